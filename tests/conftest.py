@@ -1,0 +1,22 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def outside_data():
+    folder = os.environ.get("TUCKERLAB_TEST_DATA")
+    if not folder:
+        pytest.skip("set TUCKERLAB_TEST_DATA to the folder of published test data")
+    return Path(folder)

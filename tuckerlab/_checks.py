@@ -1,0 +1,111 @@
+"""Checks of users' arguments, with messages that name the cause and the way out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from .multilinear import Array
+
+_KEPT = {np.dtype(name) for name in ("float32", "float64", "complex64", "complex128")}
+
+
+def numeric_array(value: Any, name: str) -> Array:
+    """Return `value` as a finite array of single or double precision; integers become double."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them first")
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers") from error
+    if array.dtype not in _KEPT:
+        kind, size = array.dtype.kind, array.dtype.itemsize
+        if kind in "biu":
+            array = array.astype(np.float64)
+        elif (kind == "f" and size <= 8) or (kind == "c" and size <= 16):
+            array = array.astype(np.result_type(array.dtype, np.float32))
+        else:
+            raise TypeError(
+                f"{name} has dtype {array.dtype}; use integers, or real or complex numbers "
+                "of single or double precision"
+            )
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} contains NaN or inf")
+    return array
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    """Return `value` as an int of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    return int(value)
+
+
+def non_negative(value: Any, name: str) -> float:
+    """Return `value` as a finite float that is not negative."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a real number, not {value!r}")
+    if not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name} must be finite and not negative, not {value}")
+    return float(value)
+
+
+def tolerance(tol: Any, dtype: np.dtype[Any]) -> float:
+    """Return a relative tolerance that `dtype` can deliver."""
+    value, least = non_negative(tol, "tol"), 4 * float(np.finfo(dtype).eps)
+    if value >= 1:
+        raise ValueError(f"tol is a relative error and must be below 1, not {tol}")
+    if 0 < value < least:
+        way_out = "convert the input to double precision" if least > 1e-10 else "use tol=0"
+        raise ValueError(
+            f"tol={tol:g} is beyond the precision of {dtype}; use tol >= {least:.1e}, or {way_out}"
+        )
+    return value
+
+
+def rank_limits(max_rank: Any, order: int) -> tuple[int, ...] | None:
+    """Return one rank limit per mode, or None."""
+    if max_rank is None:
+        return None
+    limits = max_rank if np.ndim(max_rank) else [max_rank] * order
+    if len(limits) != order:
+        raise ValueError(f"max_rank has {len(limits)} entries; give one, or {order}: one per mode")
+    return tuple(whole_number(limit, "max_rank", 1) for limit in limits)
+
+
+def weight_vector(weights: Sequence[complex] | Array | None, count: int) -> Array:
+    """Return one finite weight per term, in double precision."""
+    if weights is None:
+        return np.ones(count)
+    if not np.ma.isMaskedArray(weights) and np.iterable(weights):
+        weights = list(weights)
+        for index, weight in enumerate(weights):
+            if isinstance(weight, float | complex) and weight - weight != 0:
+                raise ValueError(f"weights: the weight of term {index} is NaN or inf")
+    array = numeric_array(weights, "weights")
+    if array.shape != (count,):
+        raise ValueError(
+            f"weights has shape {array.shape}, but there are {count} terms; "
+            "give one number per term"
+        )
+    return array.astype(np.result_type(array, np.float64))
+
+
+def random_state(rng: Any) -> Any:
+    """Return `rng` if it can seed a generator, also where the method will not draw from it."""
+    if rng is not None and not (isinstance(rng, int) and rng >= 0):
+        try:
+            np.random.default_rng(rng)
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"rng must be None, a non-negative integer or a numpy Generator, not {rng!r}"
+            ) from None
+    return rng

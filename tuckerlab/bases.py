@@ -1,0 +1,106 @@
+"""Orthonormal bases and singular vectors for stacks of matrices.
+
+Vectors are rows, so that they are contiguous. The leading axis counts independent problems, and
+a basis that is smaller than others in its stack is padded with zero rows.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import get_lapack_funcs
+
+from ._resources import one_blas_thread
+from .multilinear import CHUNK, Array, squared_norms
+
+# Up to this many flops, LAPACK's complete pivoted QR beats a loop that stops at the rank.
+_LAPACK_FLOPS = 1.5e7
+
+
+def basis_sizes(basis: Array) -> Array:
+    """Count the vectors of each basis, without its padding."""
+    return np.asarray(basis.any(axis=-1).sum(axis=-1))
+
+
+def deflate(rows: Array, basis: Array) -> Array:
+    """Return what is left of `rows` outside the span of `basis`."""
+    if basis.shape[1] == 0:
+        return rows
+    inside = (rows @ basis.conj().mT) @ basis
+    return np.asarray(np.subtract(rows, inside, out=inside))
+
+
+def extend_basis(basis: Array, rows: Array, threshold: Array) -> Array:
+    """Add vectors to `basis` until each row lies within its `threshold` of the span.
+
+    This is QR with column pivoting that stops at the numerical rank r: O(m n r) work for m rows
+    of length n. `threshold` broadcasts to ``rows.shape[:2]``; 0 or inf means "skip this row".
+    """
+    count, height, length = rows.shape
+    rows = deflate(rows, basis) / np.where(threshold > 0, threshold, np.inf)[..., None]
+    if count == 1 and not basis.size and height * length * min(height, length) < _LAPACK_FLOPS:
+        return _pivoted_qr(rows[0])[None]
+    left = squared_norms(rows)
+    if left.max() <= 1:
+        return basis
+    each, sizes = np.arange(count), basis_sizes(basis)
+    grown = np.zeros((count, min(length, basis.shape[1] + height) + 1, length), rows.dtype)
+    grown[:, : basis.shape[1]] = basis
+    while left.max() > 1:
+        # Norms are downdated, as in LAPACK, and computed afresh once they have lost 12 digits.
+        trusted = np.maximum(1, 1e-12 * left.max(axis=1))
+        while (live := left.max(axis=1) > trusted).any():
+            pivot, known = left.argmax(axis=1), grown[:, : sizes.max()]
+            vector = deflate(deflate(rows[each, pivot, None], known), known)[:, 0]
+            rows[live, pivot[live]] = left[live, pivot[live]] = 0
+            size = np.sqrt(squared_norms(vector))
+            live &= (size > 0.9) & (sizes < length)
+            vector *= (live / np.maximum(size, 0.9))[:, None]
+            grown[each, sizes] = vector
+            sizes += live
+            left -= np.abs(rows @ vector.conj()[..., None])[..., 0] ** 2
+        rows = deflate(rows, grown[:, : sizes.max()])
+        left = squared_norms(rows)
+    return grown[:, : sizes.max()]
+
+
+def _pivoted_qr(rows: Array) -> Array:
+    geqp3, orgqr = get_lapack_funcs(("geqp3", "orgqr"), (rows,))
+    # SciPy brings a second BLAS, whose threads would compete with NumPy's.
+    with one_blas_thread():
+        work = 64 * (len(rows) + 1)
+        packed, _, tau, _, _ = geqp3(rows.T, lwork=work, overwrite_a=True)
+        rank = int((np.abs(packed.diagonal()) > 1).sum())
+        if rank == 0:
+            return rows[:0]
+        return np.asarray(orgqr(packed[:, :rank], tau[:rank], lwork=work, overwrite_a=True)[0].T)
+
+
+def triangular_factor(rows: Array) -> Array:
+    """Return the lower-triangular L of ``rows = L @ Q``, where Q has orthonormal rows."""
+    count, height, length = rows.shape
+    if height * length < 2**13 or length < height:
+        return np.asarray(np.linalg.qr(rows.mT, mode="r").mT)
+    step = max(CHUNK // (2 * height), 8 * height)
+    if length >= 2 * step:  # a tree of QRs stays in cache and copies one slab at a time
+        slabs = np.array_split(rows, length // step, axis=2)
+        return triangular_factor(np.concatenate([triangular_factor(s) for s in slabs], axis=2))
+    (geqrt,) = get_lapack_funcs(("geqrt",), (rows,))
+    with one_blas_thread():
+        panel = min(height, 8 if height < 80 else 24)
+        return np.tril([geqrt(panel, matrix.T)[0][:height].T for matrix in rows])
+
+
+def left_singular(matrices: Array) -> tuple[Array, Array]:
+    """Return left singular vectors and singular values, the small ones accurate to roundoff.
+
+    A wide matrix is first reduced by QR. Its Gram matrix would lose half of the digits.
+    """
+    if matrices.shape[2] > 2 * matrices.shape[1] > 8:
+        matrices = triangular_factor(matrices)
+    try:
+        vectors, values, _ = np.linalg.svd(matrices, full_matrices=False)
+    except np.linalg.LinAlgError:  # divide and conquer can fail where QR iteration converges
+        parts = [scipy.linalg.svd(m, full_matrices=False, lapack_driver="gesvd") for m in matrices]
+        vectors, values = (np.stack([part[i] for part in parts]) for i in (0, 1))
+    return vectors, values

@@ -1,0 +1,138 @@
+"""Array kernels of multilinear algebra.
+
+The batched kernels take a stack of cores, ``(count, r_1, ..., r_N)``, and per mode a stack of
+matrices, ``(count, r_k, columns)``. One matmul then serves all terms.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+EPS = float(np.finfo(np.float64).eps)
+CHUNK = 2**21  # entries that an intermediate array may hold: 16 MiB of float64
+
+
+def unfold(tensor: Array, mode: int) -> Array:
+    """Return the matrix whose columns are the fibres along `mode`, in C order.
+
+    >>> unfold(np.zeros((2, 3, 4)), 1).shape
+    (3, 8)
+    """
+    return np.moveaxis(tensor, mode, 0).reshape(tensor.shape[mode], -1)
+
+
+def ttm(tensor: Array, matrix: Array, mode: int) -> Array:
+    """Multiply every fibre of `tensor` along `mode` by `matrix`.
+
+    >>> ttm(np.ones((2, 3)), np.ones((5, 3)), 1).shape
+    (2, 5)
+    """
+    return np.moveaxis(np.tensordot(matrix, tensor, (1, mode)), 0, mode)
+
+
+def khatri_rao(matrices: Sequence[Array]) -> Array:
+    """Return the column-wise Kronecker product; the last matrix's row index runs fastest.
+
+    >>> khatri_rao([np.array([[1], [2]]), np.array([[3], [4]])]).ravel()
+    array([3, 4, 6, 8])
+    """
+    product = matrices[0]
+    for matrix in matrices[1:]:
+        product = product[..., :, None, :] * matrix[..., None, :, :]
+        product = product.reshape(*product.shape[:-3], -1, product.shape[-1])
+    return product
+
+
+def multi_ttm(cores: Array, matrices: Sequence[Array | None]) -> Array:
+    """Contract the leading modes of stacked cores, each with the rows of its matrix.
+
+    Each step moves its mode to the back, which needs no copy. So the result has the modes
+    without a matrix first, then the contracted ones in order. None only moves its mode.
+    """
+    for matrix in matrices:
+        count, rank, *rest = cores.shape
+        cores = cores.reshape(count, rank, -1).mT
+        if matrix is not None:
+            cores = cores * matrix if rank == 1 else cores @ matrix
+        cores = cores.reshape(count, *rest, -1)
+    return cores
+
+
+def all_mttkrp(cores: Array, matrices: Sequence[Array]) -> list[Array]:
+    """Per mode, multiply the cores' unfolding by the Khatri-Rao product of the other matrices.
+
+    The modes are halved recursively, so two products with the cores serve all modes.
+    """
+    count, _, columns = matrices[0].shape
+    if len(matrices) == 1:
+        return [np.repeat(cores[..., None], columns, axis=-1)]
+    half = len(matrices) // 2
+    left, right = matrices[:half], matrices[half:]
+    flat = cores.reshape(count, math.prod(cores.shape[1 : half + 1]), -1)
+    product = np.multiply if flat[0].size == 1 else np.matmul
+    return _finish_mttkrp(product(flat, khatri_rao(right)), left) + _finish_mttkrp(
+        product(flat.mT, khatri_rao(left)), right
+    )
+
+
+def _finish_mttkrp(partial: Array, matrices: Sequence[Array]) -> list[Array]:
+    if len(matrices) == 1:
+        return [partial]
+    half = len(matrices) // 2
+    left, right = khatri_rao(matrices[:half]), khatri_rao(matrices[half:])
+    partial = partial.reshape(len(partial), left.shape[1], right.shape[1], -1)
+    return _finish_mttkrp(
+        np.einsum("tlrs,trs->tls", partial, right), matrices[:half]
+    ) + _finish_mttkrp(np.einsum("tlrs,tls->trs", partial, left), matrices[half:])
+
+
+def squared_norms(rows: Array) -> Array:
+    """Return the squared 2-norms along the last axis."""
+    return np.asarray(np.vecdot(rows, rows).real)
+
+
+def norms(stack: Array) -> Array:
+    """Return the Frobenius norm of each ``stack[i]``, with no overflow or underflow.
+
+    >>> norms(np.array([[3e200, 4e200], [0.0, 0.0]]))
+    array([5.e+200, 0.e+000])
+    """
+    flat = stack.reshape(len(stack), -1)
+    with np.errstate(all="ignore"):
+        result = np.sqrt(squared_norms(flat))
+        if not (result.min() > 1e-140 and result.max() < 1e140):
+            peak = np.abs(flat).max(axis=1, initial=1e-300)
+            result = peak * np.sqrt(squared_norms(flat / peak[:, None]))
+    return result
+
+
+def equilibrate(cores: Array, rows: Sequence[Array]) -> tuple[Array, list[Array], list[Array]]:
+    """Move the scale of every factor column into the stacked cores, exactly.
+
+    `rows` holds the transposed factors, ``(count, r_k, n_k)``. Returns the cores, rows whose
+    largest entries are near 1, and the powers of two that the rows were divided by. Products of
+    these cannot overflow unless the tensor itself does.
+    """
+    peaks = [np.abs(matrix).max(axis=-1) for matrix in rows]
+    shifts = [np.frexp(peak)[1] for peak in peaks]
+    total = np.zeros(cores.shape, np.intc)
+    for mode, (peak, shift) in enumerate(zip(peaks, shifts, strict=True)):
+        others = tuple(axis for axis in range(1, cores.ndim) if axis != mode + 1)
+        # Core entries that meet a zero column are flushed, whatever their size.
+        total += np.expand_dims(np.where(peak == 0, -(10**5), shift), others)
+    scaled = [_ldexp(matrix, -shift[..., None]) for matrix, shift in zip(rows, shifts, strict=True)]
+    return _ldexp(cores, total), scaled, shifts
+
+
+def _ldexp(values: Array, exponents: Array) -> Array:
+    with np.errstate(all="ignore"):
+        if np.iscomplexobj(values):
+            return np.asarray(_ldexp(values.real, exponents) + 1j * _ldexp(values.imag, exponents))
+        return np.asarray(np.ldexp(values, exponents))

@@ -1,0 +1,1 @@
+"""What the experiments compute: synthetic sums, the cookie problem, and transport."""

@@ -1,0 +1,62 @@
+"""The rank rule and ST-HOSVD (Smith et al. 2026, phase 2 of Algorithm 2)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .bases import left_singular
+from .multilinear import Array
+
+
+class Truncation(NamedTuple):
+    """A stack of truncated tensors, zero-padded to the largest ranks among them."""
+
+    cores: Array  # (count, r_1, ..., r_N)
+    rows: list[Array]  # per mode, transposed orthonormal factors: (count, r_k, n_k)
+    ranks: Array  # (count, N)
+    discarded: Array  # (count,): the Frobenius norm of what was cut
+
+
+def rank_rule(values: Array, allowed: Array, limit: int | None = None) -> tuple[Array, Array]:
+    """Return the least rank r >= 1 with ``norm(values[r:]) <= allowed``, and that norm.
+
+    >>> rank_rule(np.array([[10.0, 4.0, 3.0]]), np.array([5.0]))
+    (array([1]), array([5.]))
+    """
+    tails = np.zeros((len(values), values.shape[1] + 1))
+    tails[:, -2::-1] = np.hypot.accumulate(values[:, ::-1], axis=1)  # hypot cannot overflow
+    ranks = 1 + (tails[:, 1:] > allowed[:, None]).sum(axis=1)
+    if limit is not None:
+        ranks = np.minimum(ranks, limit)
+    return ranks, tails[np.arange(len(values)), ranks]
+
+
+def st_hosvd(
+    cores: Array,
+    bases: Sequence[Array] | None,
+    allowed: Array,
+    max_rank: Sequence[int] | None = None,
+) -> Truncation:
+    """Truncate each ``cores[i]``, given in orthonormal `bases`, by at most ``allowed[i]``.
+
+    Every mode may discard ``allowed / sqrt(N)``. What the modes discard is mutually orthogonal,
+    so `discarded` is the exact error (Vannieuwenhoven, Vandebril and Meerbergen, 2012).
+    """
+    count, order = len(cores), cores.ndim - 1
+    share, discarded = allowed / math.sqrt(order), np.zeros(count)
+    rows, ranks = [], np.empty((count, order), int)
+    for mode in range(order):
+        _, size, *rest = cores.shape
+        unfolding = cores.reshape(count, size, -1)
+        vectors, values = left_singular(unfolding)
+        ranks[:, mode], tail = rank_rule(values, share, max_rank[mode] if max_rank else None)
+        width = ranks[:, mode].max()
+        kept = vectors[..., :width] * (np.arange(width) < ranks[:, mode, None, None])
+        cores = (unfolding.mT @ kept.conj()).reshape(count, *rest, width)  # this mode goes last
+        rows.append(kept.mT.copy() if bases is None else kept.mT @ bases[mode])
+        discarded = np.hypot(discarded, tail)
+    return Truncation(cores, rows, ranks, discarded)

@@ -1,0 +1,66 @@
+"""The deterministic methods: the paper's baseline, and one that cuts the factors first."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..bases import extend_basis
+from ..multilinear import EPS, Array, squared_norms
+from .blocks import Block
+from .job import Job, Rounded, project, truncate
+from .stacked import StackedTerms
+
+_ADVICE = 'Use method="adaptive", whose core has about the ranks of the result.'
+
+
+def lazy_sum(terms: StackedTerms, job: Job) -> Rounded:
+    """TuckerAxby over all terms, then TuckerRounding (Smith et al. 2026, Algorithms 1 and 2).
+
+    The block core is never formed: each block goes straight into a core of size
+    ``min(n_k, Σ r_k)`` per mode.
+    """
+    job.require(terms, "A core", list(map(min, terms.shape, terms.stacked_ranks)), _ADVICE)
+    with job.stage("bases"):
+        bases = []
+        for mode, size in enumerate(terms.shape):
+            job.require(terms, "A stacked factor", (size, terms.stacked_ranks[mode]), _ADVICE)
+            rows = [block.rows[mode][:, block.real_rows(mode)] for block in terms.blocks()]
+            bases.append(np.linalg.qr(np.concatenate(rows, axis=1).mT)[0].mT)
+    return truncate(terms, project(terms, bases, job, _ADVICE), bases, job)
+
+
+def direct_sum(terms: StackedTerms, job: Job) -> Rounded:
+    """Round as `lazy_sum` does, in bases that have only the factors' numerical ranks."""
+    with job.stage("bases"):
+        bases = numerical_ranges(terms)
+    return truncate(terms, project(terms, bases, job, _ADVICE), bases, job)
+
+
+def numerical_ranges(terms: StackedTerms) -> list[Array]:
+    """Return per mode a basis that holds every factor column, up to roundoff, in one pass."""
+    bases = [np.zeros((terms.count, 0, n), terms.dtype) for n in terms.shape]
+    for block in terms.blocks():
+        for mode, threshold in enumerate(_negligible(block)):
+            bases[mode] = extend_basis(bases[mode], block.rows[mode], threshold)
+    return bases
+
+
+def _negligible(block: Block) -> list[Array]:
+    """Return, per mode and row, how much of the row may be lost.
+
+    That is the row's own roundoff, or more if it carries so little of the core that the loss
+    stays below the roundoff of the block's terms.
+    """
+    count, order = len(block.cores), len(block.rows)
+    total = block.scales.terms.sum(axis=1)
+    energy = block.cores / np.where(total > 0, total, 1).reshape(-1, *[1] * (order + 1))
+    for mode, column in enumerate(block.scales.columns):
+        energy *= column.reshape(*column.shape[:2], *[1] * mode, -1, *[1] * (order - mode - 1))
+    energy = squared_norms(energy[..., None])
+    thresholds = []
+    for mode, column in enumerate(block.scales.columns):
+        others = tuple(axis for axis in range(2, order + 2) if axis != mode + 2)
+        share = np.sqrt(energy.sum(axis=others)).reshape(count, -1)
+        slack = np.maximum(16, 1 / np.maximum(share * share.shape[1], 1e-30))
+        thresholds.append(EPS * column.reshape(count, -1) * slack)
+    return thresholds

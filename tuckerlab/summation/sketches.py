@@ -1,0 +1,77 @@
+"""The paper's two sketched sums, as published: nothing here checks the result."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..bases import extend_basis
+from ..multilinear import CHUNK, EPS, Array, multi_ttm, norms
+from .job import Job, Rounded, project, truncate
+from .stacked import StackedTerms, gaussian_tests
+from .subranks import effective_ranks, kronecker_subranks
+
+_ADVICE = 'Use a larger tol, or method="adaptive", which sizes its core by the sum itself.'
+
+
+def krp_sum(terms: StackedTerms, job: Job) -> Rounded:
+    """KRPSum-Tucker (Smith et al. 2026, Algorithm 5)."""
+    with job.stage("ranks"):
+        sizes = effective_ranks(terms, job).max(axis=1) + job.oversampling
+    with job.stage("sketch"):
+        job.require(terms, "A sketch", (sum(terms.shape), sizes.max()), _ADVICE)
+        own = _first(sizes)[..., None]
+        sketches = [own * y for y in terms.sketch(job.seed(), int(sizes.max()))]
+    return _sum_in_ranges(terms, sketches, job, np.tile(sizes[:, None], len(terms.shape)))
+
+
+def kron_sum(terms: StackedTerms, job: Job) -> Rounded:
+    """KronSum-Tucker (Smith et al. 2026, Algorithm 4)."""
+    with job.stage("ranks"):
+        targets = effective_ranks(terms, job) + job.oversampling
+        sizes = np.array([kronecker_subranks(row) for row in targets.tolist()])
+    with job.stage("sketch"):
+        sketches = _kronecker_sketch(terms, sizes, job)
+    return _sum_in_ranges(terms, sketches, job, sizes)
+
+
+def _sum_in_ranges(terms: StackedTerms, sketches: list[Array], job: Job, sizes: Array) -> Rounded:
+    """Orthogonalise the sketches, project the sum on them, and truncate."""
+    with job.stage("bases"):
+        bases = [_orthonormal_basis(y) for y in sketches]
+    core = project(terms, bases, job, _ADVICE)
+    return Rounded(truncate(terms, core, bases, job).tensors, sketch_sizes=sizes)
+
+
+def _orthonormal_basis(sketch: Array) -> Array:
+    """Economy QR, less the directions that are only the roundoff of the sketch's columns."""
+    lengths = norms(sketch.reshape(-1, sketch.shape[2])).reshape(sketch.shape[:2])
+    return extend_basis(sketch[:, :0], sketch, 16 * EPS * lengths)
+
+
+def _first(sizes: Array) -> Array:
+    """Mask the columns of a batch's shared test matrix that each sum would have drawn alone."""
+    return np.asarray(np.arange(sizes.max()) < sizes[:, None])
+
+
+def _kronecker_sketch(terms: StackedTerms, sizes: Array, job: Job) -> list[Array]:
+    top = sizes.max(axis=0).tolist()
+    widths = [math.prod(top) // size for size in top]
+    job.require(terms, "A sketch", (sum(terms.shape), max(widths)), _ADVICE)
+    tests = gaussian_tests(job.seed(), terms.shape, top)
+    tests = [_first(own)[..., None] * test for own, test in zip(sizes.T, tests, strict=True)]
+    sketches = [np.zeros((terms.count, *s), terms.dtype) for s in zip(widths, terms.shape)]
+    for block in terms.blocks():
+        cores = block.cores.reshape(-1, *block.cores.shape[2:])
+        small = [block.times(mode, test) for mode, test in enumerate(tests)]
+        for mode, (sketch, rows) in enumerate(zip(sketches, block.rows, strict=True)):
+            others, first = small[:mode] + small[mode + 1 :], np.moveaxis(cores, mode + 1, -1)
+            # A single sum's block may hold very many terms: bound their sketched cores too.
+            rank = first.shape[-1]
+            step = len(cores) if terms.count > 1 else max(1, CHUNK // (rank * widths[mode]))
+            for at in range(0, len(cores), step):
+                mix = multi_ttm(first[at : at + step], [m[at : at + step] for m in others])
+                mix = mix.reshape(terms.count, -1, widths[mode])
+                sketch += mix.mT @ rows[:, at * rank : (at + step) * rank]
+    return sketches
