@@ -58,7 +58,6 @@ def require_memory(
         raise error
 
 
-@cache
 def reuse_freed_memory() -> None:
     """Have the C allocator recycle work arrays, and not fault fresh pages in for each.
 

@@ -11,7 +11,7 @@ import scipy.linalg
 from scipy.linalg import get_lapack_funcs
 
 from ._resources import one_blas_thread
-from .multilinear import CHUNK, Array, squared_norms
+from .multilinear import Array, squared_norms
 
 # Up to this many flops, LAPACK's complete pivoted QR beats a loop that stops at the rank.
 _LAPACK_FLOPS = 1.5e7
@@ -38,11 +38,16 @@ def extend_basis(basis: Array, rows: Array, threshold: Array) -> Array:
     """
     count, height, length = rows.shape
     rows = deflate(rows, basis) / np.where(threshold > 0, threshold, np.inf)[..., None]
-    if count == 1 and not basis.size and height * length * min(height, length) < _LAPACK_FLOPS:
-        return _pivoted_qr(rows[0])[None]
+    small = count == 1 and height * length * min(height, length) < _LAPACK_FLOPS
+    if small and not basis.size:
+        return _pivoted_qr(rows[0], 1)[None]
     left = squared_norms(rows)
     if left.max() <= 1:
         return basis
+    if small:  # new directions carry roundoff from the old span: remove it, and normalise again
+        new = _pivoted_qr(deflate(rows, basis)[0], 1)[None]
+        new = _pivoted_qr(deflate(new, basis)[0], 0.5)[None] if new.size else new
+        return np.concatenate([basis, new], axis=1)
     each, sizes = np.arange(count), basis_sizes(basis)
     grown = np.zeros((count, min(length, basis.shape[1] + height) + 1, length), rows.dtype)
     grown[:, : basis.shape[1]] = basis
@@ -64,13 +69,13 @@ def extend_basis(basis: Array, rows: Array, threshold: Array) -> Array:
     return grown[:, : sizes.max()]
 
 
-def _pivoted_qr(rows: Array) -> Array:
+def _pivoted_qr(rows: Array, threshold: float) -> Array:
     geqp3, orgqr = get_lapack_funcs(("geqp3", "orgqr"), (rows,))
     # SciPy brings a second BLAS, whose threads would compete with NumPy's.
     with one_blas_thread():
         work = 64 * (len(rows) + 1)
         packed, _, tau, _, _ = geqp3(rows.T, lwork=work, overwrite_a=True)
-        rank = int((np.abs(packed.diagonal()) > 1).sum())
+        rank = int((np.abs(packed.diagonal()) > threshold).sum())
         if rank == 0:
             return rows[:0]
         return np.asarray(orgqr(packed[:, :rank], tau[:rank], lwork=work, overwrite_a=True)[0].T)
@@ -79,16 +84,18 @@ def _pivoted_qr(rows: Array) -> Array:
 def triangular_factor(rows: Array) -> Array:
     """Return the lower-triangular L of ``rows = L @ Q``, where Q has orthonormal rows."""
     count, height, length = rows.shape
-    if height * length < 2**13 or length < height:
-        return np.asarray(np.linalg.qr(rows.mT, mode="r").mT)
-    step = max(CHUNK // (2 * height), 8 * height)
-    if length >= 2 * step:  # a tree of QRs stays in cache and copies one slab at a time
-        slabs = np.array_split(rows, length // step, axis=2)
-        return triangular_factor(np.concatenate([triangular_factor(s) for s in slabs], axis=2))
-    (geqrt,) = get_lapack_funcs(("geqrt",), (rows,))
+    if length < height or (count > 1 and height * length < 2**11):
+        return np.asarray(np.linalg.qr(rows.mT, mode="r")).mT
+    (tpqrt,) = get_lapack_funcs(("tpqrt",), (rows,))
+    factors, step = np.zeros((count, height, height), rows.dtype), max(512, 2**17 // height)
+    panel = min(height, 4 if height < 24 else 8 if height < 64 else 16)
+    # Updating the factor slab by slab stays in cache, where one thread is fastest.
     with one_blas_thread():
-        panel = min(height, 8 if height < 80 else 24)
-        return np.tril([geqrt(panel, matrix.T)[0][:height].T for matrix in rows])
+        for factor, matrix in zip(factors, rows):
+            for at in range(0, length, step):
+                slab = matrix[:, at : at + step].T
+                factor.T[:] = tpqrt(0, panel, factor.T, slab, overwrite_a=True)[0]
+    return factors
 
 
 def left_singular(matrices: Array) -> tuple[Array, Array]:

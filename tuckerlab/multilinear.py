@@ -117,11 +117,13 @@ def equilibrate(cores: Array, rows: Sequence[Array]) -> tuple[Array, list[Array]
     """Move the scale of every factor column into the stacked cores, exactly.
 
     `rows` holds the transposed factors, ``(count, r_k, n_k)``. Returns the cores, rows whose
-    largest entries are near 1, and the powers of two that the rows were divided by. Products of
+    largest entries are moderate, and the powers of two that the rows were divided by. Products of
     these cannot overflow unless the tensor itself does.
     """
     peaks = [np.abs(matrix).max(axis=-1) for matrix in rows]
     shifts = [np.frexp(peak)[1] for peak in peaks]
+    if max(np.abs(shift).max() for shift in shifts) * len(rows) < 150:  # safe as they are
+        return cores, list(rows), [0 * shift for shift in shifts]
     total = np.zeros(cores.shape, np.intc)
     for mode, (peak, shift) in enumerate(zip(peaks, shifts, strict=True)):
         others = tuple(axis for axis in range(1, cores.ndim) if axis != mode + 1)

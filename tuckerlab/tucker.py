@@ -323,7 +323,9 @@ class TuckerSum(_Linear):
             terms = [terms]
         elif isinstance(terms, str | np.ndarray) or not np.iterable(terms):
             raise TypeError(f"terms must be a list of Tucker tensors, not {type(terms).__name__}")
-        parts = [t if isinstance(t, _Linear) else _as_term(t, i) for i, t in enumerate(terms)]
+        parts: list[Any] = [
+            t if isinstance(t, _Linear) else _as_term(t, i) for i, t in enumerate(terms)
+        ]
         if not parts:
             raise ValueError("the list of terms is empty; a sum needs one term to know its shape")
         self.weights = _checks.weight_vector(weights, len(parts))
@@ -406,7 +408,8 @@ def _scalar(value: Any) -> complex:
 def _equilibrated(x: Tucker) -> tuple[Array, list[Array]]:
     """Return x as a stack of one, in double precision and safe to multiply out."""
     work = np.result_type(x.dtype, np.float64)
-    return equilibrate(x._core[None].astype(work), [m[None].astype(work) for m in x._rows])[:2]
+    core, *rows = (np.asarray(array[None], work) for array in (x._core, *x._rows))
+    return equilibrate(core, rows)[:2]
 
 
 def _as_term(value: Any, index: int) -> Any:

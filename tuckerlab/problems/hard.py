@@ -28,7 +28,7 @@ class _Draw:
 
     def term(self, rank: int, norm: float = 1.0, bases: list[Array] | None = None) -> Tucker:
         """Return a term of this norm and mixed ranks up to `rank`, inside `bases` if given."""
-        spans = bases or [None] * len(self.shape)
+        spans: list[Any] = bases or [None] * len(self.shape)
         factors = []
         for n, span in zip(self.shape, spans, strict=True):
             columns = self.rng.integers(1, rank + 1)

@@ -7,7 +7,7 @@ import os
 import sys
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,15 +17,16 @@ from .._resources import one_blas_thread
 from ..multilinear import CHUNK, Array
 from ..tucker import SumInfo, Tucker, TuckerSum
 from .adaptive import adaptive_sum
+from .auto import auto_sum
 from .blocks import similar_ranks
-from .choice import choose_method, is_small
 from .deterministic import direct_sum, lazy_sum
 from .job import Job, Rounded, RoundoffWarning
 from .sketches import kron_sum, krp_sum
 from .stacked import StackedTerms, term_ranks
 
 METHODS = ("auto", "adaptive", "direct", "lazy", "eager", "kron", "krp")
-_KERNELS: dict[str, Any] = {
+_KERNELS: dict[str, Callable[[StackedTerms, Job], Rounded]] = {
+    "auto": auto_sum,
     "adaptive": adaptive_sum,
     "direct": direct_sum,
     "lazy": lazy_sum,
@@ -193,13 +194,11 @@ def _round_all(sums: list[TuckerSum], method: str, options: tuple[Any, ...]) -> 
         batch = [sums[index] for index in indices]
         job = make_job(dtype, batch[0].ndim, *options)
         if method == "eager":
-            *_, tensors = eager_steps(batch, job)
+            tensors = _eager_sums(batch, job)
         else:
-            terms = StackedTerms(batch, ranks)
-            name = choose_method(terms) if method == "auto" else method
-            with one_blas_thread(is_small(terms, name)):
-                rounded = _KERNELS[name](terms, job)
-            tensors = unstack(rounded, name, job)
+            rounded = _run(method, StackedTerms(batch, ranks), job)
+            ran = "direct" if rounded.sketch_sizes is None else "adaptive"
+            tensors = unstack(rounded, ran if method == "auto" else method, job)
             if rounded.unreliable is not None:
                 doubtful += indices[rounded.unreliable].tolist()
         for index, tensor in zip(indices.tolist(), tensors, strict=True):
@@ -208,6 +207,14 @@ def _round_all(sums: list[TuckerSum], method: str, options: tuple[Any, ...]) -> 
         which = f"sum {min(doubtful)} ({len(doubtful)} of {len(sums)} sums are affected)"
         warn_of_roundoff(which if len(sums) > 1 else "the sum")
     return results
+
+
+def _run(method: str, terms: StackedTerms, job: Job) -> Rounded:
+    # On small matrices, a second BLAS thread only adds overhead.
+    core = math.prod(terms.rank_bounds.max(axis=0).tolist())
+    small = terms.entries / terms.count < 2**19 and (core < 2**20 or method in ("auto", "adaptive"))
+    with one_blas_thread(small):
+        return _KERNELS[method](terms, job)
 
 
 def _batches(
@@ -235,19 +242,17 @@ def _batches(
                 yield np.array(members)[part], ranks[part], dtype
 
 
-def eager_steps(sums: Sequence[TuckerSum], job: Job) -> Iterator[list[Tucker]]:
-    """Yield the partial sums of eager rounding: TuckerRounding after each TuckerAxby."""
+def _eager_sums(sums: Sequence[TuckerSum], job: Job) -> list[Tucker]:
+    """TuckerRounding after each TuckerAxby."""
     partial: list[list[Tucker]] = [[] for _ in sums]
     for at in range(len(sums[0].terms)):
         pairs = [
             TuckerSum._wrap([*old, s.terms[at]], np.append(np.ones(len(old)), s.weights[at]))
             for old, s in zip(partial, sums, strict=True)
         ]
-        terms = StackedTerms(pairs)
-        with one_blas_thread(is_small(terms, "lazy")):
-            tensors = unstack(Rounded(lazy_sum(terms, job).tensors), "eager", job)
+        tensors = unstack(Rounded(_run("lazy", StackedTerms(pairs), job).tensors), "eager", job)
         partial = [[tensor] for tensor in tensors]
-        yield tensors
+    return tensors
 
 
 def unstack(rounded: Rounded, method: str, job: Job) -> list[Tucker]:
@@ -264,7 +269,7 @@ def unstack(rounded: Rounded, method: str, job: Job) -> list[Tucker]:
     timings = {stage: seconds / count for stage, seconds in job.timings.items()}
     return [
         Tucker._wrap(
-            cores[(index, *map(slice, own))],
+            cores[index][tuple(map(slice, own))],
             [matrix[index, :rank] for matrix, rank in zip(rows, own)],
             SumInfo(method, errors[index], tuple(sizes[index]), dict(timings)),
         )

@@ -135,14 +135,21 @@ def _measure(
     if given is None and not _tame(rows, squares):
         cores, rows, shifts = equilibrate(cores, rows)
         return _measure(cores, rows, Scales(core_norms, core_norms, columns, shifts))
-    flat = cores.reshape(len(cores), -1) / np.where(core_norms > 0, core_norms, 1)[:, None]
-    unit = flat.reshape(cores.shape)
-    exact = np.vecdot(flat, multi_ttm(unit, overlaps).reshape(flat.shape)).real
-    uncancelled = multi_ttm(np.abs(unit) ** 2, [square[..., None] for square in squares]).ravel()
-    sizes = core_norms * np.sqrt(np.maximum(exact, uncancelled))
+    sizes = core_norms
+    if not all(map(_orthonormal, overlaps)):  # rounded terms, the usual kind, need no more
+        flat = cores.reshape(len(cores), -1) / np.where(core_norms > 0, core_norms, 1)[:, None]
+        unit = flat.reshape(cores.shape)
+        exact = np.vecdot(flat, multi_ttm(unit, overlaps).reshape(flat.shape)).real
+        uncancelled = multi_ttm(np.abs(unit) ** 2, [square[..., None] for square in squares])
+        sizes = core_norms * np.sqrt(np.maximum(exact, uncancelled.ravel()))
     if given is None:
         return cores, rows, Scales(sizes, core_norms, columns, None)
     return cores, rows, Scales(sizes, given.cores, columns, given.shifts)
+
+
+def _orthonormal(overlap: Array) -> bool:
+    """Tell whether the rows behind these inner products are orthonormal, padding aside."""
+    return bool(np.abs(overlap - np.eye(overlap.shape[1]) * (overlap != 0)).max() < 1e-4)
 
 
 def _tame(rows: list[Array], squares: list[Array]) -> bool:

@@ -119,12 +119,15 @@ def truncate(
         usable = np.maximum(budget - noise - storage, np.finfo(float).tiny)
         # Where the bound is too large to be of use, still truncate at more than tol / 2.
         spent = np.minimum(missed_bound, 0.8 * usable) / usable
-        allowed = np.maximum(usable * np.sqrt(1 - spent**2), noise)
+        # Out of reach, aim higher: the terms bring roundoff of their own, from earlier steps.
+        out_of_reach = budget < 2 * noise
+        floor = np.where(out_of_reach, 3, 1) * noise
+        allowed = np.maximum(usable * np.sqrt(1 - spent**2), floor)
         tensors = st_hosvd(core, bases, allowed, job.max_rank)
-        lost = norm <= noise
+        lost = norm <= floor
         tensors.cores[lost] = 0
-        likely_noise = norms(EPS * terms.term_norms()) + storage / 3
+        likely_noise = norms(EPS * terms.term_norms()) + 8 * EPS * norm + storage / 3
         error = np.hypot(np.hypot(tensors.discarded, missed), likely_noise)
         errors = np.where(lost, noise > 0, error / np.where(lost, 1, np.hypot(norm, missed)))
         asked = job.tol > 0 or job.atol > 0
-        return Rounded(tensors, errors, (budget < 2 * noise) & asked)
+        return Rounded(tensors, errors, out_of_reach & asked)

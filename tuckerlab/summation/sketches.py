@@ -21,8 +21,9 @@ def krp_sum(terms: StackedTerms, job: Job) -> Rounded:
         sizes = effective_ranks(terms, job).max(axis=1) + job.oversampling
     with job.stage("sketch"):
         job.require(terms, "A sketch", (sum(terms.shape), sizes.max()), _ADVICE)
-        own = _first(sizes)[..., None]
-        sketches = [own * y for y in terms.sketch(job.seed(), int(sizes.max()))]
+        sketches = terms.sketch(job.seed(), int(sizes.max()))
+        for sketch in sketches:
+            sketch[~_first(sizes)] = 0
     return _sum_in_ranges(terms, sketches, job, np.tile(sizes[:, None], len(terms.shape)))
 
 

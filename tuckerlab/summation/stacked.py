@@ -15,6 +15,8 @@ from .blocks import Block, Scales, load_block, similar_ranks
 
 _KEEP = 3 * CHUNK  # up to this many entries, blocks are kept between passes
 
+reuse_freed_memory()
+
 
 def gaussian_tests(seed: int, shape: Sequence[int], sizes: Sequence[int]) -> list[Array]:
     """Return the transposed Gaussian test matrices that `seed` stands for."""
@@ -30,7 +32,6 @@ class StackedTerms:
     """
 
     def __init__(self, sums: Sequence[TuckerSum], ranks: Array | None = None) -> None:
-        reuse_freed_memory()
         self.sums, self.count, self.shape = sums, len(sums), sums[0].shape
         self.dtype: np.dtype[Any] = np.result_type(sums[0].dtype, np.float64)
         ranks = term_ranks(sums) if ranks is None else ranks
@@ -102,10 +103,12 @@ def term_ranks(sums: Sequence[TuckerSum]) -> Array:
 def _add_terms(out: Array, cores: Array, matrices: list[Array]) -> None:
     """Add ``Σ_i cores[i] ×_k matrices[k][i]`` to `out`, in slabs of bounded size."""
     *leading, last = matrices
-    partial = len(cores) * last.shape[1] * math.prod(max(m.shape[1:]) for m in leading)
-    if max(partial, out.size) > CHUNK:
+    # Slabs may be as large as the cores, which each of them has to read again.
+    limit = max(CHUNK, cores.size)
+    partial = len(cores) * last.shape[1] * math.prod(matrix.shape[2] for matrix in leading)
+    if max(partial, out.size) > limit:
         for mode, matrix in enumerate(leading):
-            if (size := matrix.shape[2]) > 1 and (mode == 0 or size > matrix.shape[1]):
+            if (size := matrix.shape[2]) > 1:
                 for part in (slice(size // 2), slice(size // 2, size)):
                     halved = [*matrices[:mode], matrix[..., part], *matrices[mode + 1 :]]
                     _add_terms(out[(slice(None),) * (mode + 1) + (part,)], cores, halved)

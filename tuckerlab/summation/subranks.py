@@ -22,16 +22,20 @@ def effective_ranks(terms: StackedTerms, job: Job) -> Array:
     for mode, size in enumerate(terms.shape):
         advice = 'Use method="adaptive", which needs no rank estimate.'
         job.require(terms, "A stacked factor", (size, terms.stacked_ranks[mode]), advice)
-        rows = _weighted_rows(terms, mode)
+        rows, weights = _rows_and_weights(terms, mode)
         # Both Gram matrices have the same non-zero eigenvalues: take the smaller.
-        gram = rows @ rows.conj().mT if rows.shape[1] <= size else rows.conj().mT @ rows
+        if rows.shape[1] <= size:
+            gram = weights * (rows @ rows.conj().mT) * weights.mT
+        else:
+            rows = weights * rows
+            gram = rows.conj().mT @ rows
         values = np.sqrt(np.maximum(np.linalg.eigvalsh(gram)[:, ::-1], 0))
         ranks.append(rank_rule(values, job.tol * norms(values) / math.sqrt(len(terms.shape)))[0])
     return np.minimum(np.stack(ranks, axis=1), terms.rank_bounds)
 
 
-def _weighted_rows(terms: StackedTerms, mode: int) -> Array:
-    """Return ``[‖G_1‖ U_1, ..., ‖G_d‖ U_d]ᵀ`` times a constant that keeps squares in range."""
+def _rows_and_weights(terms: StackedTerms, mode: int) -> tuple[Array, Array]:
+    """Return ``[U_1, ..., U_d]ᵀ``, and each row's ``‖G_i‖`` relative to the largest."""
     pieces, logs = [], []
     for block in terms.blocks():
         scales, real = block.scales, block.real_rows(mode)
@@ -42,7 +46,7 @@ def _weighted_rows(terms: StackedTerms, mode: int) -> Array:
         pieces.append(block.rows[mode] if real.all() else block.rows[mode][:, real])
     log = np.concatenate(logs, axis=1)
     rows = pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1)
-    return np.asarray(rows * np.exp2(log - log.max(1, keepdims=True, initial=-1e4))[..., None])
+    return rows, np.exp2(log - log.max(1, keepdims=True, initial=-1e4))[..., None]
 
 
 def kronecker_subranks(targets: Sequence[int]) -> list[int]:

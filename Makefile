@@ -1,0 +1,29 @@
+# Needs Python 3.11+ and make. Every target creates .venv when it is missing or out of date.
+PYTHON ?= python3
+PROFILE ?= quick
+BIN := .venv/bin
+
+.PHONY: reproduce test lint lab
+
+reproduce: .venv/.has-core
+	$(BIN)/tuckerlab reproduce --profile $(PROFILE) $(ARGS)
+
+test: .venv/.has-test
+	$(BIN)/pytest tests tuckerlab notebooks --nbval --nbval-current-env \
+		--nbval-sanitize-with tests/nbval.cfg $(ARGS)
+
+lint: .venv/.has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+lab: .venv/.has-lab
+	$(BIN)/jupyter lab notebooks
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "tuckerlab needs Python 3.11 or later: run make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/.has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter core,$*),,[$*])"
+	@touch $@

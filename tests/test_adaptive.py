@@ -1,0 +1,106 @@
+"""The promise of the default method."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from reference import dense, dense_sum, draw, error, mixed_terms, random_tucker, st_hosvd_ranks
+
+from tuckerlab import RoundoffWarning, Tucker, relative_error, round_sum
+from tuckerlab.problems.hard import FAMILIES, hard_sum
+from tuckerlab.problems.synthetic import decaying_sum, low_rank_sum, unrelated_sum
+from tuckerlab.summation import probes
+
+promising = pytest.mark.parametrize("method", ["adaptive", "direct", "auto"])
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_hard_families_keep_the_tolerance_at_near_optimal_ranks(family):
+    for seed, tol in enumerate([1e-2, 1e-4, 1e-6] if family == "float32" else [1e-2, 1e-7, 1e-12]):
+        terms = hard_sum(family, tol, seed)
+        expected = dense_sum(terms)
+        z = round_sum(terms, tol=tol, method="adaptive", rng=seed)
+        actual = error(z, expected)
+        assert actual <= tol
+        assert actual < tol / 10 or actual / 3 < z.info.error < 3 * actual
+        assert all(np.subtract(z.ranks, st_hosvd_ranks(expected, tol / 2)) <= 1)
+
+
+@given(st.integers(0, 10**6), st.floats(-12, -0.3), st.floats(0.1, 0.95), st.integers(0, 8))
+def test_tolerance_holds_for_any_decay_and_oversampling(seed, exponent, decay, oversampling):
+    terms, tol = decaying_sum(12, n=45, rank=4, decay=decay, rng=seed), 10**exponent
+    z = round_sum(terms, tol=tol, method="adaptive", oversampling=oversampling, rng=seed)
+    assert error(z, dense_sum(terms)) <= tol
+
+
+@pytest.mark.parametrize("order", [6, 7, 8])
+def test_faint_component_is_found_at_high_order_in_long_modes(order):
+    for seed in range(10):
+        terms = hard_sum("faint component", 1e-5, seed, order=order, n=60, d=12)
+        z = round_sum(terms, tol=1e-5, method="adaptive", rng=seed)
+        assert z.ranks == (3,) * order and relative_error(terms, z) <= 1e-5
+
+
+@pytest.mark.parametrize("order", [2, 4, 8])
+def test_margin_bounds_simulated_rank_one_probes(rng, order, monkeypatch):
+    # At the real failure probability nothing would be seen, so simulate a large one.
+    monkeypatch.setattr(probes, "FAILURE_PROBABILITY", 0.02 * 2 * order)
+    margin = probes.safety_margin.__wrapped__(order, 16, 1)
+    rms = np.sqrt((rng.standard_normal((20_000, 16, order - 1)).prod(axis=2) ** 2).mean(axis=1))
+    assert 0.0002 < np.mean(margin * rms < 1) < 0.02
+
+
+@promising
+@pytest.mark.parametrize("decay", [0.7, 1.0])
+def test_error_estimate_reveals_a_binding_rank_limit(method, decay):
+    terms = decaying_sum(20, n=70, decay=decay, rng=0)
+    z = round_sum(terms, tol=1e-8, max_rank=4, method=method, rng=0)
+    assert z.ranks == (4, 4, 4)
+    assert z.info.error == pytest.approx(error(z, dense_sum(terms)), rel=0.5)
+
+
+@promising
+def test_cancellation_below_roundoff_warns_and_does_not_fit_noise(method, rng):
+    small, large = (random_tucker(rng, (60,) * 3, (r,) * 3) for r in (2, 8))
+    terms, weights = [large, small, large.round(0)], [1e10, 1, -1e10]
+    with pytest.warns(RoundoffWarning, match="cancellation") as caught:
+        z = round_sum(terms, weights, tol=1e-10, method=method, rng=0)
+    assert caught[0].filename == __file__
+    assert z.ranks == (2, 2, 2)
+    assert 1e-10 < z.info.error < 1e-3 and error(z, dense(small)) < 1e-3
+    round_sum(terms, weights, tol=1e-10, atol=1.0, method=method, rng=0)  # no warning
+
+
+@promising
+def test_a_tensor_minus_its_copy_is_zero_even_with_parallel_columns(method, rng):
+    x = Tucker(rng.random((9, 9, 9)), rng.random((3, 200, 9)))
+    with pytest.warns(RoundoffWarning):
+        z = round_sum([x, Tucker(x.core.T.T / 3, x.factors)], [1, -3], method=method, rng=0)
+    assert (z.ranks, z.norm()) == ((1, 1, 1), 0)
+
+
+@promising
+def test_zero_tolerance_discards_only_roundoff(method):
+    terms = low_rank_sum(50, n=500, order=3, rng=0)
+    z = round_sum(terms, tol=0, method=method, rng=0)
+    assert z.ranks == (10, 10, 10) and relative_error(terms, z) < 1e-13
+
+
+@promising
+def test_absolute_tolerance(method, rng):
+    terms, weights = mixed_terms(rng, (30, 30, 30), 12), 0.3 ** np.arange(12) * draw(rng, 12)
+    z = round_sum(terms, weights, tol=0, atol=0.1, method=method, rng=0)
+    assert 1e-3 < np.linalg.norm(dense(z) - dense_sum(terms, weights)) <= 0.1
+
+
+def test_single_precision_noise_does_not_inflate_the_sketch():
+    exact = low_rank_sum(200, n=1000, rng=0)
+    terms = [Tucker(x.core.astype("f4"), [f.astype("f4") for f in x.factors]) for x in exact]
+    z = round_sum(terms, rng=0, max_bytes=2**27)
+    assert z.ranks == (10,) * 4 and relative_error(exact, z) < 1e-6
+
+
+def test_auto_sketches_many_terms_and_not_small_or_incompressible_sums():
+    assert round_sum(low_rank_sum(300, n=400, rng=0), rng=0).info.method == "adaptive"
+    assert round_sum(unrelated_sum(rng=0), rng=0).info.method == "direct"
+    assert round_sum(unrelated_sum(20, n=300, rank=5, rng=0), rng=0).info.method == "direct"

@@ -1,0 +1,54 @@
+"""The project's own files agree with each other, and the documented examples run."""
+
+import doctest
+import re
+import tomllib
+from pathlib import Path
+
+import nbformat
+import pytest
+import yaml
+
+import tuckerlab
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def test_conda_and_pip_ask_for_the_same_versions():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    conda = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    expected = {"pip", "python" + project["requires-python"], *project["dependencies"]}
+    expected |= set(project["optional-dependencies"]["lab"])
+    assert {entry for entry in conda if isinstance(entry, str)} == expected
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if ">>>" in page.read_text("utf-8")], ids=lambda page: page.name
+)
+def test_documented_examples_print_what_they_say(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = page.read_text("utf-8").replace("```", "\n")
+    example = doctest.DocTestParser().get_doctest(text, {}, page.name, str(page), 0)
+    result = doctest.DocTestRunner().run(example)
+    assert result.attempted and not result.failed
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for link in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / link).exists(), f"{page.name} links to {link}"
+
+
+def test_every_public_name_is_documented():
+    page = (ROOT / "docs/api.md").read_text("utf-8")
+    for name in tuckerlab.__all__:
+        assert getattr(tuckerlab, name).__doc__ and f"`{name}" in page, name
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_are_committed_with_static_images_and_parameters(path):
+    cells = nbformat.read(path, 4).cells
+    kinds = {kind for c in cells for o in c.get("outputs", []) for kind in o.get("data", {})}
+    assert "image/png" in kinds and kinds <= {"image/png", "text/plain", "text/html"}
+    assert sum("parameters" in cell.metadata.get("tags", []) for cell in cells) == 1

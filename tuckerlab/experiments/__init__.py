@@ -1,0 +1,20 @@
+"""One function per figure: parameters in, a tidy DataFrame out."""
+
+from .claims import claims_table
+from .growth import exponents, scaling
+from .hard_sums import oversampling_effect, reliability
+from .speed import benchmark, benchmark_targets
+from .sums import cancellation_timings, eager_ranks, low_rank_timings
+
+__all__ = [
+    "benchmark",
+    "benchmark_targets",
+    "cancellation_timings",
+    "claims_table",
+    "eager_ranks",
+    "exponents",
+    "low_rank_timings",
+    "oversampling_effect",
+    "reliability",
+    "scaling",
+]

@@ -1,0 +1,97 @@
+"""Achieved error over tolerance on the hard families, against the dense sum."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from .._resources import one_blas_thread
+from ..multilinear import Array, ttm
+from ..problems.hard import FAMILIES, hard_sum
+from ..summation import RoundoffWarning, round_sum
+from ..tucker import Tucker
+from .measure import Row
+
+TOLERANCES = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
+
+
+def reliability(
+    methods: Sequence[str] = ("adaptive", "direct", "lazy", "eager", "kron", "krp"),
+    families: Sequence[str] = tuple(FAMILIES),
+    *,
+    trials: int = 6,
+    oversampling: int = 5,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """Round `trials` random sums of each family, cycling through tolerances from 1e-2 to 1e-12.
+
+    Returns a row per family, trial and method, with ``ratio`` (true error over tol),
+    ``estimate`` (``info.error`` over the true error), ``excess_rank`` (the most by which a rank
+    exceeds that of ST-HOSVD on the dense sum at tol / 2) and ``warned``.
+    """
+    rows = []
+    for family, trial, tol, terms, dense in _cases(families, trials, TOLERANCES, seed):
+        reference = Tucker.from_dense(dense, tol / 2).ranks
+        for method in methods:
+            z, row = _round(terms, dense, method, tol, oversampling, [seed, trial, 1])
+            excess = max(ours - theirs for ours, theirs in zip(z.ranks, reference, strict=True))
+            rows.append({"family": family, "trial": trial, **row, "excess_rank": excess})
+    return pd.DataFrame(rows)
+
+
+def oversampling_effect(
+    oversamplings: Sequence[int] = (0, 2, 5, 10, 20, 40),
+    methods: Sequence[str] = ("kron", "krp", "adaptive"),
+    families: Sequence[str] = ("slow decay", "flat tail", "hidden scale", "cancellation"),
+    *,
+    trials: int = 3,
+    tol: float = 1e-3,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """Return error over tolerance per family, oversampling, method and trial, at order 3."""
+    return pd.DataFrame(
+        {"family": family, "trial": trial, "oversampling": p}
+        | _round(terms, dense, method, tol, p, [seed, trial, 1])[1]
+        for family, trial, _, terms, dense in _cases(families, trials, [tol], seed, order=3)
+        for p in oversamplings
+        for method in methods
+    )
+
+
+def _cases(
+    families: Sequence[str],
+    trials: int,
+    tolerances: Sequence[float],
+    seed: int,
+    order: int | None = None,
+) -> Iterator[tuple[str, int, float, list[Tucker], Array]]:
+    for family in families:
+        usable = [tol for tol in tolerances if family != "float32" or tol >= 1e-6]
+        for trial in range(trials):
+            tol = usable[trial % len(usable)]
+            terms = hard_sum(family, tol, [seed, trial, *family.encode()], order=order)
+            with one_blas_thread():
+                yield family, trial, tol, terms, np.asarray(sum(map(_expand, terms)))
+
+
+def _expand(x: Tucker) -> Array:
+    """Form the dense tensor in double precision, with none of the kernels under test."""
+    dense = x.core.astype(np.result_type(x.dtype, np.float64))
+    for mode, factor in enumerate(x.factors):
+        dense = ttm(dense, factor, mode)
+    return dense
+
+
+def _round(
+    terms: list[Tucker], dense: Array, method: str, tol: float, oversampling: int, rng: list[int]
+) -> tuple[Tucker, Row]:
+    with warnings.catch_warnings(record=True, action="always", category=RoundoffWarning) as caught:
+        z = round_sum(terms, tol=tol, method=method, oversampling=oversampling, rng=rng)
+    error = float(np.linalg.norm(_expand(z) - dense) / np.linalg.norm(dense))
+    estimate = z.info.error / error if z.info and z.info.error and error else math.nan
+    row = {"order": z.ndim, "tol": tol, "method": method, "ratio": error / tol}
+    return z, row | {"estimate": estimate, "warned": bool(caught)}

@@ -1,0 +1,17 @@
+"""One function per figure: a DataFrame in, a HoloViews object out."""
+
+from .studies import benchmark, oversampling, reliability, scaling
+from .style import png
+from .sums import cancellation, eager_ranks, images, low_rank
+
+__all__ = [
+    "benchmark",
+    "cancellation",
+    "eager_ranks",
+    "images",
+    "low_rank",
+    "oversampling",
+    "png",
+    "reliability",
+    "scaling",
+]

@@ -1,0 +1,210 @@
+"""One look for every plot, under both Matplotlib (files) and Bokeh (the dashboard)."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import holoviews as hv
+import holoviews.plotting.bokeh
+import holoviews.plotting.mpl
+import numpy as np
+import pandas as pd
+from PIL import Image
+
+
+class Style(NamedTuple):
+    """A colour, and one marker by its Matplotlib and its Bokeh name."""
+
+    colour: str
+    marker: str
+    bokeh_marker: str
+
+
+# The first three are the paper's.
+STYLES = {
+    "kron": Style("#0072BD", "s", "square"),
+    "krp": Style("#D95319", "o", "circle"),
+    "lazy": Style("#77AC30", "^", "triangle"),
+    "eager": Style("#A2142F", "v", "inverted_triangle"),
+    "direct": Style("#7E2F8E", "D", "diamond"),
+    "adaptive": Style("#D99A00", "P", "plus"),
+    "auto": Style("#222222", "*", "star"),
+}
+OTHER = Style("#8A8A8A", "h", "hex")
+
+
+def styled(element: Any, both: dict[str, Any], mpl: dict[str, Any], bokeh: dict[str, Any]) -> Any:
+    """Apply options for both backends."""
+    element = element.opts(backend="matplotlib", **both, **mpl)
+    return element.opts(backend="bokeh", **both, **bokeh)
+
+
+def markers(data: Any, x: str, y: Any, method: str, label: str = "", size: float = 1) -> Any:
+    """Return points in a method's colour and marker, with hover values."""
+    style = STYLES.get(method, OTHER)
+    size *= 1.3 if style.marker == "*" else 1
+    return styled(
+        hv.Scatter(data, x, y, label=label),
+        {"color": style.colour},
+        {"marker": style.marker, "s": 42 * size**2},
+        {"marker": style.bokeh_marker, "size": 10 * size, "tools": ["hover"]},
+    )
+
+
+def line(data: Any, x: str, y: str, method: str, dashed: bool = False, label: str = "") -> Any:
+    """Return a curve in a method's colour."""
+    return styled(
+        hv.Curve(data, x, y, label=label),
+        {"color": STYLES.get(method, OTHER).colour, "show_legend": bool(label)},
+        {"linewidth": 1.5, "linestyle": "--" if dashed else "-"},
+        {"line_width": 2, "line_dash": "dashed" if dashed else "solid"},
+    )
+
+
+def level(value: float) -> Any:
+    """Return a dashed horizontal line, for a tolerance or a reference."""
+    return styled(
+        hv.HLine(value),
+        {"color": "#555555"},
+        {"linewidth": 1, "linestyle": "--"},
+        {"line_width": 1.5, "line_dash": "dashed"},
+    )
+
+
+def _spread(x: Any, low: Any, high: Any, dims: list[str], colour: str) -> Any:
+    bars = hv.Segments((x, low, x, high), [*dims, "x_end", "y_end"])
+    return styled(bars, {"color": colour}, {"linewidth": 1.5}, {"line_width": 2})
+
+
+def limits(values: Any, log: bool) -> tuple[float, float]:
+    """Return axis limits with a margin; a linear axis starts at zero."""
+    values = np.asarray(values, float)
+    values = values[np.isfinite(values) & ((values > 0) | (not log))]
+    if not len(values):
+        return (0.1, 10.0)
+    if log:
+        pad = max(1.5, (values.max() / values.min()) ** 0.07)
+        return float(values.min() / pad), float(values.max() * pad)
+    return min(0.0, float(values.min()) * 1.08), float(values.max()) * 1.08 or 1.0
+
+
+def panel(layers: Sequence[Any], title: str, xlabel: str, ylabel: str, **options: Any) -> Any:
+    """Overlay `layers` as one titled plot with a grid, and a legend on its right."""
+    legend = {"legend_position": "right", "show_grid": True}
+    return styled(
+        hv.Overlay(list(layers) or [hv.Scatter([])]),
+        {"title": title, "xlabel": xlabel, "ylabel": ylabel, **legend, **options},
+        {"fontsize": {"title": 11, "labels": 10, "ticks": 9, "legend": 9}},
+        {"responsive": True, "shared_axes": False, "toolbar": None, "active_tools": []},
+    )
+
+
+def curves(
+    runs: pd.DataFrame,
+    x: str,
+    y: str,
+    labels: tuple[str, str, str],
+    *,
+    logx: bool = False,
+    logy: bool = True,
+    reference: float | None = None,
+) -> Any:
+    """Plot the median of `y` against `x` per method, with bars from the least to the most."""
+    runs = runs.reindex(columns=["method", x, y]).dropna()
+    runs = runs[runs[y] > 0] if logy else runs
+    layers = []
+    for method, own in runs.groupby("method", sort=False):
+        stats = own.groupby(x)[y].agg(["median", "min", "max"]).reset_index()
+        middle = stats.rename(columns={"median": y}).assign(method=method)
+        colour = STYLES.get(str(method), OTHER).colour
+        layers += [
+            line(middle, x, y, str(method)),
+            _spread(stats[x], stats["min"], stats["max"], [x, y], colour),
+            markers(middle, x, [y, "method"], str(method), label=str(method)),
+        ]
+    shown = [*runs[y], *([reference] if reference else [])]
+    options: dict[str, Any] = {"logx": logx, "logy": logy, "ylim": limits(shown, logy)}
+    ticks = sorted(set(runs[x]))
+    if 0 < len(ticks) <= 8:
+        options["xticks"] = [(tick, f"{tick:g}") for tick in ticks]
+    if ticks:
+        pad = 0.05 * (ticks[-1] - ticks[0]) or 1
+        options["xlim"] = (
+            (ticks[0] / 1.2, ticks[-1] * 1.2) if logx else (ticks[0] - pad, ticks[-1] + pad)
+        )
+    return panel([*layers, *([level(reference)] if reference else [])], *labels, **options)
+
+
+def bars(
+    runs: pd.DataFrame,
+    y: str,
+    title: str,
+    ylabel: str,
+    *,
+    logy: bool = True,
+    reference: float | None = None,
+    extra: Sequence[Any] = (),
+) -> Any:
+    """Plot the median of `y` as one bar per method, with the range of the trials."""
+    methods = list(dict.fromkeys(runs["method"]))
+    runs = runs.reindex(columns=["method", y]).dropna()
+    low, high = limits([*runs[y], *([reference] if reference else [])], logy)
+    low, layers = low / 2, []
+    for method, own in runs.groupby("method", sort=False):
+        at, colour = methods.index(method), STYLES.get(str(method), OTHER).colour
+        top = max(own[y].median(), low)
+        bar = hv.Rectangles([(at - 0.33, low, at + 0.33, top)], ["position", y, "x_end", "y_end"])
+        point = pd.DataFrame({"position": [at], y: [top], "method": [method]})
+        layers += [
+            styled(
+                bar, {"alpha": 0.35}, {"facecolor": colour, "edgecolor": colour}, {"color": colour}
+            ),
+            _spread(
+                [at], [max(own[y].min(), low)], [max(own[y].max(), low)], ["position", y], colour
+            ),
+            markers(point, "position", [y, "method"], str(method)),
+        ]
+    return panel(
+        [*layers, *extra, *([level(reference)] if reference else [])], title, "", ylabel,
+        logy=logy, ylim=(low, high), xlim=(-0.6, max(1, len(methods)) - 0.4), show_legend=False,
+        xticks=list(enumerate(methods)) or None,
+    )  # fmt: skip
+
+
+def grid(panels: Sequence[Any], columns: int = 2) -> Any:
+    """Lay panels out in rows, each with its own axes."""
+    layout = hv.Layout(list(panels)).cols(columns)
+    return styled(layout, {"shared_axes": False}, {"sublabel_format": ""}, {"toolbar": None})
+
+
+def png(plot: Any) -> bytes:
+    """Render a plot to PNG, with no browser and no display.
+
+    Panels are drawn one by one and then joined, since HoloViews' own Matplotlib layout squashes
+    logarithmic axes.
+    """
+    panels, columns = (list(plot), plot.shape[1]) if isinstance(plot, hv.Layout) else ([plot], 1)
+    pictures = [_draw(one) for one in panels]
+    width, height = (max(picture.size[axis] for picture in pictures) + 8 for axis in (0, 1))
+    sheet = Image.new("RGB", (width * columns, height * -(-len(panels) // columns)), "white")
+    for index, picture in enumerate(pictures):
+        sheet.paste(picture, (width * (index % columns), height * (index // columns)))
+    stream = io.BytesIO()
+    sheet.quantize(256, dither=Image.Dither.NONE).save(stream, "png", optimize=True)
+    return stream.getvalue()
+
+
+def _draw(plot: Any) -> Image.Image:
+    figure = hv.render(plot, backend="matplotlib")
+    axes = figure.axes[0]
+    if len(figure.axes) == 1 and axes.get_xlabel() != "x":  # maps keep their own proportions
+        figure.set_size_inches(4.9, 3.5)
+        axes.set_aspect("auto")
+        axes.set_axisbelow(True)
+        axes.grid(alpha=0.35)
+        axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
+    stream = io.BytesIO()
+    figure.savefig(stream, format="png", dpi=100, bbox_inches="tight")
+    return Image.open(stream)

@@ -1,0 +1,42 @@
+"""Every figure of the report: its table's name, its notebook, and how it is drawn."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from .. import experiments, plots
+from ..experiments import summaries
+
+
+class Exhibit(NamedTuple):
+    """A figure that can be drawn, and summarised, from one table alone."""
+
+    notebook: str
+    title: str
+    plot: Callable[[pd.DataFrame], Any]
+    summary: Callable[[pd.DataFrame], pd.DataFrame] | None = None
+
+
+EXHIBITS = {
+    "figure1": Exhibit(
+        "01_low_rank_sum", "Figure 1: a sum of low rank", plots.low_rank, summaries.low_rank
+    ),
+    "figure2_ranks": Exhibit("02_cancellation", "Figure 2 (a): eager rounding", plots.eager_ranks),
+    "figure2": Exhibit(
+        "02_cancellation", "Figure 2 (b, c): cancellation", plots.cancellation, summaries.by_method
+    ),
+    "scaling": Exhibit("06_scaling", "Scaling", plots.scaling, experiments.exponents),
+    "benchmark": Exhibit(
+        "06_scaling",
+        "Benchmark",
+        plots.benchmark,
+        lambda runs: summaries.targets(experiments.benchmark_targets(runs)),
+    ),
+    "reliability": Exhibit(
+        "07_reliability", "Reliability on hard sums", plots.reliability, summaries.reliability
+    ),
+    "oversampling": Exhibit("07_reliability", "The effect of oversampling", plots.oversampling),
+}
