@@ -81,6 +81,16 @@ def _pivoted_qr(rows: Array, threshold: float) -> Array:
         return np.asarray(orgqr(packed[:, :rank], tau[:rank], lwork=work, overwrite_a=True)[0].T)
 
 
+def economy_basis(rows: Array) -> Array:
+    """Return the Q of an economy QR factorisation, whatever the rank of `rows`."""
+    if len(rows) > 1:
+        return np.asarray(np.linalg.qr(rows.mT)[0].mT)
+    with one_blas_thread():
+        return np.asarray(
+            scipy.linalg.qr(rows[0].T, mode="economic", check_finite=False)[0].T[None]
+        )
+
+
 def triangular_factor(rows: Array) -> Array:
     """Return the lower-triangular L of ``rows = L @ Q``, where Q has orthonormal rows."""
     count, height, length = rows.shape

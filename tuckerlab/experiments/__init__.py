@@ -1,6 +1,7 @@
 """One function per figure: parameters in, a tidy DataFrame out."""
 
 from .claims import claims_table
+from .cookie import cookie_benchmark, cookie_fields, cookie_mesh, cookie_timings
 from .growth import exponents, scaling
 from .hard_sums import oversampling_effect, reliability
 from .speed import benchmark, benchmark_targets
@@ -11,6 +12,10 @@ __all__ = [
     "benchmark_targets",
     "cancellation_timings",
     "claims_table",
+    "cookie_benchmark",
+    "cookie_fields",
+    "cookie_mesh",
+    "cookie_timings",
     "eager_ranks",
     "exponents",
     "low_rank_timings",

@@ -107,3 +107,8 @@ def misses(runs: pd.DataFrame) -> pd.DataFrame:
     missed = runs.assign(missed=runs["ratio"] > 1)
     counts = missed.pivot_table("missed", "family", "method", "sum", sort=False)
     return counts.rename_axis(columns=None).reset_index()
+
+
+def cookie(runs: pd.DataFrame) -> pd.DataFrame:
+    """Return the table of Figure 4; ``ranks`` are the largest of any Krylov vector."""
+    return by_method(runs[runs["final"]], ["samples"], ["residual"])

@@ -1,5 +1,6 @@
 """One function per figure: a DataFrame in, a HoloViews object out."""
 
+from .cookie import cookie, cookie_fields, cookie_mesh
 from .studies import benchmark, oversampling, reliability, scaling
 from .style import png
 from .sums import cancellation, eager_ranks, images, low_rank
@@ -7,6 +8,9 @@ from .sums import cancellation, eager_ranks, images, low_rank
 __all__ = [
     "benchmark",
     "cancellation",
+    "cookie",
+    "cookie_fields",
+    "cookie_mesh",
     "eager_ranks",
     "images",
     "low_rank",

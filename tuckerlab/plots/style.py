@@ -129,12 +129,20 @@ def curves(
     ticks = sorted(set(runs[x]))
     if 0 < len(ticks) <= 8:
         options["xticks"] = [(tick, f"{tick:g}") for tick in ticks]
+    elif 8 < len(ticks) <= 30 and not logx and all(tick % 1 == 0 for tick in ticks):
+        options["xticks"] = [(tick, f"{tick:g}") for tick in ticks[1::2]]
     if ticks:
         pad = 0.05 * (ticks[-1] - ticks[0]) or 1
         options["xlim"] = (
             (ticks[0] / 1.2, ticks[-1] * 1.2) if logx else (ticks[0] - pad, ticks[-1] + pad)
         )
     return panel([*layers, *([level(reference)] if reference else [])], *labels, **options)
+
+
+def speed_ups(runs: pd.DataFrame, by: list[str], column: str = "seconds") -> pd.DataFrame:
+    """Add ``speed_up``: the median time of ``lazy`` on the same case, over each row's time."""
+    baseline = runs[runs["method"] == "lazy"].groupby(by)[column].median().rename("baseline")
+    return runs.assign(speed_up=runs.join(baseline, on=by)["baseline"] / runs[column])
 
 
 def bars(
@@ -192,7 +200,9 @@ def png(plot: Any) -> bytes:
     for index, picture in enumerate(pictures):
         sheet.paste(picture, (width * (index % columns), height * (index // columns)))
     stream = io.BytesIO()
-    sheet.quantize(256, dither=Image.Dither.NONE).save(stream, "png", optimize=True)
+    if not plot.traverse(specs=[hv.Image]):  # a palette halves the file, but would band a map
+        sheet = sheet.quantize(256, dither=Image.Dither.NONE)
+    sheet.save(stream, "png", optimize=True)
     return stream.getvalue()
 
 

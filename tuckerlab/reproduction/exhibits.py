@@ -12,11 +12,11 @@ from ..experiments import summaries
 
 
 class Exhibit(NamedTuple):
-    """A figure that can be drawn, and summarised, from one table alone."""
+    """A figure or table that can be drawn, and summarised, from one table alone."""
 
     notebook: str
     title: str
-    plot: Callable[[pd.DataFrame], Any]
+    plot: Callable[[pd.DataFrame], Any] | None
     summary: Callable[[pd.DataFrame], pd.DataFrame] | None = None
 
 
@@ -27,6 +27,16 @@ EXHIBITS = {
     "figure2_ranks": Exhibit("02_cancellation", "Figure 2 (a): eager rounding", plots.eager_ranks),
     "figure2": Exhibit(
         "02_cancellation", "Figure 2 (b, c): cancellation", plots.cancellation, summaries.by_method
+    ),
+    "figure3": Exhibit("03_cookie_problem", "Figure 3: the cookie problem", plots.cookie_mesh),
+    "figure4": Exhibit(
+        "03_cookie_problem", "Figure 4: Tucker-GMRES", plots.cookie, summaries.cookie
+    ),
+    "cookie_fields": Exhibit(
+        "03_cookie_problem", "The temperature over all parameters", plots.cookie_fields
+    ),
+    "cookie_benchmark": Exhibit(
+        "03_cookie_problem", "Benchmark of the default solver", None, summaries.targets
     ),
     "scaling": Exhibit("06_scaling", "Scaling", plots.scaling, experiments.exponents),
     "benchmark": Exhibit(

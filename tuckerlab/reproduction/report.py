@@ -20,10 +20,10 @@ def write_report(source: Path, out: Path, recorded: bool = False) -> None:
     out.mkdir(parents=True, exist_ok=True)
     for name, table in tables.items():
         exhibit, path = EXHIBITS[name], out / f"{name}.png"
-        if recorded or not path.exists():
+        if exhibit.plot and (recorded or not path.exists()):
             write_file(path, png(exhibit.plot(table)))
         summary = exhibit.summary(table) if exhibit.summary else None
-        picture = base64.b64encode(path.read_bytes()).decode()
+        picture = base64.b64encode(path.read_bytes()).decode() if exhibit.plot else None
         figures.append({"exhibit": exhibit, "name": name, "png": picture, "summary": summary})
     template = Path(__file__).with_name("report.html.j2").read_text("utf-8")
     page = (

@@ -34,12 +34,16 @@ class Results:
         """The folder from which long experiments resume."""
         return self._folder and self._folder / "cases"
 
+    def keep(self, name: str, table: pd.DataFrame) -> None:
+        """Keep `table` under `name`."""
+        if self._folder is not None:
+            write_file(self._folder / f"{name}.csv", table.to_csv(index=False, float_format="%.7g"))
+
     def show(self, name: str, table: pd.DataFrame, plot: Any) -> None:
         """Display `plot`, and keep it and its `table` under `name`."""
         from IPython.display import Image, display
 
-        if self._folder is not None:  # first, so that a failing plot loses no measurement
-            write_file(self._folder / f"{name}.csv", table.to_csv(index=False, float_format="%.7g"))
+        self.keep(name, table)
         picture = png(plot)
         if self._folder is not None:
             write_file(self._folder / f"{name}.png", picture)

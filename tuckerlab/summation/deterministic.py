@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..bases import extend_basis
+from ..bases import economy_basis, extend_basis
 from ..multilinear import EPS, Array, squared_norms
 from .blocks import Block
 from .job import Job, Rounded, project, truncate
@@ -25,7 +25,7 @@ def lazy_sum(terms: StackedTerms, job: Job) -> Rounded:
         for mode, size in enumerate(terms.shape):
             job.require(terms, "A stacked factor", (size, terms.stacked_ranks[mode]), _ADVICE)
             rows = [block.rows[mode][:, block.real_rows(mode)] for block in terms.blocks()]
-            bases.append(np.linalg.qr(np.concatenate(rows, axis=1).mT)[0].mT)
+            bases.append(economy_basis(np.concatenate(rows, axis=1)))
     return truncate(terms, project(terms, bases, job, _ADVICE), bases, job)
 
 

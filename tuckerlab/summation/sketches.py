@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..bases import extend_basis
+from ..bases import economy_basis, extend_basis
 from ..multilinear import CHUNK, EPS, Array, multi_ttm, norms
 from .job import Job, Rounded, project, truncate
 from .stacked import StackedTerms, gaussian_tests
@@ -24,7 +24,10 @@ def krp_sum(terms: StackedTerms, job: Job) -> Rounded:
         sketches = terms.sketch(job.seed(), int(sizes.max()))
         for sketch in sketches:
             sketch[~_first(sizes)] = 0
-    return _sum_in_ranges(terms, sketches, job, np.tile(sizes[:, None], len(terms.shape)))
+    with job.stage("bases"):
+        bases = [_numerical_range(sketch) for sketch in sketches]
+    result = truncate(terms, project(terms, bases, job, _ADVICE), bases, job)
+    return Rounded(result.tensors, sketch_sizes=np.tile(sizes[:, None], len(terms.shape)))
 
 
 def kron_sum(terms: StackedTerms, job: Job) -> Rounded:
@@ -34,21 +37,28 @@ def kron_sum(terms: StackedTerms, job: Job) -> Rounded:
         sizes = np.array([kronecker_subranks(row) for row in targets.tolist()])
     with job.stage("sketch"):
         sketches = _kronecker_sketch(terms, sizes, job)
-    return _sum_in_ranges(terms, sketches, job, sizes)
-
-
-def _sum_in_ranges(terms: StackedTerms, sketches: list[Array], job: Job, sizes: Array) -> Rounded:
-    """Orthogonalise the sketches, project the sum on them, and truncate."""
     with job.stage("bases"):
-        bases = [_orthonormal_basis(y) for y in sketches]
-    core = project(terms, bases, job, _ADVICE)
-    return Rounded(truncate(terms, core, bases, job).tensors, sketch_sizes=sizes)
+        bases = [_economy_basis(sketch) for sketch in sketches]
+    result = truncate(terms, project(terms, bases, job, _ADVICE), bases, job)
+    return Rounded(result.tensors, sketch_sizes=sizes)
 
 
-def _orthonormal_basis(sketch: Array) -> Array:
-    """Economy QR, less the directions that are only the roundoff of the sketch's columns."""
+def _numerical_range(sketch: Array) -> Array:
+    """Economy QR, less the directions that are only the roundoff of the sketch's columns.
+
+    Independent columns become dependent only once they span the sum, so nothing else is lost.
+    """
     lengths = norms(sketch.reshape(-1, sketch.shape[2])).reshape(sketch.shape[:2])
     return extend_basis(sketch[:, :0], sketch, 16 * EPS * lengths)
+
+
+def _economy_basis(sketch: Array) -> Array:
+    """Economy QR in full: a Kronecker sketch can lose rank and still miss part of the sum."""
+    own = sketch.any(axis=2)  # the other columns are a batch's padding
+    if own.all():
+        return economy_basis(sketch)
+    basis = economy_basis(np.take_along_axis(sketch, np.argsort(~own, stable=True)[..., None], 1))
+    return np.asarray(basis * (np.arange(basis.shape[1]) < own.sum(axis=1)[:, None])[..., None])
 
 
 def _first(sizes: Array) -> Array:

@@ -90,7 +90,13 @@ class StackedTerms:
             conjugates = [basis.conj() for basis in bases]
             for block in self.blocks():
                 small = [block.times(mode, basis) for mode, basis in enumerate(conjugates)]
-                _add_terms(core, block.cores.reshape(-1, *block.cores.shape[2:]), small)
+                # Fusing modes of rank 1 makes the large product squarer, and its operands small.
+                while len(small) > 2 and small[-2].shape[1] == 1 and _is_tall(small):
+                    before, last = small[-2:]
+                    fused = before[..., None] * last[:, :, None, :]
+                    small[-2:] = [fused.reshape(*last.shape[:2], -1)]
+                ranks, sizes = zip(*[matrix.shape[1:] for matrix in small])
+                _add_terms(core.reshape(-1, *sizes), block.cores.reshape(-1, *ranks), small)
         return core
 
 
@@ -98,6 +104,11 @@ def term_ranks(sums: Sequence[TuckerSum]) -> Array:
     """Return the ranks of all terms, shape (sums, terms, N)."""
     flat = [rank for total in sums for term in total.terms for rank in term._core.shape]
     return np.fromiter(flat, int, len(flat)).reshape(len(sums), -1, sums[0].ndim)
+
+
+def _is_tall(matrices: list[Array]) -> bool:
+    *rest, before, last = (matrix.shape[2] for matrix in matrices)
+    return bool(math.prod(rest) > last and before * last * len(matrices[0]) <= CHUNK)
 
 
 def _add_terms(out: Array, cores: Array, matrices: list[Array]) -> None:

@@ -1,0 +1,141 @@
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+from scipy.sparse.linalg import spsolve
+
+from tuckerlab.experiments import cookie_timings, resume
+from tuckerlab.problems.cookie import CookieProblem, field_at, fitted_mesh, mean_and_deviation
+
+# bᵀu on the paper's matrices, by sparse LU.
+COMPLIANCE = {(0, 0, 0): 0.56149, (1, 1, 1): 0.52625, (10, 10, 10): 0.47657, (1, 10, 4): 0.49786}
+A0, A1, B = np.array([[2, -1, 0], [-0.5, 2, -1], [0, -1, 2.5]]), np.diag([0, 1.5, 0]), [1, 0.5, 3]
+
+
+@pytest.fixture(scope="module")
+def coarse():
+    return CookieProblem.assemble(2, 0.2)
+
+
+def test_assembled_problem_matches_the_papers_matrices():
+    problem = CookieProblem.assemble()
+    assert 1700 < len(problem.b) < 1900
+    for xi, expected in COMPLIANCE.items():
+        assert problem.b @ problem.solve_at(xi) == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("size", [0.25, 0.17, 0.1, 0.033])
+def test_mesh_fits_the_discs(size):
+    mesh = fitted_mesh(4, size)
+    a, b, c = np.moveaxis(mesh.points[mesh.triangles] @ [1, 1j], 1, 0)
+    areas = np.abs(((b - a) * np.conj(c - a)).imag) / 2
+    sides = np.ceil(np.pi / 2 / size)
+    polygon = sides / 32 * np.sin(2 * np.pi / sides)
+    np.testing.assert_allclose(np.bincount(mesh.regions, areas), [4 - 4 * polygon] + [polygon] * 4)
+    assert areas.min() > size**2 / 20
+
+
+@pytest.mark.parametrize("name", ["cookie-freefem", "cookie-htucker"])
+def test_published_matrices_agree_with_sparse_direct_solves(outside_data, name):
+    assert CookieProblem.load(outside_data / name).parameters == 4
+    problem = CookieProblem.load(outside_data / name, parameters=3)
+    result, values = problem.solve(8, rng=0), np.linspace(1, 10, 8)
+    assert result.converged
+    for index in [(0, 0, 0), (7, 7, 7), (0, 7, 3), (5, 1, 6)]:
+        exact = spsolve(problem.matrix_at(values[list(index)]), problem.b)
+        assert np.linalg.norm(result.x[:, *index] - exact) < 1e-5 * np.linalg.norm(exact)
+    if name == "cookie-freefem":
+        for xi, expected in COMPLIANCE.items():
+            assert problem.b @ problem.solve_at(xi) == pytest.approx(expected, abs=1e-5)
+
+
+def test_statistics_and_interpolation_agree_with_single_solves(coarse):
+    values, x = np.linspace(1, 10, 16), coarse.solve(16, tol=1e-8, rng=0).x
+    fields = np.array([coarse.solve_at([a, b]) for a in values for b in values])
+    np.testing.assert_allclose(mean_and_deviation(x), [fields.mean(0), fields.std(0)], atol=1e-8)
+    np.testing.assert_allclose(field_at(x, [2.5, 7.3]), coarse.solve_at([2.5, 7.3]), atol=1e-5)
+
+
+def write_folder(folder, line="{} {} {}\n", base=0, header="", encoding="utf-8", suffix="txt"):
+    for k, matrix in enumerate([A0, A1]):
+        rows = [line.format(i + base, j + base, matrix[i, j]) for i, j in np.argwhere(matrix)]
+        (folder / f"A{k}.{suffix}").write_bytes((header + "".join(rows)).encode(encoding))
+    (folder / "b.txt").write_text("\n".join(map(str, B)))
+
+
+def assert_loads(path):
+    problem = CookieProblem.load(path)
+    np.testing.assert_array_equal([m.toarray() for m in problem.matrices], [A0, A1])
+    np.testing.assert_array_equal(problem.b, B)
+
+
+@pytest.mark.parametrize(
+    "style",
+    [
+        {},
+        {"base": 1, "line": "  {:.7e}\t{:.7e}\t{}\r\n"},
+        {"line": "{}, {}, {},\n\n", "header": "# stiffness\nrow,col,value\n", "suffix": "csv"},
+        {"line": '"{}";"{}";"{}"\r\n', "encoding": "utf-8-sig"},
+        {"line": "{} {} {}D+00 % entry\r", "encoding": "utf-16"},
+    ],
+)
+def test_text_files_in_any_style(tmp_path, style):
+    write_folder(tmp_path, **style)
+    assert_loads(tmp_path)
+
+
+def test_matrix_market_and_mat_files(tmp_path):
+    for name, value in [("A0", sp.coo_array(A0)), ("A1", sp.coo_array(A1)), ("b", np.c_[B])]:
+        scipy.io.mmwrite(tmp_path / f"{name}.mtx", value)
+    assert_loads(tmp_path)
+    cell = np.array([sp.csc_array(A0), None], object)
+    cell[1] = A1
+    scipy.io.savemat(tmp_path / "system.mat", {"A": cell, "b": B})
+    assert_loads(tmp_path / "system.mat")
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("A1.txt", "0 0 1\n1 1\n", "A1.txt, line 2: expected row, column and value"),
+        ("A1.txt", "0 0 1\n# note\n1 1 x\n", "A1.txt, line 3: 'x' is not a finite number"),
+        ("A1.txt", "0 0 nan\n", "line 1: 'nan' is not a finite"),
+        ("A1.txt", "0.5 0 1\n", "line 1.*whole indices"),
+        ("A1.txt", "1 1 1\n3 3 1\n", "A1.txt, line 2.*count from 0"),
+        ("A1.txt", "1;1;1,500\n", "line 1.*ambiguous"),
+        ("A1.txt", "", "A1.txt: there are no numbers"),
+        ("A0.txt", "1 1 1\n2 2 1\n", "A0.txt, line 1.*ambiguous.*index_base"),
+        ("A1.mtx", "", "both A1.mtx and A1.txt"),
+        ("A3.txt", "0 0 1", "A2 is missing"),
+        ("b.txt", "1\n2 3\n4\n", "b.txt, line 2"),
+        (
+            "A1.txt",
+            "%%MatrixMarket matrix coordinate real general\n3 3 2\n1 1 1\n",
+            "A1.txt: not valid",
+        ),
+    ],
+)
+def test_wrong_files_are_named_with_their_line(tmp_path, name, text, message):
+    write_folder(tmp_path)
+    (tmp_path / name).write_text(text)
+    with pytest.raises(ValueError, match=message):
+        CookieProblem.load(tmp_path)
+
+
+def test_cases_resume_only_with_the_same_parameters_data_and_code(coarse, tmp_path, monkeypatch):
+    def seconds(problem=coarse, **options):
+        runs = cookie_timings(problem, [4], ["krp"], trials=1, cache=tmp_path, **options)
+        return runs.seconds.iloc[-1]
+
+    first = seconds()
+    assert seconds() == first
+    assert seconds(relax=False) != first
+    assert seconds(CookieProblem(coarse.matrices, 2 * coarse.b)) != first
+    changed = resume.environment() | {"code": "other"}
+    monkeypatch.setattr(resume, "environment", lambda: changed)
+    assert seconds() != first
+
+
+def test_cases_past_a_budget_say_what_they_need(coarse):
+    assert cookie_timings(coarse, [8], ["lazy"], budget_seconds=0).status[0].startswith("over 0 s")
+    assert cookie_timings(coarse, [8], ["lazy"], max_bytes=1e5).status[0].startswith("needs")

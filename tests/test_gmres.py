@@ -1,0 +1,160 @@
+import functools
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from reference import dense, draw, error, random_tucker
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu, spsolve
+
+from tuckerlab import KroneckerOperator, TooLargeError, Tucker, TuckerSum, gmres
+
+
+def assembled(rows, shape):
+    def matrix(entry, n):
+        return sp.eye_array(n) if entry is None else sp.csr_array(entry)
+
+    return sum(functools.reduce(sp.kron, map(matrix, row, shape)) for row in rows).tocsc()
+
+
+def true_residual(rows, b, x):
+    residual = dense(b).ravel() - assembled(rows, b.shape) @ dense(x).ravel()
+    return np.linalg.norm(residual) / np.linalg.norm(dense(b))
+
+
+def convection_diffusion(n=14):
+    h = 1 / (n + 1)
+    one_d = [
+        sp.diags_array(
+            [-1 / h**2 - c / h, 2 / h**2 + c / h, -1 / h**2], offsets=[-1, 0, 1], shape=(n, n)
+        )
+        for c in (20, 5, 0)
+    ]
+    rows = [[one_d[k] if k == mode else None for k in range(3)] for mode in range(3)]
+    return rows, Tucker(np.ones((1, 1, 1)), [np.ones((n, 1))] * 3)
+
+
+@given(st.lists(st.integers(1, 4), min_size=1, max_size=4), st.integers(0, 99))
+def test_operator_agrees_with_the_kronecker_matrix(shape, seed):
+    rng = np.random.default_rng(seed)
+    rows = [
+        [draw(rng, (n, n), t) if rng.random() < 0.7 else None for n in shape]
+        for t in (float, complex, float)
+    ]
+    kinds = [np.asarray, sp.coo_matrix, aslinearoperator]
+    op = KroneckerOperator(
+        [[e if e is None else kind(e) for e in row] for kind, row in zip(kinds, rows)]
+    )
+    x, y = random_tucker(rng, shape, [2] * len(shape)), random_tucker(rng, shape, shape, complex)
+    image = op @ (x - 2 * y)
+    assert isinstance(image, TuckerSum) and len(image.terms) == 6
+    expected = assembled(rows, shape) @ (dense(x) - 2 * dense(y)).ravel()
+    np.testing.assert_allclose(image.to_dense().ravel(), expected, atol=1e-9)
+
+
+def test_bad_operators_name_the_row_and_mode(rng):
+    a = np.eye(3)
+    for rows, message in [
+        ([a, a], "list of rows"),
+        ([], "at least one row"),
+        ([[a, None], [a]], "row 1 has 1 entries"),
+        ([[a, a], [a, np.eye(4)]], "row 1, mode 1"),
+        ([[a, sp.csr_array(a * np.nan)]], "row 0, mode 1 contains NaN"),
+        ([[np.ones(3)]], "give a matrix"),
+        ([[np.ones((2, 3))], [None]], "square"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            KroneckerOperator(rows)
+    with pytest.raises(ValueError, match="mode 1"):
+        KroneckerOperator([[a, a]]) @ random_tucker(rng, (3, 4), (1, 1))
+
+
+@pytest.mark.parametrize("method", ["auto", "adaptive", "direct", "lazy", "eager", "krp", "kron"])
+def test_convection_diffusion_agrees_with_a_sparse_solve(method):
+    rows, b = convection_diffusion()
+    r = gmres(KroneckerOperator(rows), b, tol=1e-6, method=method, rng=0)
+    assert r.converged and r.residual <= 1e-6
+    assert r.residual == pytest.approx(true_residual(rows, b, r.x), rel=1e-4)
+    assert error(r.x, spsolve(assembled(rows, b.shape), dense(b).ravel()).reshape(b.shape)) < 1e-6
+    assert max(r.x.ranks) < 12
+    assert [step.iteration for step in r.history] == list(range(1, len(r.history) + 1))
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e170, 1e-170])
+@pytest.mark.parametrize("tol", [1e-2, 1e-11])
+def test_complex_system_with_a_real_preconditioner_agrees_with_a_dense_solve(rng, tol, scale):
+    a = 8 * np.eye(9) + draw(rng, (9, 9))
+    rows = [[a, None, None], [None, draw(rng, (5, 5), complex) / 3, np.diag(rng.random(4))]]
+    solve = splu(sp.csc_array(a)).solve
+    inverse = KroneckerOperator([[LinearOperator((9, 9), solve, dtype=float), None, None]])
+    b = random_tucker(rng, (9, 5, 4), (2, 2, 2), complex)
+    r = gmres(KroneckerOperator(rows), b * scale, tol=tol, preconditioner=inverse, rng=0)
+    exact = np.linalg.solve(assembled(rows, b.shape).toarray(), dense(b).ravel())
+    assert r.converged and error(r.x / scale, exact.reshape(b.shape)) < 10 * tol
+
+
+def test_callables_restarts_and_a_first_guess():
+    rows, b = convection_diffusion()
+    op = KroneckerOperator(rows)
+    rough = gmres(lambda x: op @ x, b, tol=1e-2, preconditioner=lambda x: x / 900, restart=4, rng=0)
+    assert rough.converged and len(rough.history) > 4
+    assert gmres(op, b, tol=1e-2, x0=rough.x).history == []
+    warm, cold = (gmres(op, b, tol=1e-4, x0=x0, rng=0) for x0 in (rough.x, None))
+    assert warm.converged and len(warm.history) < len(cold.history)
+
+
+def test_a_gap_to_the_estimate_is_closed_by_default_and_reported_with_the_papers_stop():
+    rows, b = convection_diffusion()
+    op = KroneckerOperator(rows)
+    assert gmres(op, b, tol=1e-6, inner_tol=1e-3, maxiter=400, rng=0).converged
+    r = gmres(op, b, tol=1e-6, final_tol=1e-6, relax=False, rng=0)
+    assert r.history[-1].residual <= 1e-6 < r.residual
+    assert not r.converged and "final_tol" in r.message
+
+
+def test_zero_right_hand_side_and_lucky_breakdown(rng):
+    b, op = (
+        random_tucker(rng, (6, 7), (2, 2), np.float32),
+        KroneckerOperator([[2 * np.eye(6), None]]),
+    )
+    zero = gmres(op, 0 * b, x0=b)
+    assert (zero.converged, zero.residual, zero.x.norm()) == (True, 0, 0)
+    r = gmres(op, b, tol=1e-13)
+    assert r.converged and len(r.history) == 1 and error(r.x, dense(b) / 2) < 1e-13
+
+
+@pytest.mark.parametrize("diagonal", [[0, 1, 2, 3], [0, 0, 0, 0]])
+def test_singular_operator_gives_the_least_squares_residual_and_says_why(diagonal):
+    b = Tucker([[1]], [np.ones((4, 1)), np.ones((5, 1))])
+    r = gmres(KroneckerOperator([[np.diag(diagonal), None]]), b, rng=0)
+    assert not r.converged and "singular" in r.message
+    assert r.residual == pytest.approx(np.sqrt(diagonal.count(0) / 4))
+    assert len(r.history) < 30
+
+
+def test_an_early_end_returns_the_best_iterate_and_says_why():
+    rows, b = convection_diffusion()
+    for options, reason in [
+        ({"maxiter": 5}, "maxiter"),
+        ({"callback": lambda step: step.iteration == 5}, "callback"),
+        ({"max_bytes": 30_000, "method": "lazy"}, "memory"),
+    ]:
+        r = gmres(KroneckerOperator(rows), b, rng=0, **options)
+        assert not r.converged and reason in r.message
+        assert isinstance(r.error, TooLargeError) == (reason == "memory")
+        assert r.residual == pytest.approx(true_residual(rows, b, r.x)) and r.residual < 0.9
+
+
+def test_bad_arguments():
+    rows, b = convection_diffusion(4)
+    for options, message in [
+        ({"tol": 0}, "tol must lie"),
+        ({"restart": 0}, "restart"),
+        ({"method": "qr"}, "unknown method"),
+        ({"x0": convection_diffusion(5)[1]}, "x0 has shape"),
+        ({"preconditioner": np.eye(4)}, "KroneckerOperator"),
+        ({"preconditioner": lambda x: x.to_dense()}, "the result of preconditioner"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            gmres(KroneckerOperator(rows), b, **options)

@@ -1,0 +1,114 @@
+"""Linear operators that are sums of Kronecker products."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+from ._checks import numeric_array
+from .multilinear import Array
+from .tucker import Tucker, TuckerSum
+
+
+class KroneckerOperator:
+    """The operator ``Σ_t rows[t][0] ⊗ rows[t][1] ⊗ ...``, where entry k acts on mode k.
+
+    ``op @ x`` is exact: a `TuckerSum` with one term per row and term of `x`, at the same ranks.
+
+    Parameters
+    ----------
+    rows : sequence of sequences
+        A row per Kronecker term and an entry per mode: None (the identity), an array, a SciPy
+        sparse matrix or a `LinearOperator`, real or complex.
+
+    Examples
+    --------
+    >>> from tuckerlab import Tucker
+    >>> a = np.array([[2.0, 1.0], [0.0, 3.0]])
+    >>> sylvester = KroneckerOperator([[a, None], [None, a]])  # X -> a X + X aᵀ
+    >>> (sylvester @ Tucker.from_dense(np.eye(2))).to_dense().round(12)
+    array([[4., 1.],
+           [1., 6.]])
+    """
+
+    __array_ufunc__ = None
+
+    def __init__(self, rows: Sequence[Sequence[Any]]) -> None:
+        if not isinstance(rows, list | tuple) or not all(isinstance(r, list | tuple) for r in rows):
+            raise TypeError("give a list of rows, each a list of matrices: [[A, None], [None, B]]")
+        if not rows or not rows[0]:
+            raise ValueError("an operator needs at least one row with at least one entry")
+        for index, row in enumerate(rows):
+            if len(row) != len(rows[0]):
+                raise ValueError(
+                    f"row {index} has {len(row)} entries, but row 0 has {len(rows[0])}; "
+                    "give one per mode, with None for the identity"
+                )
+        self._rows = [
+            [_entry(entry, f"row {t}, mode {k}") for k, entry in enumerate(row)]
+            for t, row in enumerate(rows)
+        ]
+        self._shapes = [_mode_shape(column, k) for k, column in enumerate(zip(*self._rows))]
+
+    def __matmul__(self, x: Any) -> TuckerSum:
+        total = TuckerSum([x])
+        if total.ndim != len(self._shapes):
+            raise ValueError(f"the operator has {len(self._shapes)} modes, the tensor {total.ndim}")
+        for mode, (shape, size) in enumerate(zip(self._shapes, total.shape, strict=True)):
+            if shape is not None and shape[1] != size:
+                raise ValueError(
+                    f"mode {mode}: the operator's matrices are {shape[0]} x {shape[1]}, "
+                    f"but the tensor has size {size}"
+                )
+        terms = [
+            Tucker(term.core, map(_apply, row, term.factors))
+            for term in total.terms
+            for row in self._rows
+        ]
+        return TuckerSum(terms, np.repeat(total.weights, len(self._rows)))
+
+    def __repr__(self) -> str:
+        sizes = ", ".join("any" if s is None else f"{s[0]} x {s[1]}" for s in self._shapes)
+        return f"KroneckerOperator({len(self._rows)} terms, modes=({sizes}))"
+
+
+def _entry(value: Any, where: str) -> Any:
+    if value is None or isinstance(value, LinearOperator):
+        return value
+    if scipy.sparse.issparse(value):
+        matrix = scipy.sparse.csr_array(value, copy=True)
+        numeric_array(matrix.data, where)
+    else:
+        matrix = numeric_array(value, where).copy()
+    if matrix.ndim != 2:
+        raise ValueError(f"{where} has shape {matrix.shape}; give a matrix, or None")
+    return matrix
+
+
+def _mode_shape(column: Sequence[Any], mode: int) -> tuple[int, int] | None:
+    """Return the shape that all of a mode's matrices share; None if all are the identity."""
+    given = [(row, tuple(entry.shape)) for row, entry in enumerate(column) if entry is not None]
+    if not given:
+        return None
+    first, shape = given[0]
+    for row, other in given:
+        if other != shape:
+            raise ValueError(
+                f"row {row}, mode {mode} has shape {other}, but row {first} has {shape}"
+            )
+    if len(given) < len(column) and shape[0] != shape[1]:
+        raise ValueError(f"row {first}, mode {mode} must be square, as another row has None there")
+    return shape
+
+
+def _apply(matrix: Any, factor: Array) -> Any:
+    if matrix is None:
+        return factor
+    if isinstance(matrix, LinearOperator) and factor.dtype.kind == "c" != matrix.dtype.kind:
+        # A real operator, such as an LU solve, may refuse complex vectors.
+        return matrix.matmat(factor.real) + 1j * matrix.matmat(factor.imag)
+    return matrix @ factor

@@ -1,0 +1,91 @@
+"""Figures 3 and 4, and temperature fields."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import holoviews as hv
+import numpy as np
+import pandas as pd
+from scipy.interpolate import griddata
+
+from .style import curves, grid, speed_ups, styled
+
+SAMPLES = "samples per parameter N"
+
+
+def cookie_mesh(triangles: pd.DataFrame) -> Any:
+    """Plot Figure 3 from `cookie_mesh`: the triangles, and each disc's conductivity."""
+    layers, labels = [], []
+    for region, own in triangles.groupby("region"):
+        corners = own.iloc[:, :6].to_numpy().reshape(-1, 3, 2)
+        gap = np.full((len(own), 1, 2), np.nan)
+        edges = hv.Path([np.concatenate([corners, corners[:, :1], gap], axis=1).reshape(-1, 2)])
+        colour = "#E69F00" if region else "#607D8B"
+        layers.append(styled(edges, {"color": colour}, {"linewidth": 0.5}, {"line_width": 0.5}))
+        labels.append(
+            (*corners.mean(axis=(0, 1)), f"σ = 1 + ξ{'₀₁₂₃₄'[region]}")
+            if region
+            else (0, 0, "σ = 1")
+        )
+    text = styled(
+        hv.Labels(labels), {}, {"size": 10, "color": "black", "bbox": {"color": "white"}}, {}
+    )
+    options = {"title": f"The domain: {len(triangles)} triangles", "xlim": (-1, 1), "ylim": (-1, 1)}
+    return styled(hv.Overlay([*layers, text]), options, {"fig_inches": 5.5}, {})
+
+
+def krylov_ranks(steps: pd.DataFrame, title: str = "") -> list[Any]:
+    """Plot the spatial rank, and the largest parameter rank, against the iteration."""
+    parameter_ranks = steps.filter(regex=r"^rank_[1-9]").max(axis=1)
+    steps = steps.assign(parameter_rank=parameter_ranks)
+    return [
+        curves(steps, "iteration", column, (name + title, "iteration", "rank"), logy=False)
+        for column, name in [
+            ("rank_0", "Spatial rank"),
+            ("parameter_rank", "Largest parameter rank"),
+        ]
+    ]
+
+
+def estimates(steps: pd.DataFrame, tol: float, title: str = "") -> Any:
+    """Plot the Arnoldi estimate of the residual against the iteration."""
+    labels = ("Estimated residual" + title, "iteration", "relative residual")
+    return curves(steps, "iteration", "estimate", labels, reference=tol)
+
+
+def cookie(runs: pd.DataFrame) -> Any:
+    """Plot Figure 4 from `cookie_timings`; iterations are shown for the largest complete N."""
+    solves = runs[runs["final"]]
+    finished = solves[solves["status"] == "ok"].groupby("samples")["method"].nunique()
+    shown = finished[finished == finished.max()].index.max()
+    steps, at = runs[runs["samples"] == shown], f" at N = {shown}"
+    gain = ("Speed-up over lazy", SAMPLES, "speed-up")
+    accuracy = ("True residual", SAMPLES, "relative residual")
+    return grid(
+        [
+            curves(solves, "samples", "seconds", ("Runtime", SAMPLES, "time (s)"), logx=True),
+            curves(speed_ups(solves, ["samples"]), "samples", "speed_up", gain, logx=True),
+            *krylov_ranks(steps, at),
+            curves(solves, "samples", "residual", accuracy, logx=True, reference=1e-5),
+            estimates(steps, 1e-5, at),
+        ]
+    )
+
+
+def field(nodes: pd.DataFrame, name: str) -> Any:
+    """Plot one column of `cookie_fields` over the square."""
+    axis = np.linspace(-1, 1, 121)
+    values = griddata(nodes[["x", "y"]], nodes[name], tuple(np.meshgrid(axis, axis)), fill_value=0)
+    colours = "viridis" if "deviation" in name else "inferno"
+    return styled(
+        hv.Image((axis, axis, values), vdims="temperature"),
+        {"title": name, "cmap": colours, "colorbar": True, "clabel": "temperature u"},
+        {},
+        {"tools": ["hover"], "toolbar": None, "shared_axes": False, "active_tools": []},
+    )
+
+
+def cookie_fields(nodes: pd.DataFrame) -> Any:
+    """Plot every field of `cookie_fields`."""
+    return grid([field(nodes, name) for name in nodes.columns[2:]])

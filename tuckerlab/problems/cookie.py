@@ -1,0 +1,200 @@
+"""The cookie problem: steady heat flow through a square with discs of uncertain conductivity.
+
+The temperature solves ``(A_0 + Σ ξ_μ A_μ) u = b``. With N samples of each of P parameters, all
+N^P solutions form one tensor of order P + 1, which `gmres` finds at once.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.interpolate import make_interp_spline
+from scipy.sparse.linalg import LinearOperator, splu
+from scipy.spatial import Delaunay
+
+from .._checks import non_negative, whole_number
+from .._resources import one_blas_thread, require_memory
+from ..gmres import Solution, gmres
+from ..io.matrices import read_system
+from ..multilinear import Array, unfold
+from ..operators import KroneckerOperator
+from ..tucker import Tucker
+
+CENTRES = np.array([(-0.5, 0.5), (0.5, 0.5), (0.5, -0.5), (-0.5, -0.5)])
+RADIUS = 0.25
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """Triangles on [−1, 1]²."""
+
+    points: Array  # (nodes, 2)
+    triangles: Array  # (triangles, 3)
+    regions: Array  # per triangle: μ inside disc μ, counted from 1, and 0 outside
+    interior: Array  # the nodes that are unknowns
+
+
+@dataclass(frozen=True)
+class CookieProblem:
+    """The system ``(A_0 + Σ ξ_μ A_μ) u = b``. Make one with `assemble` or `load`.
+
+    Examples
+    --------
+    >>> problem = CookieProblem.assemble(parameters=2, mesh_size=0.2)
+    >>> r = problem.solve(samples=5, tol=1e-6, rng=0)
+    >>> r.converged, np.allclose(r.x[:, 0, -1], problem.solve_at([1, 10]), atol=1e-5)
+    (True, True)
+    """
+
+    matrices: Sequence[Any]
+    b: Array
+    mesh: Mesh | None = None
+
+    @classmethod
+    def assemble(cls, parameters: int = 3, mesh_size: float = 0.05) -> CookieProblem:
+        """Discretise ``−div(σ grad u) = 1`` by linear elements, with u = 0 on the boundary."""
+        import skfem
+        from skfem.models.poisson import laplace, unit_load
+
+        if whole_number(parameters, "parameters", 1) > len(CENTRES):
+            raise ValueError(f"the square has {len(CENTRES)} discs, not {parameters}")
+        mesh = fitted_mesh(parameters, mesh_size)
+        grid, element = (
+            skfem.MeshTri(mesh.points.T.copy(), mesh.triangles.T.copy()),
+            skfem.ElementTriP1(),
+        )
+        parts = [None, *(np.flatnonzero(mesh.regions == mu + 1) for mu in range(parameters))]
+        bases = [skfem.Basis(grid, element, elements=part) for part in parts]
+        free = mesh.interior
+        matrices = [
+            scipy.sparse.csr_array(laplace.assemble(basis)[free][:, free]) for basis in bases
+        ]
+        return cls(matrices, unit_load.assemble(bases[0])[free], mesh)
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        parameters: int | None = None,
+        index_base: int | None = None,
+    ) -> CookieProblem:
+        """Read a system, and keep its first `parameters` (all by default).
+
+        `path` is a folder with ``A0.txt``, ``A1.txt``, ... and ``b.txt``, as ``row column value``
+        lines or Matrix Market, or a .mat file with a cell array ``A`` and a vector ``b``.
+        `index_base` is needed only where text files do not show if they count from 0 or 1.
+        """
+        matrices, b = read_system(path, index_base)
+        count = (
+            len(matrices) - 1 if parameters is None else whole_number(parameters, "parameters", 1)
+        )
+        if count >= len(matrices):
+            raise ValueError(f"{path} has matrices for {len(matrices) - 1} parameters, not {count}")
+        return cls(matrices[: count + 1], b)
+
+    @property
+    def parameters(self) -> int:
+        """The number P of parameters."""
+        return len(self.matrices) - 1
+
+    def matrix_at(self, xi: Sequence[float]) -> Any:
+        """Return ``A_0 + Σ ξ_μ A_μ``."""
+        if len(xi) != self.parameters:
+            raise ValueError(f"give {self.parameters} parameter values, not {len(xi)}")
+        return sum(weight * matrix for weight, matrix in zip([1, *xi], self.matrices)).tocsc()
+
+    def solve_at(self, xi: Sequence[float]) -> Array:
+        """Solve for one choice of parameters, by sparse LU."""
+        return np.asarray(_factorise(self.matrix_at(xi), self.b.dtype).solve(self.b))
+
+    def system(
+        self, samples: int | Sequence[float]
+    ) -> tuple[KroneckerOperator, Tucker, KroneckerOperator]:
+        """Return the operator, right-hand side and preconditioner (an LU solve at ξ = 1)."""
+        values, count = sample_points(samples), self.parameters
+        diagonal = scipy.sparse.diags_array(values)
+        rows = [
+            [matrix, *(diagonal if k == mu else None for k in range(1, count + 1))]
+            for mu, matrix in enumerate(self.matrices)
+        ]
+        reference = self.matrix_at([1] * count)
+        factors_lu = _factorise(reference, reference.dtype)
+
+        def solve(columns: Array) -> Any:
+            with one_blas_thread():  # SuperLU's blocks are too small to share
+                return factors_lu.solve(columns)
+
+        inverse = LinearOperator(reference.shape, solve, matmat=solve, dtype=reference.dtype)
+        factors = [self.b[:, None], *[np.ones((len(values), 1))] * count]
+        rhs = Tucker(np.ones((1,) * (count + 1)), factors)
+        return KroneckerOperator(rows), rhs, KroneckerOperator([[inverse, *[None] * count]])
+
+    def solve(self, samples: int | Sequence[float] = 32, **options: Any) -> Solution:
+        """Solve for all combinations of `samples`; `options` go to `gmres`."""
+        op, rhs, preconditioner = self.system(samples)
+        return gmres(op, rhs, preconditioner=preconditioner, **options)
+
+
+def _factorise(matrix: Any, dtype: Any) -> Any:
+    try:  # this ordering suits a symmetric pattern
+        return splu(matrix.astype(np.result_type(matrix.dtype, dtype)), permc_spec="MMD_AT_PLUS_A")
+    except RuntimeError:
+        raise ValueError("the matrix is singular; check that A_0 has boundary conditions") from None
+
+
+def sample_points(samples: int | Sequence[float]) -> Array:
+    """Return the values of each parameter: those given, or that many spread evenly on [1, 10]."""
+    if np.ndim(samples) == 0:
+        return np.linspace(1, 10, whole_number(samples, "samples", 1))
+    return np.asarray(samples, float)
+
+
+def field_at(x: Tucker, xi: Sequence[float], samples: Sequence[float] | None = None) -> Array:
+    """Evaluate a solution between its `samples`, by cubic splines through the factors' rows."""
+    values = sample_points(x.shape[1] if samples is None else samples)
+    if len(xi) != x.ndim - 1 or not all(values[0] <= value <= values[-1] for value in xi):
+        raise ValueError(f"give {x.ndim - 1} values from {values[0]:g} to {values[-1]:g}, not {xi}")
+    degree = min(3, len(values) - 1)
+    rows = [make_interp_spline(values, f, degree)([v]) for f, v in zip(x.factors[1:], xi)]
+    return Tucker(x.core, [x.factors[0], *rows]).to_dense().ravel()
+
+
+def mean_and_deviation(x: Tucker) -> tuple[Array, Array]:
+    """Return the mean and the standard deviation over all parameters, with no dense tensor."""
+    averaged = [np.broadcast_to(f.mean(axis=0), f.shape) for f in x.factors[1:]]
+    mean = Tucker(x.core, [x.factors[0], *averaged])
+    centred = (x - mean).round(0, method="direct")
+    # The other factors are orthonormal, so the core holds each node's sum of squares.
+    spread = np.linalg.qr(unfold(centred.core, 0).T, mode="r") @ centred.factors[0].T
+    deviation = np.linalg.norm(spread, axis=0) / math.sqrt(math.prod(x.shape[1:]))
+    return mean[(slice(None), *[0] * (x.ndim - 1))], deviation
+
+
+def fitted_mesh(discs: int, size: float) -> Mesh:
+    """Triangulate the square so that each disc's rim is a chain of edges of about `size`."""
+    if not 0 < non_negative(size, "mesh_size") <= 0.25:
+        raise ValueError(f"mesh_size must be positive and at most 0.25, not {size}")
+    require_memory(int(2e4 / size**2), "This mesh", "Use a larger mesh_size.")
+    across, up = round(2 / size), round(2 / (size * math.sqrt(3) / 2))
+    x, y = np.meshgrid(np.linspace(-1, 1, across + 1), np.linspace(-1, 1, up + 1))
+    x[1:-1:2] += 1 / across  # shifted rows make the triangles equilateral
+    lattice = np.column_stack([x.ravel(), y.ravel()])
+    to_rim = np.abs(np.linalg.norm(lattice[:, None] - CENTRES[:discs], axis=2) - RADIUS).min(axis=1)
+    # No node lies within half an edge of a rim, so Delaunay's triangles contain the rim's edges.
+    lattice = lattice[(to_rim > 0.6 * size) & (np.abs(lattice).max(axis=1) < 1 - 0.4 * size)]
+    side = np.linspace(-1, 1, across + 1)[:-1] - 1j
+    border = np.concatenate([side * 1j**turn for turn in range(4)])
+    count = math.ceil(2 * math.pi * RADIUS / size)
+    rims = CENTRES[:discs] @ [[1], [1j]] + RADIUS * np.exp(2j * np.pi * np.arange(count) / count)
+    ring = np.concatenate([rims.ravel(), border])
+    points = np.vstack([lattice, np.column_stack([ring.real, ring.imag])])
+    triangles = Delaunay(points).simplices
+    reach = np.linalg.norm(points[triangles, None] - CENTRES[:discs], axis=3).max(axis=1)
+    regions = (reach < RADIUS * (1 + 1e-9)) @ np.arange(1, discs + 1)
+    return Mesh(points, triangles, regions, np.arange(len(points) - len(border)))
