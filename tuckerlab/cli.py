@@ -14,6 +14,12 @@ from ._files import bundled, write_file
 def _reproduce(args: argparse.Namespace) -> int:
     from .reproduction import runner
 
+    if args.recorded:
+        if args.names or args.p:
+            raise ValueError("--recorded runs nothing, so it takes no NAME and no -p")
+        print("Recorded report:", runner.redraw_recorded(args.out or Path("results/recorded")))
+        return 0
+    args.out = args.out or Path("results")
     failed = runner.reproduce(runner.plan(args.names, args.profile, args.p), args.profile, args.out)
     print(f"Report: {args.out / 'report.html'}")
     if failed:
@@ -56,7 +62,10 @@ def _parser() -> argparse.ArgumentParser:
         metavar=("KEY", "VALUE"),
         help="set a notebook parameter; separate list items by commas",
     )
-    sub.add_argument("--out", type=Path, default=Path("results"), help="folder (default: results)")
+    sub.add_argument(
+        "--recorded", action="store_true", help="redraw the recorded full-size run, in seconds"
+    )
+    sub.add_argument("--out", type=Path, help="folder (default: results, or results/recorded)")
     sub.set_defaults(run=_reproduce)
 
     sub = commands.add_parser("notebooks", help="copy the notebooks out of the package")

@@ -6,6 +6,8 @@ from .growth import exponents, scaling
 from .hard_sums import oversampling_effect, reliability
 from .speed import benchmark, benchmark_targets
 from .sums import cancellation_timings, eager_ranks, low_rank_timings
+from .transport import transport_convergence, transport_snapshots
+from .transport_speed import transport_benchmark, transport_speedup
 
 __all__ = [
     "benchmark",
@@ -22,4 +24,8 @@ __all__ = [
     "oversampling_effect",
     "reliability",
     "scaling",
+    "transport_benchmark",
+    "transport_convergence",
+    "transport_snapshots",
+    "transport_speedup",
 ]

@@ -89,7 +89,7 @@ def _pyttb(terms: Sequence[Tucker], tol: float, ranks: Sequence[int]) -> Adapter
     import pyttb
 
     _require(math.prod(terms[0].shape), 6)
-    theirs = [
+    theirs: list[Any] = [
         pyttb.ttensor(pyttb.tensor(x.core), list(map(np.asfortranarray, x.factors))) for x in terms
     ]
     return (

@@ -112,3 +112,23 @@ def misses(runs: pd.DataFrame) -> pd.DataFrame:
 def cookie(runs: pd.DataFrame) -> pd.DataFrame:
     """Return the table of Figure 4; ``ranks`` are the largest of any Krylov vector."""
     return by_method(runs[runs["final"]], ["samples"], ["residual"])
+
+
+def convergence(runs: pd.DataFrame) -> pd.DataFrame:
+    """Return the table of Figure 5: the L1 error and its order, a column per method."""
+    orders = [f" ({order:.2f})" if pd.notna(order) else "" for order in runs["order"]]
+    cells = runs.assign(cell=[f"{e:.4e}{o}" for e, o in zip(runs["l1_error"], orders)])
+    table = cells.pivot_table("cell", ["degree", "cells"], "method", "first", sort=False)
+    return table.rename_axis(columns=None).reset_index()
+
+
+def transport_speedup(runs: pd.DataFrame) -> pd.DataFrame:
+    """Return times, speed-ups and errors for the largest case of each panel of Figure 6."""
+    sizes = runs[["degree", "velocities"]]
+    largest = runs[(sizes == sizes.groupby(runs["panel"]).transform("max")).all(axis=1)]
+    by = ["panel", "degree", "velocities", "start"]
+    table = by_method(largest, by).drop(columns="range")
+    for name in ("first", "later"):
+        steps = by_method(largest.assign(seconds=largest[f"{name}_seconds"]), by)
+        table[f"{name} step"] = steps["time"]
+    return table

@@ -4,6 +4,7 @@ from .cookie import cookie, cookie_fields, cookie_mesh
 from .studies import benchmark, oversampling, reliability, scaling
 from .style import png
 from .sums import cancellation, eager_ranks, images, low_rank
+from .transport import phase_space, transport_convergence, transport_speedup
 
 __all__ = [
     "benchmark",
@@ -15,7 +16,10 @@ __all__ = [
     "images",
     "low_rank",
     "oversampling",
+    "phase_space",
     "png",
     "reliability",
     "scaling",
+    "transport_convergence",
+    "transport_speedup",
 ]

@@ -110,6 +110,7 @@ def curves(
     logx: bool = False,
     logy: bool = True,
     reference: float | None = None,
+    guide: pd.DataFrame | None = None,
 ) -> Any:
     """Plot the median of `y` against `x` per method, with bars from the least to the most."""
     runs = runs.reindex(columns=["method", x, y]).dropna()
@@ -125,6 +126,9 @@ def curves(
             markers(middle, x, [y, "method"], str(method), label=str(method)),
         ]
     shown = [*runs[y], *([reference] if reference else [])]
+    if guide is not None:
+        layers.append(line(guide, x, y, "guide", dashed=True))
+        shown += list(guide[y])
     options: dict[str, Any] = {"logx": logx, "logy": logy, "ylim": limits(shown, logy)}
     ticks = sorted(set(runs[x]))
     if 0 < len(ticks) <= 8:

@@ -7,6 +7,7 @@ N^P solutions form one tensor of order P + 1, which `gmres` finds at once.
 from __future__ import annotations
 
 import math
+import operator
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -107,7 +108,7 @@ class CookieProblem:
         """Return ``A_0 + Σ ξ_μ A_μ``."""
         if len(xi) != self.parameters:
             raise ValueError(f"give {self.parameters} parameter values, not {len(xi)}")
-        return sum(weight * matrix for weight, matrix in zip([1, *xi], self.matrices)).tocsc()
+        return sum(map(operator.mul, xi, self.matrices[1:]), self.matrices[0]).tocsc()
 
     def solve_at(self, xi: Sequence[float]) -> Array:
         """Solve for one choice of parameters, by sparse LU."""

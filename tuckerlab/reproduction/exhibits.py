@@ -38,6 +38,24 @@ EXHIBITS = {
     "cookie_benchmark": Exhibit(
         "03_cookie_problem", "Benchmark of the default solver", None, summaries.targets
     ),
+    "figure5": Exhibit(
+        "04_transport_convergence",
+        "Figure 5: convergence of nodal DG",
+        plots.transport_convergence,
+        summaries.convergence,
+    ),
+    "phase_space": Exhibit(
+        "04_transport_convergence", "The transport solution in time", plots.phase_space
+    ),
+    "figure6": Exhibit(
+        "05_transport_speedup",
+        "Figure 6: speed-ups in nodal DG",
+        plots.transport_speedup,
+        summaries.transport_speedup,
+    ),
+    "transport_benchmark": Exhibit(
+        "05_transport_speedup", "Benchmark of batched sums", None, summaries.targets
+    ),
     "scaling": Exhibit("06_scaling", "Scaling", plots.scaling, experiments.exponents),
     "benchmark": Exhibit(
         "06_scaling",

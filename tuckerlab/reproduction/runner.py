@@ -116,6 +116,17 @@ def reproduce(runs: dict[str, dict[str, Any]], profile: str, out: Path) -> list[
     return [name for name in runs if records[name]["status"] != "ok"]
 
 
+def redraw_recorded(out: Path) -> Path:
+    """Write the report of the full-size run that ships with the package, and return its path."""
+    if read_provenance(out):
+        raise ValueError(f"{out} holds results of your own; choose another --out for the recorded")
+    source = bundled("data/recorded")
+    write_report(source, out, recorded=True)
+    for table in source.glob("*.csv"):
+        write_file(out / table.name, table.read_bytes())
+    return out / "report.html"
+
+
 def _execute(name: str, parameters: dict[str, Any], out: Path) -> str:
     logging.getLogger("papermill").setLevel(logging.ERROR)
     with tempfile.TemporaryDirectory() as scratch:

@@ -186,8 +186,8 @@ def check_method(method: Any) -> str:
 
 
 def _round_all(sums: list[TuckerSum], method: str, options: tuple[Any, ...]) -> list[Tucker]:
-    if check_method(method) in ("auto", "adaptive", "direct") and len(sums) == 1:
-        sums = [sums[0]._merged()]
+    if check_method(method) in ("auto", "adaptive", "direct"):
+        sums = [total._merged() for total in sums]
     results: list[Any] = [None] * len(sums)
     doubtful = []
     for indices, ranks, dtype in _batches(sums, method, options[-1]):

@@ -6,29 +6,34 @@ import math
 from contextlib import suppress
 
 from .adaptive import IncompressibleError, adaptive_sum
-from .deterministic import direct_sum
+from .deterministic import direct_sum, numerical_ranges
 from .job import Job, Rounded
 from .probes import probe_count
 from .stacked import StackedTerms
+
+_NARROW = 64  # up to this rank, a pivoted QR of the factors costs no more than a sketch
 
 
 def auto_sum(terms: StackedTerms, job: Job) -> Rounded:
     """Choose a method from the sizes, and run it.
 
-    Sizes cannot tell how well a sum compresses. So `direct` runs where its worst case, a sum
-    that does not compress, costs no more than a few rounds of sketching. It also takes over if
-    the first sketch finds that worst case, in which a sketch only adds work.
+    `direct` wins where the stacked factors are narrow and their numerical ranks give a small
+    core. It also takes over if the first sketch finds a sum that does not compress, since a
+    sketch then only adds work.
     """
-    bounds = terms.rank_bounds.max(axis=0).tolist()
-    order, core = len(bounds), math.prod(bounds)
-    worst_case = core * sum(bounds) + sum(
-        2 * n * rows * bound for n, rows, bound in zip(terms.shape, terms.stacked_ranks, bounds)
-    )
-    columns = 16 + probe_count(order)
-    sketching = (3 * columns * terms.entries + 2e6 * order) / terms.count
-    room = min(2**30, math.inf if job.max_bytes is None else job.max_bytes / 3)
-    fits = terms.count * core * terms.dtype.itemsize <= room
-    if worst_case > 3 * sketching or not fits:
+    order, room = len(terms.shape), min(2**30, (job.max_bytes or math.inf) / 3)
+    # About three rounds of sketching, in flops per sum; the constant is Python's overhead.
+    sketching = 9 * (16 + probe_count(order)) * terms.entries + 6e6 * order
+
+    def fits(sizes: list[int]) -> bool:
+        return terms.count * math.prod(sizes) * terms.dtype.itemsize <= room
+
+    sizes, bases = terms.rank_bounds.max(axis=0).tolist(), None
+    if max(sizes) <= _NARROW:
+        with job.stage("bases"):
+            bases = numerical_ranges(terms)
+        sizes = [basis.shape[1] for basis in bases]
+    if bases is None or not fits(sizes) or terms.count * math.prod(sizes) * sum(sizes) > sketching:
         with suppress(IncompressibleError):
-            return adaptive_sum(terms, job, give_up=fits and job.max_rank is None)
-    return direct_sum(terms, job)
+            return adaptive_sum(terms, job, give_up=fits(sizes) and job.max_rank is None)
+    return direct_sum(terms, job, bases)

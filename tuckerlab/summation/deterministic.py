@@ -29,10 +29,10 @@ def lazy_sum(terms: StackedTerms, job: Job) -> Rounded:
     return truncate(terms, project(terms, bases, job, _ADVICE), bases, job)
 
 
-def direct_sum(terms: StackedTerms, job: Job) -> Rounded:
+def direct_sum(terms: StackedTerms, job: Job, bases: list[Array] | None = None) -> Rounded:
     """Round as `lazy_sum` does, in bases that have only the factors' numerical ranks."""
     with job.stage("bases"):
-        bases = numerical_ranges(terms)
+        bases = bases or numerical_ranges(terms)
     return truncate(terms, project(terms, bases, job, _ADVICE), bases, job)
 
 
