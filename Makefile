@@ -3,7 +3,7 @@ PYTHON ?= python3
 PROFILE ?= quick
 BIN := .venv/bin
 
-.PHONY: reproduce test lint lab
+.PHONY: reproduce test lint lab dashboard
 
 reproduce: .venv/.has-core
 	$(BIN)/tuckerlab reproduce --profile $(PROFILE) $(ARGS)
@@ -19,6 +19,9 @@ lint: .venv/.has-test
 
 lab: .venv/.has-lab
 	$(BIN)/jupyter lab notebooks
+
+dashboard: .venv/.has-core
+	$(BIN)/tuckerlab dashboard $(ARGS)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "tuckerlab needs Python 3.11 or later: run make PYTHON=python3.11")'

@@ -57,3 +57,10 @@ def test_errors_and_warnings_name_the_sum(rng):
     with pytest.warns(RoundoffWarning, match=r"sum 1 \(1 of 2"):
         round_sums([x + x, x - Tucker(x.core, x.factors)])
     assert round_sums([x + x, x - x])[1].info.error == 0
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_real_and_complex_terms_in_either_order(method, rng):
+    a, b = (random_tucker(rng, (4, 5), (2, 2), dtype) for dtype in (float, complex))
+    for z in round_sums([[a, b], [b, a]], method=method, rng=0):
+        assert error(z, dense_sum([a, b])) < 1e-6

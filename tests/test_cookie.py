@@ -105,6 +105,7 @@ def test_matrix_market_and_mat_files(tmp_path):
         ("A1.txt", "1;1;1,500\n", "line 1.*ambiguous"),
         ("A1.txt", "", "A1.txt: there are no numbers"),
         ("A0.txt", "1 1 1\n2 2 1\n", "A0.txt, line 1.*ambiguous.*index_base"),
+        ("A0.txt", "3 3 1\n1 1 1\n", "A0.txt, line 1.*line of sizes"),
         ("A1.mtx", "", "both A1.mtx and A1.txt"),
         ("A3.txt", "0 0 1", "A2 is missing"),
         ("b.txt", "1\n2 3\n4\n", "b.txt, line 2"),

@@ -100,7 +100,7 @@ def test_callables_restarts_and_a_first_guess():
     rough = gmres(lambda x: op @ x, b, tol=1e-2, preconditioner=lambda x: x / 900, restart=4, rng=0)
     assert rough.converged and len(rough.history) > 4
     assert gmres(op, b, tol=1e-2, x0=rough.x).history == []
-    warm, cold = (gmres(op, b, tol=1e-4, x0=x0, rng=0) for x0 in (rough.x, None))
+    warm, cold = (gmres(op, b, tol=1e-4, x0=x0, rng=0, callback=repr) for x0 in (rough.x, None))
     assert warm.converged and len(warm.history) < len(cold.history)
 
 

@@ -2,6 +2,7 @@
 
 import doctest
 import re
+import runpy
 import tomllib
 from pathlib import Path
 
@@ -52,3 +53,8 @@ def test_notebooks_are_committed_with_static_images_and_parameters(path):
     kinds = {kind for c in cells for o in c.get("outputs", []) for kind in o.get("data", {})}
     assert "image/png" in kinds and kinds <= {"image/png", "text/plain", "text/html"}
     assert sum("parameters" in cell.metadata.get("tags", []) for cell in cells) == 1
+
+
+def test_tables_in_the_docs_are_those_of_the_recorded_run():
+    for page, expected in runpy.run_path(str(ROOT / "docs/tables.py"))["updated_pages"]().items():
+        assert page.read_text("utf-8") == expected, "run python docs/tables.py"

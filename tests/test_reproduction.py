@@ -1,13 +1,16 @@
 import json
 import math
+import re
 
 import pandas as pd
 import pytest
 
+from tuckerlab._files import bundled
 from tuckerlab.cli import main
 from tuckerlab.experiments import claims_table, low_rank_timings
 from tuckerlab.experiments.claims import verdict
 from tuckerlab.reproduction import runner
+from tuckerlab.reproduction.results import read_tables
 
 
 def test_a_failure_is_named_and_loses_nothing_even_with_a_broken_kernel_registered(
@@ -29,7 +32,7 @@ def test_a_failure_is_named_and_loses_nothing_even_with_a_broken_kernel_register
     record = json.loads((out / "provenance.json").read_text())["notebooks"]["01_low_rank_sum"]
     assert record["parameters"]["seed"] == 0 and "threads" in record["blas"][0]
     page = (out / "report.html").read_text("utf-8")
-    assert "data:image/png" in page and "http" not in page.replace("http-", "")[:2000]
+    assert "data:image/png" in page
     assert "&lt;b&gt;missing.npy" in page and missing not in page
 
 
@@ -86,3 +89,13 @@ def test_claims_follow_the_measurements():
 def test_a_baseline_that_cannot_fit_is_reported_beside_the_others():
     runs = low_rank_timings([100], ["krp", "lazy"], n=100, order=6, rank=2, trials=1)
     assert dict(zip(runs.method, runs.status)) == {"krp": "ok", "lazy": "needs 7.3 TiB"}
+
+
+def test_recorded_run_answers_every_claim_and_is_labelled_as_recorded(tmp_path):
+    assert main(["reproduce", "--recorded", "--out", str(tmp_path)]) == 0
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "Recorded results" in page and ">not run<" not in page
+    assert all((tmp_path / f"figure{number}.png").exists() for number in range(1, 7))
+    assert not re.search(r"""(src|href)=["']?(?!["']?(data:|#))""", page)
+    claims = claims_table(read_tables(bundled("data/recorded")))
+    assert claims[claims.verdict != "reproduced"].explanation.all()

@@ -1,7 +1,9 @@
 """Fast, reliable sums of Tucker tensors, after Smith et al. (2026)."""
 
 from ._resources import TooLargeError
+from .distributed import stream_sum
 from .gmres import Iteration, Solution, gmres
+from .io import load, save
 from .operators import KroneckerOperator
 from .summation import RoundoffWarning, relative_error, round_sum, round_sums
 from .tucker import SumInfo, Tucker, TuckerSum
@@ -18,7 +20,10 @@ __all__ = [
     "Tucker",
     "TuckerSum",
     "gmres",
+    "load",
     "relative_error",
     "round_sum",
     "round_sums",
+    "save",
+    "stream_sum",
 ]

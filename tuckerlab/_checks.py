@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ._resources import require_memory
 from .multilinear import Array
 
 _KEPT = {np.dtype(name) for name in ("float32", "float64", "complex64", "complex128")}
@@ -19,6 +20,7 @@ def numeric_array(value: Any, name: str) -> Array:
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them first")
     if hasattr(value, "toarray"):
+        require_memory(8 * math.prod(value.shape), f"Expanding {name}", "Lower its rank.", copies=2)
         value = value.toarray()
     try:
         array = np.asarray(value)
@@ -109,3 +111,20 @@ def random_state(rng: Any) -> Any:
                 f"rng must be None, a non-negative integer or a numpy Generator, not {rng!r}"
             ) from None
     return rng
+
+
+def densify(subscripts: Array, values: Array, shape: Sequence[int], name: str) -> Array:
+    """Return the array that has `values` at zero-based `subscripts`, if it fits in memory."""
+    entries = numeric_array(values, name).ravel()
+    needed = math.prod(map(int, shape)) * entries.itemsize
+    require_memory(needed, f"Expanding {name}", "Split it into rank-1 terms.", copies=3)
+    dense = np.zeros(shape, entries.dtype)
+    if entries.size:
+        where = np.asarray(subscripts).reshape(len(entries), -1)
+        if (
+            where.shape[1] != dense.ndim
+            or ((where < 0) | (where >= shape) | (where % 1 != 0)).any()
+        ):
+            raise ValueError(f"{name} has subscripts outside its shape {dense.shape}")
+        np.add.at(dense, tuple(where.astype(int).T), entries)
+    return dense

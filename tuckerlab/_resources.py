@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,20 @@ def format_bytes(count: float) -> str:
     return f"{count:.3g} EiB"
 
 
+def _free_memory() -> int:
+    """Return the bytes that the machine has free, or fewer inside a container or a batch job."""
+    import psutil
+
+    free = psutil.virtual_memory().available
+    with suppress(OSError, IndexError):  # control groups, version 2
+        group = Path(Path("/proc/self/cgroup").read_text().split("0::/")[1].strip())
+        for level in (group, *group.parents):
+            with suppress(OSError, ValueError):  # no limit at this level
+                limit = int(Path("/sys/fs/cgroup", level, "memory.max").read_text())
+                free = min(free, limit - psutil.Process().memory_info().rss)
+    return int(free)
+
+
 def require_memory(
     needed: int, what: str, advice: str, max_bytes: float | None = None, copies: float = 1
 ) -> None:
@@ -45,9 +60,7 @@ def require_memory(
     if max_bytes is None:
         if needed * copies < _ALWAYS_FITS:
             return
-        import psutil
-
-        max_bytes = 0.8 * psutil.virtual_memory().available
+        max_bytes = 0.8 * _free_memory()
     if needed * copies > max_bytes:
         work = f", about {copies:g} times that with work space" if copies > 1 else ""
         error = TooLargeError(

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import get_lapack_funcs
 
-from ._resources import one_blas_thread
+from ._resources import one_blas_thread, require_memory
 from .multilinear import Array, squared_norms
 
 # Up to this many flops, LAPACK's complete pivoted QR beats a loop that stops at the rank.
@@ -115,6 +115,7 @@ def left_singular(matrices: Array) -> tuple[Array, Array]:
     """
     if matrices.shape[2] > 2 * matrices.shape[1] > 8:
         matrices = triangular_factor(matrices)
+    require_memory(matrices.nbytes, "The SVD of an unfolding", "Lower the ranks.", copies=7)
     try:
         vectors, values, _ = np.linalg.svd(matrices, full_matrices=False)
     except np.linalg.LinAlgError:  # divide and conquer can fail where QR iteration converges

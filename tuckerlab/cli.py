@@ -9,6 +9,9 @@ from pathlib import Path
 
 from . import __version__
 from ._files import bundled, write_file
+from .commands.files import info, printable, sum_files
+from .io.weights import parse_list
+from .summation import METHODS
 
 
 def _reproduce(args: argparse.Namespace) -> int:
@@ -25,6 +28,13 @@ def _reproduce(args: argparse.Namespace) -> int:
     if failed:
         print(f"tuckerlab: these notebooks failed: {', '.join(failed)}", file=sys.stderr)
     return 1 if failed else 0
+
+
+def _dashboard(args: argparse.Namespace) -> int:
+    from .dashboard import serve
+
+    serve(args.address, args.port, args.show)
+    return 0
 
 
 def _notebooks(args: argparse.Namespace) -> int:
@@ -68,19 +78,68 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("--out", type=Path, help="folder (default: results, or results/recorded)")
     sub.set_defaults(run=_reproduce)
 
+    sub = commands.add_parser("dashboard", help="explore the methods live, in a browser")
+    sub.add_argument("--port", type=int, default=5006, help="default: 5006")
+    sub.add_argument("--address", default="127.0.0.1", help="default: this machine only")
+    sub.add_argument("--show", action="store_true", help="open a browser")
+    sub.set_defaults(run=_dashboard)
+
     sub = commands.add_parser("notebooks", help="copy the notebooks out of the package")
     sub.add_argument("dir", nargs="?", type=Path, default=Path("notebooks"), metavar="DIR")
     sub.set_defaults(run=_notebooks)
+
+    files = argparse.ArgumentParser(add_help=False)
+    files.add_argument("--variable", metavar="NAME", help="which tensor to take from a .mat file")
+    files.add_argument("--json", action="store_true", help="print the facts as JSON")
+
+    sub = commands.add_parser("sum", parents=[files], help="add up tensors from files")
+    sub.add_argument(
+        "inputs",
+        nargs="+",
+        metavar="INPUT",
+        help=".npz, .mat or .npy files, or folders of them (taken in natural order)",
+    )
+    sub.add_argument("-o", "--out", type=Path, required=True, help=".npz, or .mat for a ttensor")
+    sub.add_argument("--tol", type=float, default=1e-6, help="relative error (default: 1e-6)")
+    sub.add_argument("--atol", type=float, default=0.0, help="absolute error, if that is larger")
+    sub.add_argument("--max-rank", type=int, help="a limit on the rank of every mode")
+    sub.add_argument("--method", choices=METHODS, default="auto", help="default: auto")
+    sub.add_argument(
+        "--weights", help="one per file: a list such as 1,-2,0.5, or a text or CSV file"
+    )
+    sub.add_argument("--seed", type=int, help="makes the result repeatable")
+    sub.add_argument("--force", action="store_true", help="replace an existing output")
+    cluster = sub.add_mutually_exclusive_group()
+    cluster.add_argument("--workers", type=int, metavar="N", help="start a local Dask cluster")
+    cluster.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
+    sub.set_defaults(run=sum_files)
+
+    sub = commands.add_parser("info", parents=[files], help="describe a file")
+    sub.add_argument("file", type=Path, metavar="FILE")
+    sub.set_defaults(run=info)
     return parser
+
+
+def _join_weights(argv: Sequence[str]) -> list[str]:
+    """Glue the numbers after ``--weights`` to it, since argparse takes -1,2 for an option."""
+    words: list[str] = []
+    in_list = False
+    for word in argv:
+        in_list = (in_list or words[-1:] == ["--weights"]) and parse_list(word) is not None
+        if in_list:
+            words[-1] += ("=" if words[-1] == "--weights" else " ") + word
+        else:
+            words.append(word)
+    return words
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status; bad input gives one line and status 2."""
-    args = _parser().parse_args(argv)
+    args = _parser().parse_args(_join_weights(sys.argv[1:] if argv is None else argv))
     try:
         return int(args.run(args))
-    except (ValueError, OSError, MemoryError) as error:
-        print("tuckerlab:", " ".join(str(error).splitlines()) or "out of memory", file=sys.stderr)
+    except (ValueError, TypeError, OSError, MemoryError) as error:
+        print("tuckerlab:", printable(str(error)) or "out of memory", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("tuckerlab: interrupted", file=sys.stderr)

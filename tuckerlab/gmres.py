@@ -163,24 +163,29 @@ def gmres(
         while residual > tol and not failure and len(history) < maxiter:
             cycle = _Arnoldi(lambda v: apply(precondition(v)), add)
             level, before = min(0.01, max(inner / residual, _TIGHTEST)), residual
-            estimates = cycle.run(safely(rhs - apply(x), tol=level) / norm, inner, relax)
             try:
+                estimates = cycle.run(safely(rhs - apply(x), tol=level) / norm, inner, relax)
                 for estimate in itertools.islice(estimates, min(restart, maxiter - len(history))):
                     seconds = perf_counter() - start
                     history.append(Iteration(len(history) + 1, estimate, cycle.ranks, seconds))
-                    if callback is not None and callback(history[-1]):
+                    answer = callback(history[-1]) if callback else None
+                    if answer is True or answer is np.True_:
                         failure = "the callback stopped the solve"
                     if failure or estimate <= goal:
                         break
             except TooLargeError as error:
-                refused, failure = error, f"the ranks outgrew the memory. {error}"
+                refused = error
             for update in cycle.updates():
-                with suppress(TooLargeError):  # an earlier iterate may still fit
+                try:
                     total = x + norm * precondition(add(update, tol=level))
                     candidate = safely(total, tol=final_tol or 0, method="direct")
                     if (found := residual_of(candidate)) < residual:
                         x, residual = candidate, found
                         break
+                except TooLargeError as error:  # an earlier iterate may still fit
+                    refused = error
+            if refused:
+                failure = f"the ranks outgrew the memory. {refused}"
             gap = residual > 1.2 * cycle.estimate
             stalls = stalls + 1 if residual > 0.999 * before else 0
             if final_tol and cycle.estimate <= goal:
@@ -193,7 +198,8 @@ def gmres(
             elif gap and not final_tol:
                 inner = max(inner / 10, _TIGHTEST)
         if residual <= tol and not final_tol:
-            x, residual = _round_within(x, residual, tol, residual_of)
+            with suppress(TooLargeError):  # x is good as it is
+                x, residual = _round_within(x, residual, tol, residual_of)
 
     failure = failure or f"maxiter = {maxiter} was reached; raise it, or try a preconditioner"
     message = "converged" if residual <= tol else f"not converged: {failure}"

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks
+from ._foreign import parts_of, rank_one_terms
 from ._resources import format_bytes, require_memory
 from .multilinear import EPS, Array, equilibrate, multi_ttm, norms
 from .rounding import st_hosvd
@@ -46,14 +47,17 @@ class _Linear:
     __array_ufunc__ = None  # a NumPy scalar on the left defers to __rmul__
     __iter__ = None  # __getitem__ alone would make list(x) expand the tensor
 
-    def __add__(self, other: Tucker | TuckerSum) -> TuckerSum:
-        return TuckerSum([self, other]) if isinstance(other, _Linear) else NotImplemented
+    def __add__(self, other: Any) -> TuckerSum:
+        return TuckerSum([self, other]) if _is_tensor(other) else NotImplemented
 
     def __radd__(self, other: Any) -> Any:
-        return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
+        return self if isinstance(other, int) and other == 0 else self.__add__(other)  # for sum()
 
-    def __sub__(self, other: Tucker | TuckerSum) -> TuckerSum:
-        return TuckerSum([self, other], [1, -1]) if isinstance(other, _Linear) else NotImplemented
+    def __sub__(self, other: Any) -> TuckerSum:
+        return TuckerSum([self, other], [1, -1]) if _is_tensor(other) else NotImplemented
+
+    def __rsub__(self, other: Any) -> TuckerSum:
+        return TuckerSum([other, self], [1, -1]) if _is_tensor(other) else NotImplemented
 
     def __mul__(self, scalar: complex) -> Any:
         raise NotImplementedError
@@ -244,6 +248,19 @@ class Tucker(_Linear):
         dense = multi_ttm(core, [m if m.shape[1] <= m.shape[2] else None for m in rows])
         return dense[0].astype(self.dtype, copy=False)
 
+    def to_tensorly(self) -> Any:
+        """Return a copy as TensorLy's ``TuckerTensor``, in its current backend."""
+        import tensorly
+
+        core, *factors = (tensorly.tensor(array.copy()) for array in (self._core, *self.factors))
+        return tensorly.tucker_tensor.TuckerTensor((core, factors))
+
+    def to_pyttb(self) -> Any:
+        """Return a copy as pyttb's ``ttensor``."""
+        import pyttb
+
+        return pyttb.ttensor(pyttb.tensor(self._core), list(self.factors))
+
     def ttm(self, matrix: Any, mode: int) -> Tucker:
         """Multiply the fibres along `mode` by an array, sparse matrix or LinearOperator."""
         if not isinstance(mode, Integral) or not -self.ndim <= int(mode) < self.ndim:
@@ -300,7 +317,8 @@ class TuckerSum(_Linear):
     Parameters
     ----------
     terms : iterable
-        Tensors of one shape. A `TuckerSum` among them is flattened.
+        Tensors of one shape: `Tucker`, ``(core, factors)`` pairs, or the Tucker and CP tensors of
+        TensorLy and pyttb. A `TuckerSum` is flattened, and a CP tensor enters as rank-1 terms.
     weights : array_like, optional
         One real or complex number per term; ones by default.
 
@@ -319,7 +337,7 @@ class TuckerSum(_Linear):
         if isinstance(terms, TuckerSum):
             terms, scales = terms.terms, terms.weights
             weights = scales * _checks.weight_vector(weights, len(terms))
-        elif isinstance(terms, Tucker):
+        elif _is_tensor(terms):
             terms = [terms]
         elif isinstance(terms, str | np.ndarray) or not np.iterable(terms):
             raise TypeError(f"terms must be a list of Tucker tensors, not {type(terms).__name__}")
@@ -382,8 +400,11 @@ class TuckerSum(_Linear):
 
     def __getitem__(self, key: Any) -> Any:
         """Return dense entries, as `Tucker` does."""
-        parts = (w * term[key] for w, term in zip(self.weights, self.terms, strict=True))
-        return np.asarray(sum(parts), self.dtype)[()]
+        total: Any = np.zeros((), np.result_type(self.dtype, np.float64))
+        for weight, term in zip(self.weights, self.terms, strict=True):
+            part = np.asarray((term * weight)[key], total.dtype)  # each checks the memory left
+            total = np.add(part, total, out=part)
+        return np.asarray(total, self.dtype)[()]
 
     def __mul__(self, scalar: complex) -> TuckerSum:
         if not isinstance(scalar, Number):
@@ -412,16 +433,23 @@ def _equilibrated(x: Tucker) -> tuple[Array, list[Array]]:
     return equilibrate(core, rows)[:2]
 
 
-def _as_term(value: Any, index: int) -> Any:
+def _is_tensor(value: Any) -> bool:
+    return isinstance(value, _Linear) or parts_of(value) is not None
+
+
+def _as_term(value: Any, index: int) -> Tucker | TuckerSum:
     try:
-        if isinstance(value, tuple | list) and len(value) == 2:
-            return Tucker(*value)
-        raise TypeError(
-            f"expected a Tucker or a (core, factors) pair, not {type(value).__name__}; "
-            "compress a dense array with Tucker.from_dense"
-        )
+        if (parts := parts_of(value)) is None:
+            raise TypeError(
+                "expected a Tucker, a (core, factors) pair, or a TensorLy or pyttb Tucker or CP "
+                f"tensor, not {type(value).__name__}; compress a dense array with Tucker.from_dense"
+            )
+        if not parts.is_cp:
+            return Tucker(parts.core, parts.factors)
+        return TuckerSum(Tucker._wrap(*term) for term in rank_one_terms(parts.core, parts.factors))
     except (TypeError, ValueError) as error:
-        raise type(error)(f"term {index}: {error}") from None
+        error.args = (f"term {index}: {error}",)
+        raise
 
 
 def _check_shapes(shapes: list[tuple[int, ...]]) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import tracemalloc
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from time import perf_counter
 from typing import Any, TypeVar
 
@@ -94,7 +95,8 @@ def measure_sum(
         assert z.info is not None
         row: Row = {"method": method, "trial": trial, "status": "ok", "seconds": seconds}
         for name, reference in ({"error": terms} if errors is None else errors).items():
-            row[name] = relative_error(reference, z)
+            with suppress(TooLargeError):  # the check can need a larger core than the sum did
+                row[name] = relative_error(reference, z)
         row |= {"ranks": format_sizes(z.ranks), "max_rank": max(z.ranks), "peak_mib": peak / 2**20}
         row |= {"sketch_sizes": format_sizes(z.info.sketch_sizes), "ran": z.info.method}
         rows.append(row | {f"{name}_seconds": z.info.timings.get(name, 0.0) for name in STAGES})

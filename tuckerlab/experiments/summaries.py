@@ -132,3 +132,13 @@ def transport_speedup(runs: pd.DataFrame) -> pd.DataFrame:
         steps = by_method(largest.assign(seconds=largest[f"{name}_seconds"]), by)
         table[f"{name} step"] = steps["time"]
     return table
+
+
+def claims(table: pd.DataFrame) -> pd.DataFrame:
+    """Format `claims_table`."""
+    measured = [
+        "" if pd.isna(value) else f"{value:.3g}" + (f" ({case})" if case else "")
+        for value, case in zip(table["measured"], table["case"], strict=True)
+    ]
+    paper = [f"{value:.3g}" for value in table["paper"]]
+    return table.assign(paper=paper, measured=measured).drop(columns="case")

@@ -86,7 +86,7 @@ def _convergence_case(
         "degree": k,
         "cells": int(scheme.cells),
         "method": method,
-        "l1_error": scheme.maxwellian_error(end, final_time),
+        "l1_error": scheme.l1_distance(end, scheme.initial(partial(maxwellian, time=final_time))),
         "steps": math.ceil(final_time / dt),
         "max_rank": max(max(f.ranks) for f in end),
     }

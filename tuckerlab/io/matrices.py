@@ -15,6 +15,7 @@ import scipy.sparse
 from .._checks import numeric_array
 from ..multilinear import Array
 from .matlab import read_variables
+from .tensors import naming
 from .text import Table, read_table, read_text
 
 _NAME = re.compile(r"(?:a_?(\d+)|b)\.(?:txt|csv|tsv|dat|mtx)", re.IGNORECASE)
@@ -117,6 +118,10 @@ def _assemble(table: Table, indices: Array, values: Array, base: int, size: int)
             f"({cells[0]}, {cells[1]}) is out of range: b has {size} entries, and the files "
             f"count from {base}. All of them must count alike",
         )
+    if [*indices[0], values[0]] == [size, size, len(values) - 1] and len(values) > 1:
+        raise table.error(
+            table.rows[0][0], "this looks like a line of sizes, not an entry; remove it"
+        )
     rows, columns = indices.T - base
     return scipy.sparse.coo_array((values, (rows, columns)), (size, size))
 
@@ -124,7 +129,8 @@ def _assemble(table: Table, indices: Array, values: Array, base: int, size: int)
 def _from_mat(path: Path) -> tuple[list[Any], Array]:
     if path.suffix.lower() != ".mat":
         raise ValueError(f"{path}: give the folder that holds the files; {_LAYOUT}")
-    variables = read_variables(path)
+    with naming(path):
+        variables = read_variables(path)
     cells = [name for name, value in variables.items() if value.dtype == object]
     cells = ["A"] if "A" in cells else cells
     if len(cells) != 1 or "b" not in variables:

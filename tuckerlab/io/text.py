@@ -8,7 +8,8 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-_COMMENT = re.compile(r"(^|\s)(#|%|//).*")
+# A % that ends a cell, as in "50 %", is no comment: it stays, and the cell is refused.
+_COMMENT = re.compile(r"""^\s*%.*|(^|\s)(#|//|%(?!\s*($|[,;"]))).*""")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")  # 1,234: a thousand, or one and a bit?
 
 
@@ -77,8 +78,7 @@ def read_table(path: Path) -> Table:
         if (stripped := _COMMENT.sub("", line).strip()).strip(",;\t\"' ")
         and not re.fullmatch(r'"?sep=."?', stripped, re.IGNORECASE)
     ]
-    unquoted = re.sub(r'"[^"\n]*"', "", "\n".join(line for _, line in lines[-20:] if line[-1:]))
-    last = unquoted.rpartition("\n")[2]
+    last = re.sub(r'"[^"]*"', "", lines[-1][1]) if lines else ""
     delimiter = next((mark for mark in ";\t|" if mark in last), None)
     # Commas separate cells, unless spaces already do: "1 2 0,5".
     if delimiter is None and "," in last and not re.search(r"\d +[-+\d]", last):
@@ -94,7 +94,7 @@ def read_table(path: Path) -> Table:
         cells = [cell.strip() for cell in found]
         while cells and not cells[-1]:
             cells.pop()
-        if rows or _starts_the_numbers(cells):
+        if rows or _starts_the_numbers(cells, delimiter is not None):
             rows.append((number, cells))
         else:
             header = cells
@@ -104,9 +104,13 @@ def read_table(path: Path) -> Table:
     return Table(path, header, rows, any(not _GROUPED.fullmatch(cell) for cell in commas))
 
 
-def _starts_the_numbers(cells: list[str]) -> bool:
+def _starts_the_numbers(cells: list[str], delimited: bool) -> bool:
     """Tell a first row of data, even a mistyped one, from a title or a header."""
-    if any(re.match(r"[-+−.$(]*\d", cell) for cell in cells[:1]):
-        return True
     numeric = [parse_number(cell) is not None for cell in cells]
-    return (any(numeric[:2]) and len(cells) <= 2) or sum(numeric) > len(cells) / 2
+    mistyped = len(cells) == 1 and re.fullmatch(r"[-+−.$(]*\d\S*", cells[0]) is not None
+    return (
+        mistyped
+        or any(numeric if delimited else numeric[:1])
+        or sum(numeric) > 1
+        or (len(cells) == 2 and numeric[1] and "." in cells[0])
+    )

@@ -21,31 +21,26 @@ def cookie_mesh(triangles: pd.DataFrame) -> Any:
         corners = own.iloc[:, :6].to_numpy().reshape(-1, 3, 2)
         gap = np.full((len(own), 1, 2), np.nan)
         edges = hv.Path([np.concatenate([corners, corners[:, :1], gap], axis=1).reshape(-1, 2)])
-        colour = "#E69F00" if region else "#607D8B"
+        colour = "#F2B84B" if region else "#AEBDC4"
         layers.append(styled(edges, {"color": colour}, {"linewidth": 0.5}, {"line_width": 0.5}))
         labels.append(
             (*corners.mean(axis=(0, 1)), f"σ = 1 + ξ{'₀₁₂₃₄'[region]}")
             if region
             else (0, 0, "σ = 1")
         )
-    text = styled(
-        hv.Labels(labels), {}, {"size": 10, "color": "black", "bbox": {"color": "white"}}, {}
-    )
+    text = styled(hv.Labels(labels), {}, {"size": 10, "color": "black", "weight": "bold"}, {})
     options = {"title": f"The domain: {len(triangles)} triangles", "xlim": (-1, 1), "ylim": (-1, 1)}
-    return styled(hv.Overlay([*layers, text]), options, {"fig_inches": 5.5}, {})
+    return styled(
+        hv.Overlay([*layers, text]), options, {"fig_inches": 5.5}, {"width": 320, "height": 300}
+    )
 
 
-def krylov_ranks(steps: pd.DataFrame, title: str = "") -> list[Any]:
-    """Plot the spatial rank, and the largest parameter rank, against the iteration."""
-    parameter_ranks = steps.filter(regex=r"^rank_[1-9]").max(axis=1)
-    steps = steps.assign(parameter_rank=parameter_ranks)
-    return [
-        curves(steps, "iteration", column, (name + title, "iteration", "rank"), logy=False)
-        for column, name in [
-            ("rank_0", "Spatial rank"),
-            ("parameter_rank", "Largest parameter rank"),
-        ]
-    ]
+def krylov_ranks(steps: pd.DataFrame, title: str = "", spatial: bool = True) -> Any:
+    """Plot the spatial rank, or the largest parameter rank, against the iteration."""
+    ranks = steps.filter(regex="^rank_0" if spatial else "^rank_[1-9]").max(axis=1)
+    name = "Spatial rank" if spatial else "Largest parameter rank"
+    labels = (name + title, "iteration", "rank")
+    return curves(steps.assign(rank=ranks), "iteration", "rank", labels, logy=False)
 
 
 def estimates(steps: pd.DataFrame, tol: float, title: str = "") -> Any:
@@ -66,7 +61,8 @@ def cookie(runs: pd.DataFrame) -> Any:
         [
             curves(solves, "samples", "seconds", ("Runtime", SAMPLES, "time (s)"), logx=True),
             curves(speed_ups(solves, ["samples"]), "samples", "speed_up", gain, logx=True),
-            *krylov_ranks(steps, at),
+            krylov_ranks(steps, at),
+            krylov_ranks(steps, at, spatial=False),
             curves(solves, "samples", "residual", accuracy, logx=True, reference=1e-5),
             estimates(steps, 1e-5, at),
         ]
@@ -82,7 +78,14 @@ def field(nodes: pd.DataFrame, name: str) -> Any:
         hv.Image((axis, axis, values), vdims="temperature"),
         {"title": name, "cmap": colours, "colorbar": True, "clabel": "temperature u"},
         {},
-        {"tools": ["hover"], "toolbar": None, "shared_axes": False, "active_tools": []},
+        {
+            "tools": ["hover"],
+            "toolbar": None,
+            "shared_axes": False,
+            "active_tools": [],
+            "frame_width": 185,
+            "frame_height": 185,
+        },
     )
 
 

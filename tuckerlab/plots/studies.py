@@ -8,7 +8,7 @@ import holoviews as hv
 import numpy as np
 import pandas as pd
 
-from .style import OTHER, STYLES, curves, grid, level, limits, markers, panel, styled
+from .style import OTHER, STYLES, by_position, curves, grid, level, limits, markers, panel, styled
 from .sums import TERMS
 
 SIZE_LABELS = {"d": TERMS, "n": "mode size n", "order": "order N", "rank": "rank r of each term"}
@@ -61,13 +61,8 @@ def reliability(runs: pd.DataFrame) -> Any:
         for method, trials in own.groupby("method", sort=False):
             at = methods.index(method) + np.linspace(-0.3, 0.3, len(trials))
             layers.append(markers(trials.assign(at=at), "at", "ratio", str(method), size=0.6))
-        options = {"xticks": list(enumerate(methods)), "xlim": (-0.6, len(methods) - 0.4)}
-        panels.append(
-            panel(
-                layers, str(family), "", "error / tolerance", logy=True, show_legend=False,
-                ylim=limits([*runs["ratio"], 3], True), **options,
-            )
-        )  # fmt: skip
+        options = {"logy": True, "show_legend": False, "ylim": limits([*runs["ratio"], 3], True)}
+        panels.append(by_position(layers, methods, str(family), "error / tolerance", **options))
     return grid(panels, 3)
 
 

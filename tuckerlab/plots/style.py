@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -38,7 +39,8 @@ OTHER = Style("#8A8A8A", "h", "hex")
 def styled(element: Any, both: dict[str, Any], mpl: dict[str, Any], bokeh: dict[str, Any]) -> Any:
     """Apply options for both backends."""
     element = element.opts(backend="matplotlib", **both, **mpl)
-    return element.opts(backend="bokeh", **both, **bokeh)
+    live = {} if isinstance(element, hv.Layout) else {"framewise": True}  # axes follow the data
+    return element.opts(backend="bokeh", **both, **bokeh, **live)
 
 
 def markers(data: Any, x: str, y: Any, method: str, label: str = "", size: float = 1) -> Any:
@@ -85,13 +87,24 @@ def limits(values: Any, log: bool) -> tuple[float, float]:
     if not len(values):
         return (0.1, 10.0)
     if log:
-        pad = max(1.5, (values.max() / values.min()) ** 0.07)
+        pad = max(1.6, (values.max() / values.min()) ** 0.07)
         return float(values.min() / pad), float(values.max() * pad)
     return min(0.0, float(values.min()) * 1.08), float(values.max()) * 1.08 or 1.0
 
 
+def _log_ticks(low: float, high: float) -> list[tuple[float, str]]:
+    """Return a few round ticks; both backends label a short logarithmic axis poorly."""
+    powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+    steps = (1, 2, 5) if high / low < 300 else (1,)
+    ticks = [tick for p in powers for s in steps if low <= (tick := float(f"{s}e{p}")) <= high]
+    plain = ticks[0] >= 1e-3 and ticks[-1] < 1e5 if ticks else True
+    return [(t, f"{t:g}" if plain else f"{t:.0e}") for t in ticks[:: 1 + len(ticks) // 9]]
+
+
 def panel(layers: Sequence[Any], title: str, xlabel: str, ylabel: str, **options: Any) -> Any:
     """Overlay `layers` as one titled plot with a grid, and a legend on its right."""
+    if options.get("logy"):
+        options["yticks"] = _log_ticks(*options["ylim"])
     legend = {"legend_position": "right", "show_grid": True}
     return styled(
         hv.Overlay(list(layers) or [hv.Scatter([])]),
@@ -122,9 +135,10 @@ def curves(
         colour = STYLES.get(str(method), OTHER).colour
         layers += [
             line(middle, x, y, str(method)),
-            _spread(stats[x], stats["min"], stats["max"], [x, y], colour),
             markers(middle, x, [y, "method"], str(method), label=str(method)),
         ]
+        if (stats["max"] > stats["min"]).any():
+            layers.append(_spread(stats[x], stats["min"], stats["max"], [x, y], colour))
     shown = [*runs[y], *([reference] if reference else [])]
     if guide is not None:
         layers.append(line(guide, x, y, "guide", dashed=True))
@@ -157,32 +171,54 @@ def bars(
     *,
     logy: bool = True,
     reference: float | None = None,
-    extra: Sequence[Any] = (),
 ) -> Any:
     """Plot the median of `y` as one bar per method, with the range of the trials."""
     methods = list(dict.fromkeys(runs["method"]))
     runs = runs.reindex(columns=["method", y]).dropna()
     low, high = limits([*runs[y], *([reference] if reference else [])], logy)
-    low, layers = low / 2, []
-    for method, own in runs.groupby("method", sort=False):
-        at, colour = methods.index(method), STYLES.get(str(method), OTHER).colour
-        top = max(own[y].median(), low)
-        bar = hv.Rectangles([(at - 0.33, low, at + 0.33, top)], ["position", y, "x_end", "y_end"])
-        point = pd.DataFrame({"position": [at], y: [top], "method": [method]})
-        layers += [
-            styled(
-                bar, {"alpha": 0.35}, {"facecolor": colour, "edgecolor": colour}, {"color": colour}
-            ),
-            _spread(
-                [at], [max(own[y].min(), low)], [max(own[y].max(), low)], ["position", y], colour
-            ),
-            markers(point, "position", [y, "method"], str(method)),
-        ]
-    return panel(
-        [*layers, *extra, *([level(reference)] if reference else [])], title, "", ylabel,
-        logy=logy, ylim=(low, high), xlim=(-0.6, max(1, len(methods)) - 0.4), show_legend=False,
-        xticks=list(enumerate(methods)) or None,
-    )  # fmt: skip
+    low /= 2
+    stats = runs.groupby("method", sort=False)[y].agg(["median", "min", "max"]).clip(lower=low)
+    at = np.array([methods.index(method) for method in stats.index])
+    colours = [STYLES.get(method, OTHER).colour for method in stats.index]
+    layers = [boxes(at, 0.66, low, stats["median"], colours, y, alpha=0.35)]
+    if (stats["max"] > stats["min"]).any():
+        layers.append(_spread(at, stats["min"], stats["max"], ["position", y], "#333333"))
+    for place, (method, top) in zip(at, stats["median"].items()):
+        layers.append(markers([(place, top, method)], "position", [y, "method"], str(method)))
+    layers += [level(reference)] if reference else []
+    return by_position(
+        layers, methods, title, ylabel, logy=logy, ylim=(low, high), show_legend=False
+    )
+
+
+def boxes(
+    at: Any,
+    width: float,
+    low: Any,
+    high: Any,
+    colours: Any,
+    y: str,
+    alpha: float = 1,
+    label: str = "",
+) -> Any:
+    """Return bars of one `width`, centred `at` these positions."""
+    sides = {"position": at - width / 2, y: low, "x_end": at + width / 2, "y_end": np.asarray(high)}
+    table = pd.DataFrame(sides).assign(colour=colours)
+    colour = colours if isinstance(colours, str) else "colour"
+    return styled(
+        hv.Rectangles(table, list(sides), "colour", label=label),
+        {"alpha": alpha, "color": colour, "show_legend": bool(label)},
+        {},
+        {"line_color": None},
+    )
+
+
+def by_position(
+    layers: Sequence[Any], names: Sequence[str], title: str, ylabel: str, **options: Any
+) -> Any:
+    """Return a panel whose horizontal axis has one named position per method."""
+    ticks = {"xlim": (-0.6, max(1, len(names)) - 0.4), "xticks": list(enumerate(names)) or None}
+    return panel(layers, title, "method", ylabel, **ticks, **options)
 
 
 def grid(panels: Sequence[Any], columns: int = 2) -> Any:
@@ -218,7 +254,7 @@ def _draw(plot: Any) -> Image.Image:
         axes.set_aspect("auto")
         axes.set_axisbelow(True)
         axes.grid(alpha=0.35)
-        axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
+        axes.minorticks_off()
     stream = io.BytesIO()
     figure.savefig(stream, format="png", dpi=100, bbox_inches="tight")
     return Image.open(stream)

@@ -11,14 +11,14 @@ from scipy.interpolate import make_interp_spline
 
 from .style import curves, grid, speed_ups, styled
 
-_AXES = {"degree": "polynomial degree k", "velocities": "velocity cells $N_ξ$"}
+_AXES = {"degree": "polynomial degree k", "velocities": "velocity cells Nξ"}
 
 
 def transport_convergence(runs: pd.DataFrame) -> Any:
     """Plot Figure 5 from `transport_convergence`: a log-log panel per degree."""
     panels = []
     for degree, own in runs.groupby("degree"):
-        labels = (f"Degree {degree}; dashed: order {degree + 1}", "cells $N_x$", "L1 error")
+        labels = (f"Degree {degree}; dashed: order {degree + 1}", "cells Nx", "L1 error")
         cells, last = np.unique(own["cells"]), own.iloc[-1]
         slope = 0.8 * last["l1_error"] * (last["cells"] / cells) ** (degree + 1)
         guide = pd.DataFrame({"cells": cells, "l1_error": slope})
@@ -38,7 +38,13 @@ def phase_picture(frame: pd.DataFrame) -> Any:
         hv.Image((x, xi, picture), ["x", ("xi", "velocity ξx")], "f"),
         {"title": title, "cmap": "magma", "colorbar": True, "clabel": "f"},
         {},
-        {"tools": ["hover"], "toolbar": None, "shared_axes": False, "active_tools": []},
+        {
+            "tools": ["hover"],
+            "toolbar": None,
+            "shared_axes": False,
+            "active_tools": [],
+            "responsive": True,
+        },
     )
 
 

@@ -143,8 +143,10 @@ class CookieProblem:
 
 
 def _factorise(matrix: Any, dtype: Any) -> Any:
-    try:  # this ordering suits a symmetric pattern
-        return splu(matrix.astype(np.result_type(matrix.dtype, dtype)), permc_spec="MMD_AT_PLUS_A")
+    matrix = matrix.astype(np.result_type(matrix.dtype, dtype))
+    try:  # these options suit a symmetric pattern, and still pivot
+        with one_blas_thread():
+            return splu(matrix, permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True})
     except RuntimeError:
         raise ValueError("the matrix is singular; check that A_0 has boundary conditions") from None
 

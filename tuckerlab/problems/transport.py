@@ -31,9 +31,22 @@ def _gaussians(xi: Array, centres: Array) -> Array:
     return np.asarray(np.exp(-((xi[:, None] - centres) ** 2) / 2) / math.sqrt(2 * math.pi))
 
 
-def maxwellian(x: float, xi: Array) -> Tucker:
-    """Return the initial condition of Figure 5 at `x`: rank 1, with density ``1 + sin(x) / 2``."""
-    return Tucker([[[1 + np.sin(x) / 2]]], [_gaussians(xi, np.zeros(1))] * 3)
+def maxwellian(x: float, xi: Array, time: float = 0.0) -> Tucker:
+    """Return the exact solution of Figure 5 at `x`: rank 1, from the density ``1 + sin(x) / 2``."""
+    bell = _gaussians(xi, np.zeros(1))
+    return Tucker([[[1]]], [(1 + np.sin(x - time * xi[:, None]) / 2) * bell, bell, bell])
+
+
+def beams(x: float, xi: Array, time: float = 0.0) -> Tucker:
+    """Return an exact solution whose rank depends on the tolerance: six ever fainter beams."""
+    index = np.arange(6)
+    core = np.zeros((6, 6, 6))
+    np.fill_diagonal(core, 0.5 * 0.3 ** (index * (index + 1) / 2 - (index > 0)))
+    factors = [
+        _gaussians(xi, 1.5 * np.cos(turn * index + axis)) for axis, turn in enumerate((3, 1, 2))
+    ]
+    waves = 1 + np.sin((1 + index % 2) * (x - time * xi[:, None]) + index) / 2
+    return Tucker(core, [waves * factors[0], *factors[1:]])
 
 
 def six_maxwellians(x: float, xi: Array) -> Tucker:
@@ -241,16 +254,20 @@ class Transport:
         """Return the integral of f over x and ξ."""
         return float((self.weights @ self.marginal(state)).sum().real * self.dxi)
 
-    def maxwellian_error(self, state: State, time: float) -> float:
-        """Return the L1 distance from the exact solution that starts as `maxwellian`.
+    def l1_distance(self, state: State, other: State) -> float:
+        """Return the integral of ``|state − other|`` over x and ξ.
 
         A diagnostic: unlike the solver, it expands each tensor, a slab at a time.
         """
-        bell, total = _gaussians(self.xi, np.zeros(1)), 0.0
-        step = max(1, 2**18 // self.velocities**2)
-        for x, weight, f in zip(self.x, self.weights, state, strict=True):
-            density = 1 + np.sin(x - time * self.xi[:, None]) / 2
-            error = f - Tucker([[[1]]], [density * bell, bell, bell])
+        total, step = 0.0, max(1, 2**18 // self.velocities**2)
+        for weight, f, g in zip(self.weights, state, other, strict=True):
             for at in range(0, self.velocities, step):
-                total += weight * np.abs(error[at : at + step]).sum()
+                total += weight * np.abs((f - g)[at : at + step]).sum()
         return float(total * self.dxi**3)
+
+    def relative_distance(self, state: State, other: State) -> float:
+        """Return ``‖state − other‖ / ‖other‖`` in L2, in Tucker form."""
+        sums = [f - g for f, g in zip(state, other, strict=True)] + [TuckerSum(g) for g in other]
+        squares = [np.linalg.norm(f.core) ** 2 for f in round_sums(sums, tol=0, method="direct")]
+        distance, norm = np.reshape(squares, (2, -1)) @ self.weights
+        return math.sqrt(distance / norm)

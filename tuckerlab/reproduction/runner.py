@@ -29,7 +29,7 @@ class _ThisPython(AsyncKernelManager):
 
     @property
     def kernel_spec(self) -> KernelSpec:
-        start = [sys.executable, "-m", "ipykernel_launcher", "--log-level=ERROR"]
+        start = [sys.executable, "-m", "ipykernel_launcher", "--log-level=CRITICAL"]
         return KernelSpec(argv=[*start, "-f", "{connection_file}"], language="python")
 
 

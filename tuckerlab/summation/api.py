@@ -60,7 +60,8 @@ def round_sum(
     Parameters
     ----------
     terms : iterable of Tucker, or TuckerSum
-        Tensors of one shape and any ranks. They are not modified.
+        Tensors of one shape and any ranks, in any form that `TuckerSum` takes. They are not
+        modified.
     weights : array_like, optional
         One real or complex number per term.
     tol, atol : float
@@ -244,10 +245,11 @@ def _batches(
 
 def _eager_sums(sums: Sequence[TuckerSum], job: Job) -> list[Tucker]:
     """TuckerRounding after each TuckerAxby."""
+    work = np.result_type(job.dtype, np.float64)  # complex weights keep every pair complex
     partial: list[list[Tucker]] = [[] for _ in sums]
     for at in range(len(sums[0].terms)):
         pairs = [
-            TuckerSum._wrap([*old, s.terms[at]], np.append(np.ones(len(old)), s.weights[at]))
+            TuckerSum._wrap([*old, s.terms[at]], np.array([1] * len(old) + [s.weights[at]], work))
             for old, s in zip(partial, sums, strict=True)
         ]
         tensors = unstack(Rounded(_run("lazy", StackedTerms(pairs), job).tensors), "eager", job)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 
+from .._resources import TooLargeError
 from .adaptive import IncompressibleError, adaptive_sum
 from .deterministic import direct_sum, numerical_ranges
 from .job import Job, Rounded
@@ -36,4 +37,6 @@ def auto_sum(terms: StackedTerms, job: Job) -> Rounded:
     if bases is None or not fits(sizes) or terms.count * math.prod(sizes) * sum(sizes) > sketching:
         with suppress(IncompressibleError):
             return adaptive_sum(terms, job, give_up=fits(sizes) and job.max_rank is None)
-    return direct_sum(terms, job, bases)
+    with suppress(TooLargeError):
+        return direct_sum(terms, job, bases)
+    return adaptive_sum(terms, job)  # whose core may be smaller

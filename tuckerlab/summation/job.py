@@ -29,7 +29,8 @@ class Terms(Protocol):
     dtype: np.dtype[Any]
     rank_bounds: Array
 
-    def term_norms(self) -> Array: ...
+    @property
+    def term_norms(self) -> tuple[Array, Array]: ...
     def sketch(self, seed: int, size: int) -> list[Array]: ...
     def project(self, bases: Sequence[Array]) -> Array: ...
 
@@ -84,7 +85,7 @@ class Job:
 
 def roundoff(terms: Terms) -> Array:
     """Return the level below which a computed sum is noise: ``4 ε Σ |w_i|·‖X_i‖``."""
-    return np.asarray((4 * EPS * terms.term_norms()).sum(axis=1))
+    return 4 * EPS * terms.term_norms[0]
 
 
 def project(terms: Terms, bases: Sequence[Array], job: Job, advice: str) -> Array:
@@ -112,7 +113,7 @@ def truncate(
             core = np.zeros((terms.count, *[1] * len(bases)), core.dtype)
             bases = [np.zeros((terms.count, 1, n), core.dtype) for n in terms.shape]
         norm, noise = norms(core), roundoff(terms)
-        if not norm.max() < np.finfo(job.dtype).max:
+        if not (norm.max() < np.finfo(job.dtype).max and noise.max() < np.inf):
             raise ValueError(f"the sum's norm is beyond the range of {job.dtype}; rescale it")
         storage = (float(np.finfo(job.dtype).eps) - EPS) * norm  # of a single-precision result
         budget = job.budget(norm)
@@ -126,7 +127,7 @@ def truncate(
         tensors = st_hosvd(core, bases, allowed, job.max_rank)
         lost = norm <= floor
         tensors.cores[lost] = 0
-        likely_noise = norms(EPS * terms.term_norms()) + 8 * EPS * norm + storage / 3
+        likely_noise = EPS * terms.term_norms[1] + 8 * EPS * norm + storage / 3
         error = np.hypot(np.hypot(tensors.discarded, missed), likely_noise)
         errors = np.where(lost, noise > 0, error / np.where(lost, 1, np.hypot(norm, missed)))
         asked = job.tol > 0 or job.atol > 0

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._resources import reuse_freed_memory
-from ..multilinear import CHUNK, Array, all_mttkrp, multi_ttm
+from ..multilinear import CHUNK, Array, all_mttkrp, multi_ttm, norms
 from ..tucker import TuckerSum
 from .blocks import Block, Scales, load_block, similar_ranks
 
@@ -61,9 +63,14 @@ class StackedTerms:
                 self._kept[index] = block
             yield block
 
-    def term_norms(self) -> Array:
-        """Return ``|w_i|·‖X_i‖``, shape (sums, terms), as measured during the first pass."""
-        return np.concatenate([scales.terms for scales in self._scales.values()], axis=1)
+    @cached_property
+    def term_norms(self) -> tuple[Array, Array]:
+        """The sum and the root sum square of ``|w_i|·‖X_i‖``; a by-product of any pass."""
+        if not self._scales:
+            deque(self.blocks(), maxlen=0)
+        each = np.concatenate([scales.terms for scales in self._scales.values()], axis=1)
+        with np.errstate(over="ignore"):
+            return each.sum(axis=1), norms(each)
 
     def sketch(self, seed: int, size: int) -> list[Array]:
         """Return, per mode, the sum's unfolding times a Khatri-Rao test matrix, transposed.

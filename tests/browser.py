@@ -1,0 +1,100 @@
+"""Serve the dashboard and drive it in Chromium; shared by its tests and its benchmark."""
+
+import contextlib
+import shutil
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+
+from playwright.sync_api import expect, sync_playwright
+
+CHROMIUM = next(
+    filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
+)
+QUIET = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+]
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.1)
+
+
+@contextlib.contextmanager
+def served(*command, path="/"):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    url = f"http://localhost:{port}{path}"
+    process = subprocess.Popen([sys.executable, "-m", *command, "--port", str(port)])
+
+    def answers():
+        assert process.poll() is None, "the server has exited"
+        with contextlib.suppress(OSError):
+            return (
+                urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url).status == 200
+            )
+
+    try:
+        wait_until(answers)
+        yield url, process
+    finally:
+        process.terminate()
+        process.wait()
+
+
+@contextlib.contextmanager
+def chromium():
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET)
+        yield browser
+        browser.close()
+
+
+class Tab:
+    def __init__(self, browser, url):
+        self.page = browser.new_page(viewport={"width": 1366, "height": 768})
+        self.problems = []
+        origin = "/".join(url.split("/")[:3])
+        self.page.on("console", lambda m: m.type == "error" and self.problems.append(m.text))
+        self.page.on("pageerror", lambda error: self.problems.append(str(error)))
+
+        def stay_local(route):
+            if route.request.url.startswith(origin):
+                return route.continue_()
+            self.problems.append(f"a request to {route.request.url}")
+            return route.abort()
+
+        self.page.route("**/*", stay_local)
+        self.page.goto(url)
+
+    def status(self, text):
+        expect(self.page.locator(".status")).to_contain_text(text, timeout=90_000)
+
+    def table(self):
+        """Wait for the run to end, and return the rows by method."""
+        self.status("Done")
+        head, *rows = self.page.locator(".results tr").evaluate_all(
+            "rows => rows.map(row => [...row.cells].map(cell => cell.textContent))"
+        )
+        return {row[head.index("method")]: dict(zip(head, row)) for row in rows}
+
+    def handle(self, control):
+        return self.page.locator(f".control-{control} .noUi-handle").first
+
+    def move(self, control, *keys):
+        """Press keys on a slider."""
+        for key in keys:
+            self.handle(control).press(key)
+
+    def code(self, text):
+        expect(self.page.locator(".snippet")).to_contain_text(text, timeout=30_000)
+        return self.page.locator(".snippet pre").inner_text()

@@ -1,0 +1,106 @@
+import os
+import signal
+import subprocess
+import sys
+import tracemalloc
+
+import dask.bag
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from reference import dense, dense_sum, error
+
+from tuckerlab import RoundoffWarning, Tucker, load, round_sum, save, stream_sum
+from tuckerlab import distributed as streaming
+from tuckerlab.problems.hard import hard_sum
+from tuckerlab.problems.synthetic import decaying_sum, low_rank_sum
+
+TERMS, WEIGHTS = decaying_sum(24, n=50, rank=3, rng=0), np.linspace(-1, 2, 24)
+
+
+def write(folder, terms):
+    folder.mkdir(exist_ok=True)
+    for index, term in enumerate(terms):
+        save(folder / f"t{index}.npz", term)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=2, **options) as cluster,
+        Client(cluster, set_as_default=False) as c,
+    ):
+        yield c
+
+
+@pytest.mark.parametrize("where", ["files", "files on workers", "bag", "bag on workers"])
+def test_split_sum_is_the_adaptive_sum(tmp_path, monkeypatch, client, where):
+    monkeypatch.setattr(streaming, "_PART_BYTES", 60_000)
+    bag = dask.bag.from_sequence([*TERMS, None], partition_size=4).filter(lambda x: x is not None)
+    source = write(tmp_path, TERMS) if "files" in where else bag
+    z = stream_sum(source, WEIGHTS, client=client if "workers" in where else None, tol=1e-4, rng=3)
+    assert error(z, dense_sum(TERMS, WEIGHTS)) <= 1e-4
+    assert error(z, dense(round_sum(TERMS, WEIGHTS, tol=1e-4, method="adaptive", rng=3))) < 1e-9
+
+
+@pytest.mark.parametrize("family", ["cancellation", "flat tail", "complex", "float32"])
+def test_promise_and_dtype_hold_across_parts(tmp_path, client, family):
+    terms = hard_sum(family, 1e-5, 0, order=3)
+    if family == "complex":
+        terms[:8] = [Tucker(x.core.real, [f.real for f in x.factors]) for x in terms[:8]]
+    z = stream_sum(write(tmp_path, terms), client=client, tol=1e-5, rng=0)
+    assert z.dtype == terms[-1].dtype and error(z, dense_sum(terms)) <= 1e-5
+
+
+def test_a_worker_killed_in_mid_run_changes_nothing(tmp_path, client):
+    parts, mark = [TERMS[at : at + 3] for at in range(0, 24, 3)], tmp_path / "killed"
+
+    def fetch(index):
+        # The third visit to this part is in the second sketch, with others already done.
+        if index == 5:
+            with open(mark, "a") as visits:
+                visits.write("x")
+            if mark.read_text() == "xxx":
+                os.kill(os.getpid(), signal.SIGKILL)
+        return parts[index]
+
+    before = set(client.run(os.getpid).values())
+    bag = dask.bag.from_sequence(range(8), npartitions=8).map(fetch).flatten()
+    z = stream_sum(bag, WEIGHTS, client=client, rng=0)
+    client.wait_for_workers(2, timeout=60)
+    assert len(before - set(client.run(os.getpid).values())) == 1
+    assert error(z, dense_sum(TERMS, WEIGHTS)) <= 1e-6
+
+
+def test_memory_does_not_grow_with_the_number_of_files(tmp_path, monkeypatch):
+    monkeypatch.setattr(streaming, "_PART_BYTES", 10**6)
+    terms, peaks = low_rank_sum(400, n=2000, order=3, rng=0), []
+    for count in (40, 400):
+        folder = write(tmp_path / str(count), terms[:count])
+        tracemalloc.start()
+        assert stream_sum(folder, rng=0).ranks == (10, 10, 10)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.3 * peaks[0]
+
+
+def test_cancellation_warns_and_changing_terms_are_refused(tmp_path):
+    with pytest.warns(RoundoffWarning):
+        assert stream_sum(write(tmp_path, [TERMS[0], -TERMS[0]])).norm() == 0
+    unseeded = dask.bag.from_sequence(range(3)).map(lambda _: decaying_sum(1, n=9)[0])
+    with pytest.raises(ValueError, match="changed between passes"):
+        stream_sum(unseeded)
+
+
+@pytest.mark.parametrize("flag", ["--workers", "--scheduler"])
+def test_command_line(tmp_path, client, flag):
+    folder, out = write(tmp_path / "in", TERMS), tmp_path / "z.npz"
+    value = "2" if flag == "--workers" else client.scheduler.address
+    command = [sys.executable, "-m", "tuckerlab", "sum", folder, "-o", out, flag, value, "--force"]
+    subprocess.run(command, check=True)
+    assert error(load(out), dense_sum(TERMS)) <= 1e-6
+    (folder / "t3.npz").write_text("cut")
+    failed = subprocess.run(command, capture_output=True, text=True)
+    assert failed.returncode == 2 and "t3.npz" in failed.stderr and "Traceback" not in failed.stderr

@@ -1,0 +1,1 @@
+"""What the longer commands of ``tuckerlab`` do; `tuckerlab.cli` parses their arguments."""

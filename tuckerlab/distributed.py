@@ -1,0 +1,241 @@
+"""The adaptive sum of terms that are not all in memory: in files, or on a Dask cluster.
+
+The sketch and the projection are sums over terms. So each part of the input runs the usual
+kernels on its own, with test matrices rebuilt from a seed, and the results are added up.
+"""
+
+from __future__ import annotations
+
+import operator
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from ._checks import weight_vector
+from .io.npz import describe_npz
+from .io.tensors import load, naming, tensor_files
+from .multilinear import Array
+from .summation.adaptive import adaptive_sum
+from .summation.api import make_job, unstack, warn_of_roundoff
+from .summation.stacked import StackedTerms
+from .tucker import Tucker, TuckerSum
+
+Progress = Callable[[str, int, int], None]
+
+_PART_BYTES = 2**26
+_FAN_IN = 4
+
+
+def stream_sum(
+    source: Any,
+    weights: Sequence[complex] | Array | None = None,
+    *,
+    client: Any = None,
+    tol: float = 1e-6,
+    atol: float = 0.0,
+    max_rank: int | Sequence[int] | None = None,
+    oversampling: int = 5,
+    rng: Any = None,
+    max_bytes: float | None = None,
+    variable: str | None = None,
+    progress: Progress | None = None,
+) -> Tucker:
+    """Round a sum of files, or of a Dask bag, in a few passes over it.
+
+    The result has the promise of ``round_sum(method="adaptive")``. Memory holds about 64 MiB of
+    terms at a time, or one file if that is larger, however many files there are.
+
+    Parameters
+    ----------
+    source : path-like, list of them, or dask.bag.Bag
+        Files that `load` reads and folders of them, taken in natural order; or a bag of tensors
+        or paths. A bag is computed once per pass, so persist it if that is slow or random.
+    weights : array_like, optional
+        One number per file, or per element of the bag.
+    client : distributed.Client, optional
+        The cluster to run on, whose workers must see the same paths. By default, this process.
+    tol, atol, max_rank, oversampling, rng, max_bytes
+        As in `round_sum`. Dense files are compressed to roundoff, so all of `tol` is left.
+    variable : str, optional
+        As in `load`.
+    progress : callable, optional
+        Called with the name of a pass, the parts done, and their number.
+
+    Returns
+    -------
+    Tucker
+        Its ``info.timings`` has one entry per stage, and "survey" for the look at the headers.
+    """
+    options, start = (tol, atol, max_rank, oversampling, rng, max_bytes), perf_counter()
+    make_job(
+        np.dtype(float), np.asarray(max_rank).size, *options
+    )  # refuse bad options before any pass
+    terms = _SplitTerms(_parts(source, client), weights, variable, client, progress)
+    job = make_job(terms.result_dtype, len(terms.shape), *options)
+    job.timings["survey"] = perf_counter() - start
+    rounded = adaptive_sum(terms, job)
+    if np.any(rounded.unreliable):
+        warn_of_roundoff("the sum")
+    return unstack(rounded, "adaptive", job)[0]
+
+
+def _parts(source: Any, client: Any) -> list[Any]:
+    """Cut the input into lists of bounded size; for a bag, into its delayed partitions."""
+    if hasattr(source, "to_delayed"):
+        return list(source.to_delayed())
+    entries = [source] if isinstance(source, str | os.PathLike) else list(source)
+    if not entries or not all(isinstance(entry, str | os.PathLike) for entry in entries):
+        raise TypeError("give paths or a Dask bag; for tensors in memory, use round_sum")
+    paths = [path.absolute() if client else path for path in tensor_files(entries)]
+    sizes = np.array([path.stat().st_size for path in paths]) + 2**14  # and Python's objects
+    threads = sum(client.nthreads().values()) if client else 0
+    limit = min(_PART_BYTES, sizes.sum() / (4 * threads)) if threads else _PART_BYTES
+    ends = [*np.flatnonzero(np.diff((np.cumsum(sizes) - sizes) // limit)) + 1, len(paths)]
+    return [paths[start:end] for start, end in zip([0, *ends], ends)]
+
+
+@dataclass(frozen=True)
+class _Survey:
+    """What some items hold; adding two checks that they can be summed."""
+
+    counts: list[int]  # items per part
+    name: str = ""  # of the first item
+    shape: tuple[int, ...] = ()
+    ranks: Any = 0
+    dtype: Any = np.float32
+
+    def __add__(self, other: _Survey) -> _Survey:
+        if self.shape and other.shape and self.shape != other.shape:
+            raise ValueError(
+                f"{other.name} has shape {other.shape}, but {self.name} has {self.shape}; "
+                "all terms need one shape"
+            )
+        return replace(
+            self if self.shape else other,
+            counts=self.counts + other.counts,
+            ranks=self.ranks + other.ranks,
+            dtype=np.result_type(self.dtype, other.dtype),
+        )
+
+
+@dataclass(frozen=True)
+class _Share:
+    """A part's share of the sketches or the core, and of the terms' norms."""
+
+    arrays: list[Array]
+    total: Array
+    root_sum_square: Array
+
+    def __add__(self, other: _Share) -> _Share:
+        arrays = list(map(operator.add, self.arrays, other.arrays))
+        spread = np.hypot(self.root_sum_square, other.root_sum_square)
+        return _Share(arrays, self.total + other.total, spread)
+
+
+def _open(item: Any, variable: str | None) -> Any:
+    return load(item, variable=variable) if isinstance(item, str | os.PathLike) else item
+
+
+def _survey(items: Sequence[Any], index: int, variable: str | None) -> _Survey:
+    found = _Survey([len(items := list(items))])
+    for position, item in enumerate(items):
+        is_path = isinstance(item, str | os.PathLike)
+        name = str(item) if is_path else f"element {position} of partition {index}"
+        if is_path and name.lower().endswith(".npz"):
+            with naming(Path(name)):
+                found += _Survey([], name, *describe_npz(Path(name)))
+        else:
+            opened = _open(item, variable)
+            with naming(Path(name)):
+                total = TuckerSum([opened])
+            found += _Survey([], name, total.shape, np.array(total.ranks), total.dtype)
+    return found
+
+
+def _visit(items: Sequence[Any], weights: Array, variable: str | None, request: Any) -> _Share:
+    """Run one pass over one part. The request is the bases, or a seed and a size."""
+    terms = StackedTerms([TuckerSum([_open(item, variable) for item in items], weights)])
+    arrays = [terms.project(request)] if isinstance(request, list) else terms.sketch(*request)
+    return _Share(arrays, *terms.term_norms)
+
+
+def _add(*values: Any) -> Any:
+    return reduce(operator.add, values)
+
+
+class _SplitTerms:
+    """The `Terms` of `adaptive_sum`, with every pass mapped over the parts and reduced."""
+
+    count = 1
+
+    def __init__(
+        self,
+        parts: list[Any],
+        weights: Any,
+        variable: str | None,
+        client: Any,
+        progress: Progress | None,
+    ) -> None:
+        self._client, self._progress, self._passes = client, progress or (lambda *_: None), 0
+        survey = self._reduce("survey", _survey, [(p, i, variable) for i, p in enumerate(parts)])
+        if not survey.shape:
+            raise ValueError("the bag is empty; a sum needs one term to know its shape")
+        scales = weight_vector(weights, sum(survey.counts))
+        self.shape, self.rank_bounds = survey.shape, np.minimum(survey.ranks, survey.shape)[None]
+        self.result_dtype = np.result_type(survey.dtype, "c8" if scales.dtype.kind == "c" else "f4")
+        self.dtype: np.dtype[Any] = np.result_type(self.result_dtype, np.float64)
+        # Complex weights make a part of real terms work in complex numbers, like the others.
+        shares = np.split(scales.astype(self.dtype), np.cumsum(survey.counts)[:-1])
+        self._work = [(part, own, variable) for part, own in zip(parts, shares) if len(own)]
+        self.term_norms: tuple[Array, Array] = (np.zeros(1), np.zeros(1))
+
+    def sketch(self, seed: int, size: int) -> list[Array]:
+        return self._pass("sketch", (seed, size))
+
+    def project(self, bases: Sequence[Array]) -> Array:
+        return self._pass("project", list(bases))[0]
+
+    def _pass(self, name: str, request: Any) -> list[Array]:
+        self._passes += 1
+        if self._client is not None:
+            import dask
+
+            # One node of the graph, which travels once per worker and survives a worker's death.
+            request = dask.delayed(request, traverse=False)
+        calls = [(*work, request) for work in self._work]
+        share = self._reduce(f"pass {self._passes}: {name}", _visit, calls)
+        if self._passes > 1 and not np.allclose(share.total, self.term_norms[0], 1e-9, 0):
+            raise ValueError(
+                "the terms changed between passes; persist the bag, or let the files rest"
+            )
+        self.term_norms = (share.total, share.root_sum_square)
+        return list(share.arrays)
+
+    def _reduce(self, name: str, function: Callable[..., Any], calls: list[Any]) -> Any:
+        self._progress(name, 0, len(calls))
+        if self._client is not None:
+            return self._reduce_on_cluster(name, function, calls)
+        total = None
+        for done, (part, *arguments) in enumerate(calls, 1):
+            items = part if isinstance(part, list) else part.compute(scheduler="synchronous")
+            result = function(items, *arguments)
+            total = result if total is None else total + result
+            self._progress(name, done, len(calls))
+        return total
+
+    def _reduce_on_cluster(self, name: str, function: Callable[..., Any], calls: list[Any]) -> Any:
+        import dask
+
+        level = [dask.delayed(function)(*call) for call in calls]
+        while len(level) > 1:
+            groups = (level[at : at + _FAN_IN] for at in range(0, len(level), _FAN_IN))
+            level = [dask.delayed(_add)(*group) for group in groups]
+        result = self._client.compute(level[0]).result()
+        self._progress(name, len(calls), len(calls))
+        return result

@@ -1,0 +1,34 @@
+"""Every synthetic sum behind one signature, for exploring."""
+
+from __future__ import annotations
+
+from .._resources import require_memory
+from ..tucker import Tucker
+from .hard import FAMILIES, hard_sum
+from .synthetic import cancelling_sum, decaying_sum, low_rank_sum
+
+PROBLEMS = ("decaying", "figure 1", "figure 2", *FAMILIES)
+
+
+def example_sum(
+    problem: str, *, d: int, order: int, n: int, rank: int, tol: float, seed: int,
+    max_bytes: float | None = None,
+) -> list[Tucker]:  # fmt: skip
+    """Return about `d` terms of one of `PROBLEMS`.
+
+    `rank` is that of each term for "decaying", of the sum for "figure 1", and of the noise for
+    "figure 2". The hard families choose their own ranks, and place their traps relative to `tol`.
+
+    >>> len(example_sum("figure 2", d=9, order=3, n=20, rank=2, tol=1e-6, seed=0))
+    10
+    """
+    each = {"decaying": rank, "figure 1": 1, "figure 2": rank + 5}.get(problem, 3)
+    needed = 8 * d * (each**order + order * n * each)
+    require_memory(needed, "Storing the terms", "Lower d, the order or the rank.", max_bytes)
+    if problem == "decaying":
+        return decaying_sum(d, n=n, order=order, rank=rank, decay=0.6, directions=36, rng=seed)
+    if problem == "figure 1":
+        return low_rank_sum(d, n=n, order=order, rank=rank, rng=seed)
+    if problem == "figure 2":
+        return cancelling_sum(d + d % 2, n=n, order=order, noise_rank=rank, rng=seed)[0]
+    return hard_sum(problem, tol, seed, order=order, n=n, d=d)
