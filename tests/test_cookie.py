@@ -75,6 +75,7 @@ def assert_loads(path):
         {},
         {"base": 1, "line": "  {:.7e}\t{:.7e}\t{}\r\n"},
         {"line": "{}, {}, {},\n\n", "header": "# stiffness\nrow,col,value\n", "suffix": "csv"},
+        {"line": "{2},x,{1},{0}\n", "header": "value,note,column,row\n"},
         {"line": '"{}";"{}";"{}"\r\n', "encoding": "utf-8-sig"},
         {"line": "{} {} {}D+00 % entry\r", "encoding": "utf-16"},
     ],

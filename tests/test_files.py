@@ -130,6 +130,7 @@ def test_sum_lines_weights_up_with_the_natural_order(folder, tmp_path, capsys, w
     [
         ("1\n2\n", "2 weights for 3 files"),
         ("1\nx\n3\n", "line 2"),
+        ("t1.npz,n/a\nt2.mat,2\nt10.npz,3\n", "needs a weight"),
         ("1\n50 %\n3\n", "line 2"),
         ("1,5\n2,5\n3,5\n", "line 1: several columns"),
         ("t1.npz,1\nt2.mat,2\nt3.npz,3\n", "no row for t10.npz"),

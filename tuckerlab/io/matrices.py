@@ -82,9 +82,13 @@ def _vector(content: Any, path: Path) -> Array:
 
 def _triplets(table: Table) -> tuple[Array, Array]:
     indices, values = [], []
+    starts = [name.lower()[:3] for name in table.header]
+    headed = {"row", "col", "val"} <= set(starts)  # then columns may be in any order, or more
+    places = [starts.index(name) for name in ("row", "col", "val")] if headed else [0, 1, 2]
     for line, cells in table.rows:
-        if len(cells) != 3:
+        if not max(places) < len(cells) <= (len(starts) if headed else 3):
             raise table.error(line, f"expected row, column and value, but found {len(cells)} cells")
+        cells = [cells[place] for place in places]
         *index, value = (table.number(line, cell) for cell in cells)
         if any(i.imag or i.real % 1 or not 0 <= i.real < 2**62 for i in index):
             raise table.error(

@@ -51,6 +51,8 @@ def _from_table(table: Table, files: Sequence[Path]) -> list[complex]:
         skip = int(len(first) == len(files) + 1 and parse_number(first[0]) is None)
         weights = [table.number(first_line, cell) for cell in first[skip:]]
         labels = [table.header[-len(weights) :]]
+    elif any(cell.lower().endswith(READABLE) for cell in table.header):
+        raise ValueError(f"{table.path}: the row {table.header} needs a weight, such as -1.5e-3")
     else:
         numeric = [at for at, cell in enumerate(first) if parse_number(cell) is not None]
         column, *more = headed if has_column else numeric or [0]
