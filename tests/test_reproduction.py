@@ -2,6 +2,7 @@ import json
 import math
 import re
 
+import holoviews as hv
 import pandas as pd
 import pytest
 
@@ -10,6 +11,7 @@ from tuckerlab.cli import main
 from tuckerlab.experiments import claims_table, low_rank_timings
 from tuckerlab.experiments.claims import verdict
 from tuckerlab.reproduction import runner
+from tuckerlab.reproduction.exhibits import EXHIBITS
 from tuckerlab.reproduction.results import read_tables
 
 
@@ -99,3 +101,10 @@ def test_recorded_run_answers_every_claim_and_is_labelled_as_recorded(tmp_path):
     assert not re.search(r"""(src|href)=["']?(?!["']?(data:|#))""", page)
     claims = claims_table(read_tables(bundled("data/recorded")))
     assert claims[claims.verdict != "reproduced"].explanation.all()
+
+
+@pytest.mark.parametrize("name", [name for name, exhibit in EXHIBITS.items() if exhibit.plot])
+def test_recorded_figures_also_draw_in_the_dashboards_backend(name):
+    plot = EXHIBITS[name].plot(read_tables(bundled("data/recorded"))[name])
+    first = next(iter(plot)) if isinstance(plot, hv.Layout) else plot
+    assert hv.render(first.clone(), backend="bokeh").title.text
