@@ -73,7 +73,9 @@ def _parser() -> argparse.ArgumentParser:
         help="set a notebook parameter; separate list items by commas",
     )
     sub.add_argument(
-        "--recorded", action="store_true", help="redraw the recorded full-size run, in seconds"
+        "--recorded",
+        action="store_true",
+        help="redraw the recorded full-size run, with no computing",
     )
     sub.add_argument("--out", type=Path, help="folder (default: results, or results/recorded)")
     sub.set_defaults(run=_reproduce)
