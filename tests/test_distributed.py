@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 from reference import dense, dense_sum, error
 
 from tuckerlab import RoundoffWarning, Tucker, load, round_sum, save, stream_sum
-from tuckerlab import distributed as streaming
+from tuckerlab.io import streaming
 from tuckerlab.problems.hard import hard_sum
 from tuckerlab.problems.synthetic import decaying_sum, low_rank_sum
 

@@ -10,8 +10,7 @@ import scipy.io
 from reference import dense, dense_sum, draw, error, mixed_terms, random_tucker
 
 from tuckerlab import Tucker, TuckerSum, _resources, load, save
-from tuckerlab.cli import main
-from tuckerlab.commands import files
+from tuckerlab.cli import files, main
 from tuckerlab.io import tensors
 from tuckerlab.io.matlab import _cell
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from reference import draw, unfolding
 
-from tuckerlab import bases, multilinear
+from tuckerlab.kernels import bases, multilinear
 
 ranks = st.lists(st.integers(1, 4), min_size=2, max_size=5)
 

@@ -1,10 +1,11 @@
 """Fast, reliable sums of Tucker tensors, after Smith et al. (2026)."""
 
+from . import _moved  # noqa: F401
 from ._resources import TooLargeError
-from .distributed import stream_sum
-from .gmres import Iteration, Solution, gmres
 from .io import load, save
-from .operators import KroneckerOperator
+from .io.streaming import stream_sum
+from .solvers.gmres import Iteration, Solution, gmres
+from .solvers.operators import KroneckerOperator
 from .summation import RoundoffWarning, relative_error, round_sum, round_sums
 from .tucker import SumInfo, Tucker, TuckerSum
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ._resources import require_memory
-from .multilinear import Array
+from .kernels.multilinear import Array
 
 _KEPT = {np.dtype(name) for name in ("float32", "float64", "complex64", "complex128")}
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._checks import densify, numeric_array
-from .multilinear import Array
+from .kernels.multilinear import Array
 
 
 class Parts(NamedTuple):

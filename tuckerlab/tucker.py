@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from . import _checks
 from ._foreign import parts_of, rank_one_terms
 from ._resources import format_bytes, require_memory
-from .multilinear import EPS, Array, equilibrate, multi_ttm, norms
-from .rounding import st_hosvd
+from .kernels.hosvd import st_hosvd
+from .kernels.multilinear import EPS, Array, equilibrate, multi_ttm, norms
 
 
 @dataclass(frozen=True, slots=True)

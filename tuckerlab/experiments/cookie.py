@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from .._resources import TooLargeError
-from ..gmres import Iteration
 from ..problems.cookie import CookieProblem, field_at, mean_and_deviation
+from ..solvers.gmres import Iteration
 from ..tucker import Tucker
 from .measure import Row, format_sizes, interleaved, peak_bytes, refusal, timed
 from .resume import resumable

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._resources import one_blas_thread
-from ..multilinear import Array, ttm
+from ..kernels.multilinear import Array, ttm
 from ..problems.hard import FAMILIES, hard_sum
 from ..summation import RoundoffWarning, round_sum
 from ..tucker import Tucker

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from .._resources import require_memory
-from ..multilinear import Array
+from ..kernels.multilinear import Array
 from ..tucker import Tucker, TuckerSum
 
 Adapter = tuple[Callable[[], Any], Callable[[Any], Tucker]]

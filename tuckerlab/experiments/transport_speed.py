@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..multilinear import Array
+from ..kernels.multilinear import Array
 from ..problems.transport import STEPPERS, State, Transport, six_maxwellians
 from ..summation import round_sum, round_sums
 from ..tucker import Tucker, TuckerSum

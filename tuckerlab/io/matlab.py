@@ -15,7 +15,7 @@ from scipy.io.matlab import MatlabObject, MatlabOpaque
 from .._checks import densify, numeric_array
 from .._foreign import rank_one_terms
 from .._resources import require_memory
-from ..multilinear import Array
+from ..kernels.multilinear import Array
 from ..tucker import Tucker, TuckerSum
 
 _COMPRESSED = 15

@@ -13,7 +13,7 @@ import scipy.io
 import scipy.sparse
 
 from .._checks import numeric_array
-from ..multilinear import Array
+from ..kernels.multilinear import Array
 from .matlab import read_variables
 from .tensors import naming
 from .text import Table, read_table, read_text

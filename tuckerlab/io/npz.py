@@ -11,7 +11,7 @@ import numpy as np
 
 from .._checks import numeric_array, weight_vector
 from .._resources import require_memory
-from ..multilinear import Array
+from ..kernels.multilinear import Array
 from ..tucker import Tucker, TuckerSum
 
 VERSION = 1

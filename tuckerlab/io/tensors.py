@@ -16,7 +16,7 @@ import numpy as np
 
 from .._files import atomic_write
 from .._resources import TooLargeError
-from ..multilinear import Array
+from ..kernels.multilinear import Array
 from ..tucker import Tucker, TuckerSum
 from .matlab import read_mat, write_mat
 from .npz import array_header, read_npz, write_npz

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..experiments.measure import STAGES
-from ..multilinear import Array
+from ..kernels.multilinear import Array
 from .style import bars, boxes, by_position, curves, grid, limits, markers, styled
 
 TERMS = "number of terms d"

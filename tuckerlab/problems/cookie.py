@@ -21,10 +21,10 @@ from scipy.spatial import Delaunay
 
 from .._checks import non_negative, whole_number
 from .._resources import one_blas_thread, require_memory
-from ..gmres import Solution, gmres
 from ..io.matrices import read_system
-from ..multilinear import Array, unfold
-from ..operators import KroneckerOperator
+from ..kernels.multilinear import Array, unfold
+from ..solvers.gmres import Solution, gmres
+from ..solvers.operators import KroneckerOperator
 from ..tucker import Tucker
 
 CENTRES = np.array([(-0.5, 0.5), (0.5, 0.5), (0.5, -0.5), (-0.5, -0.5)])

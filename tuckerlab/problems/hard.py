@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..multilinear import Array
+from ..kernels.multilinear import Array
 from ..tucker import Tucker, TuckerSum
 from .synthetic import orthonormal_columns
 

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from .._checks import non_negative, random_state, whole_number
-from ..multilinear import Array
+from ..kernels.multilinear import Array
 from ..summation import round_sums
 from ..tucker import Tucker, TuckerSum
 

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from ..multilinear import norms
+from ..kernels.multilinear import norms
 from .job import Job, Rounded, Terms, project, truncate
 from .probes import probe_count
 from .range_finder import ACCEPT, RangeFinder

@@ -14,7 +14,7 @@ import numpy as np
 
 from .. import _checks
 from .._resources import one_blas_thread
-from ..multilinear import CHUNK, Array
+from ..kernels.multilinear import CHUNK, Array
 from ..tucker import SumInfo, Tucker, TuckerSum
 from .adaptive import adaptive_sum
 from .auto import auto_sum

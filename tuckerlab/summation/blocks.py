@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import numeric_array
-from ..multilinear import Array, equilibrate, multi_ttm, norms, squared_norms
+from ..kernels.multilinear import Array, equilibrate, multi_ttm, norms, squared_norms
 from ..tucker import Tucker, TuckerSum
 
 _CALL_OVERHEAD = 2**15  # entries that could be copied in the time that one more group costs

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..bases import economy_basis, extend_basis
-from ..multilinear import EPS, Array, squared_norms
+from ..kernels.bases import economy_basis, extend_basis
+from ..kernels.multilinear import EPS, Array, squared_norms
 from .blocks import Block
 from .job import Job, Rounded, project, truncate
 from .stacked import StackedTerms

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from .._resources import require_memory
-from ..multilinear import EPS, Array, norms
-from ..rounding import Truncation, st_hosvd
+from ..kernels.hosvd import Truncation, st_hosvd
+from ..kernels.multilinear import EPS, Array, norms
 
 
 class RoundoffWarning(RuntimeWarning):

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from .._resources import one_blas_thread, require_memory
-from ..bases import triangular_factor
-from ..multilinear import CHUNK, Array, norms
+from ..kernels.bases import triangular_factor
+from ..kernels.multilinear import CHUNK, Array, norms
 from ..tucker import TuckerSum
 from .deterministic import numerical_ranges
 from .stacked import StackedTerms

@@ -13,7 +13,7 @@ from functools import cache
 
 import numpy as np
 
-from ..multilinear import Array
+from ..kernels.multilinear import Array
 
 FAILURE_PROBABILITY = 1e-6
 

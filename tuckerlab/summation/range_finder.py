@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from ..bases import basis_sizes, deflate, extend_basis
-from ..multilinear import EPS, Array, norms
+from ..kernels.bases import basis_sizes, deflate, extend_basis
+from ..kernels.multilinear import EPS, Array, norms
 from .job import Job, Terms, roundoff
 from .probes import probe_count, safety_margin
 

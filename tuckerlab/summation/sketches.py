@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from ..bases import economy_basis, extend_basis
-from ..multilinear import CHUNK, EPS, Array, multi_ttm, norms
+from ..kernels.bases import economy_basis, extend_basis
+from ..kernels.multilinear import CHUNK, EPS, Array, multi_ttm, norms
 from .job import Job, Rounded, project, truncate
 from .stacked import StackedTerms, gaussian_tests
 from .subranks import effective_ranks, kronecker_subranks

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._resources import reuse_freed_memory
-from ..multilinear import CHUNK, Array, all_mttkrp, multi_ttm, norms
+from ..kernels.multilinear import CHUNK, Array, all_mttkrp, multi_ttm, norms
 from ..tucker import TuckerSum
 from .blocks import Block, Scales, load_block, similar_ranks
 

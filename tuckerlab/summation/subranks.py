@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..multilinear import Array, norms
-from ..rounding import rank_rule
+from ..kernels.hosvd import rank_rule
+from ..kernels.multilinear import Array, norms
 from .job import Job
 from .stacked import StackedTerms
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import get_lapack_funcs
 
-from ._resources import one_blas_thread, require_memory
+from .._resources import one_blas_thread, require_memory
 from .multilinear import Array, squared_norms
 
 # Up to this many flops, LAPACK's complete pivoted QR beats a loop that stops at the rank.

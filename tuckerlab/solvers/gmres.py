@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks
-from ._resources import TooLargeError, one_blas_thread
-from .multilinear import EPS, Array, norms
+from .. import _checks
+from .._resources import TooLargeError, one_blas_thread
+from ..kernels.multilinear import EPS, Array, norms
+from ..summation import RoundoffWarning, round_sum
+from ..summation.api import check_method
+from ..tucker import Tucker, TuckerSum
 from .operators import KroneckerOperator
-from .summation import RoundoffWarning, round_sum
-from .summation.api import check_method
-from .tucker import Tucker, TuckerSum
 
 _TIGHTEST = 16 * EPS
 

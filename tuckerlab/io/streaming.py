@@ -17,14 +17,14 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import weight_vector
-from .io.npz import describe_npz
-from .io.tensors import load, naming, tensor_files
-from .multilinear import Array
-from .summation.adaptive import adaptive_sum
-from .summation.api import make_job, unstack, warn_of_roundoff
-from .summation.stacked import StackedTerms
-from .tucker import Tucker, TuckerSum
+from .._checks import weight_vector
+from ..kernels.multilinear import Array
+from ..summation.adaptive import adaptive_sum
+from ..summation.api import make_job, unstack, warn_of_roundoff
+from ..summation.stacked import StackedTerms
+from ..tucker import Tucker, TuckerSum
+from .npz import describe_npz
+from .tensors import load, naming, tensor_files
 
 Progress = Callable[[str, int, int], None]
 

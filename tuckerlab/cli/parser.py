@@ -1,4 +1,4 @@
-"""The ``tuckerlab`` command."""
+"""The commands and their arguments."""
 
 from __future__ import annotations
 
@@ -7,15 +7,15 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from . import __version__
-from ._files import bundled, write_file
-from .commands.files import info, printable, sum_files
-from .io.weights import parse_list
-from .summation import METHODS
+from .. import __version__
+from .._files import bundled, write_file
+from ..io.weights import parse_list
+from ..summation import METHODS
+from .files import info, printable, sum_files
 
 
 def _reproduce(args: argparse.Namespace) -> int:
-    from .reproduction import runner
+    from ..reproduction import runner
 
     if args.recorded:
         if args.names or args.p:
@@ -31,7 +31,7 @@ def _reproduce(args: argparse.Namespace) -> int:
 
 
 def _dashboard(args: argparse.Namespace) -> int:
-    from .dashboard import serve
+    from ..dashboard import serve
 
     serve(args.address, args.port, args.show)
     return 0

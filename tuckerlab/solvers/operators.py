@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from ._checks import numeric_array
-from .multilinear import Array
-from .tucker import Tucker, TuckerSum
+from .._checks import numeric_array
+from ..kernels.multilinear import Array
+from ..tucker import Tucker, TuckerSum
 
 
 class KroneckerOperator:

@@ -20,7 +20,7 @@ from tqdm import tqdm
 
 from .._checks import whole_number
 from .._resources import TooLargeError, format_bytes, require_memory
-from ..distributed import Progress, stream_sum
+from ..io.streaming import Progress, stream_sum
 from ..io.tensors import load, save, tensor_files, writer_for
 from ..io.weights import read_weights
 from ..summation import RoundoffWarning, relative_error, round_sum

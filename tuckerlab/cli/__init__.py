@@ -1,0 +1,5 @@
+"""The ``tuckerlab`` command."""
+
+from .parser import main
+
+__all__ = ["main"]

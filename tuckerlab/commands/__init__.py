@@ -1,1 +1,0 @@
-"""What the longer commands of ``tuckerlab`` do; `tuckerlab.cli` parses their arguments."""

@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: multilinear algebra, bases, ST-HOSVD, and the compiled small sum."""
