@@ -112,7 +112,7 @@ def test_inputs_global_state_and_threads_are_untouched_and_seeds_repeat(method, 
     core, wide = np.asfortranarray(draw(rng, (2, 2))), draw(rng, (20, 6))
     terms = [Tucker(core.T, [wide[::-2, ::3], wide[:, :2]]), random_tucker(rng, (10, 20), (3, 3))]
     weights, before = np.array([2.0, 3.0]), [dense(x) for x in terms]
-    for array in (weights, *[a for x in terms for a in (x.core, *x._rows)]):
+    for array in (weights, *[a for x in terms for a in (x.core, *x.factors)]):
         array.setflags(write=False)
     state = np.random.get_state()[1].copy()  # noqa: NPY002
     with threadpool_limits(2):

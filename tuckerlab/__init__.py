@@ -4,9 +4,10 @@ from . import _moved  # noqa: F401
 from ._resources import TooLargeError
 from .io import load, save
 from .io.streaming import stream_sum
+from .rounding import relative_error, round_sum, round_sums
 from .solvers.gmres import Iteration, Solution, gmres
 from .solvers.operators import KroneckerOperator
-from .summation import RoundoffWarning, relative_error, round_sum, round_sums
+from .summation import RoundoffWarning
 from .tucker import SumInfo, Tucker, TuckerSum
 
 __version__ = "0.1.0"

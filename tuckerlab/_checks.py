@@ -42,6 +42,43 @@ def numeric_array(value: Any, name: str) -> Array:
     return array
 
 
+def core_and_factors(core: Any, factors: Any) -> tuple[Array, list[Array]]:
+    """Return the arrays of a Tucker tensor, if they are finite and fit each other."""
+    array = numeric_array(core, "the core")
+    if not np.iterable(factors):
+        raise TypeError("factors must be a list with one matrix per mode")
+    matrices = [numeric_array(f, f"the factor of mode {k}") for k, f in enumerate(factors)]
+    if array.ndim != len(matrices) or not matrices:
+        raise ValueError(
+            f"the core has {array.ndim} modes and there are {len(matrices)} factors; "
+            "give one factor per mode, and at least one mode"
+        )
+    for mode, (matrix, rank) in enumerate(zip(matrices, array.shape, strict=True)):
+        if matrix.ndim != 2 or matrix.shape[1] != rank or matrix.size == 0:
+            transposed = matrix.ndim == 2 and matrix.shape[0] == rank > 0
+            raise ValueError(
+                f"the factor of mode {mode} has shape {matrix.shape}, but the core of shape "
+                f"{array.shape} needs a non-empty (n, {rank}) matrix"
+                + ("; it looks transposed" if transposed else "")
+            )
+    return array, matrices
+
+
+def same_shapes(shapes: list[tuple[int, ...]]) -> None:
+    """Refuse terms that differ in shape, naming the first such term and mode."""
+    first = shapes[0]
+    if shapes.count(first) == len(shapes):
+        return
+    index, shape = next((i, shape) for i, shape in enumerate(shapes) if shape != first)
+    if len(shape) != len(first):
+        raise ValueError(f"term {index} has {len(shape)} modes, but term 0 has {len(first)}")
+    mode = next(k for k in range(len(first)) if shape[k] != first[k])
+    raise ValueError(
+        f"term {index} has size {shape[mode]} in mode {mode}, but term 0 has {first[mode]}; "
+        f"all terms need one shape, not {shape} and {first}"
+    )
+
+
 def whole_number(value: Any, name: str, least: int) -> int:
     """Return `value` as an int of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._checks import densify, numeric_array
-from .kernels.multilinear import Array
+from .summation.terms import Term, layout_of
 
 
 class Parts(NamedTuple):
@@ -48,8 +48,8 @@ def _is_numeric(value: Any) -> bool:
         return False
 
 
-def rank_one_terms(weights: Any, factors: Any) -> list[tuple[Array, list[Array]]]:
-    """Return the core and the transposed factors of each component of a CP tensor."""
+def rank_one_terms(weights: Any, factors: Any) -> list[Term]:
+    """Return the components of a CP tensor."""
     scales = numeric_array(weights, "the CP weights").ravel()
     matrices = [numeric_array(f, f"the factor of mode {k}") for k, f in enumerate(factors)]
     if not matrices or not scales.size:
@@ -62,5 +62,6 @@ def rank_one_terms(weights: Any, factors: Any) -> list[tuple[Array, list[Array]]
             )
     dtype = np.result_type(scales, *matrices)
     cores = scales.astype(dtype).reshape(-1, *[1] * len(matrices))
-    stacks = [np.array(matrix.T, dtype, order="C")[:, None] for matrix in matrices]
-    return [(core, rows) for core, *rows in zip(cores, *stacks, strict=True)]
+    columns = np.ascontiguousarray(np.concatenate(matrices, dtype=dtype).T)
+    layout = layout_of(tuple(map(len, matrices)), cores.shape[1:])
+    return [Term(core, own, layout) for core, own in zip(cores, columns, strict=True)]

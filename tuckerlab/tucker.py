@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from numbers import Integral, Number
 from typing import Any
 
@@ -13,31 +12,16 @@ from numpy.typing import ArrayLike
 
 from . import _checks
 from ._foreign import parts_of, rank_one_terms
-from ._resources import format_bytes, require_memory
-from .kernels.hosvd import st_hosvd
-from .kernels.multilinear import EPS, Array, equilibrate, multi_ttm, norms
+from ._resources import format_bytes
+from .kernels.multilinear import Array
+from .summation.dense import compress, entries, expand
+from .summation.dispatch import round_one, warn_of_roundoff
+from .summation.inner import inner_product
+from .summation.norm import norm_of_sum
+from .summation.options import Options
+from .summation.terms import Sum, SumInfo, Term, term_from_rows
 
-
-@dataclass(frozen=True, slots=True)
-class SumInfo:
-    """How a rounded sum was computed.
-
-    Attributes
-    ----------
-    method : str
-        The method that ran; never ``"auto"``.
-    error : float or None
-        Estimated relative error; None for ``"krp"``, ``"kron"`` and ``"eager"``.
-    sketch_sizes : tuple of int
-        Columns of each mode's test matrix; empty for a deterministic method.
-    timings : dict
-        Seconds by stage. The sums of one batch share its time equally.
-    """
-
-    method: str
-    error: float | None
-    sketch_sizes: tuple[int, ...]
-    timings: dict[str, float]
+_ONE = np.ones(1)  # the weights of a lone tensor
 
 
 class _Linear:
@@ -77,29 +61,22 @@ class _Linear:
         `options` are those of `round_sum`. A single tensor is rounded deterministically
         (Algorithm 2) unless they name a method.
         """
-        from .summation import round_sum
-
         if isinstance(self, Tucker):
             options.setdefault("method", "direct")
-        return round_sum([self], tol=tol, **options)
+        total = TuckerSum([self], options.pop("weights")) if "weights" in options else self
+        return rounded(total, Options(tol=tol, **options))
 
     def norm(self) -> float:
         """Return the Frobenius norm, good to the roundoff of the terms, with no dense tensor."""
-        from .summation.norm import norm_of_sum
-
-        return norm_of_sum(TuckerSum([self]))
+        return norm_of_sum(plain_sum(self))
 
     def inner(self, other: Any) -> Any:
         """Return the sum of ``conj(self) * other`` over all entries, as `numpy.vdot` does."""
-        left, right = TuckerSum([self]), TuckerSum([other])
+        left = plain_sum(self)
+        right = plain_sum(other if isinstance(other, _Linear) else TuckerSum([other]))
         if left.shape != right.shape:
             raise ValueError(f"inner needs equal shapes, not {left.shape} and {right.shape}")
-        total, others = 0.0, [_equilibrated(term) for term in right.terms]
-        for a, (core, rows) in zip(left.weights, map(_equilibrated, left.terms), strict=True):
-            for b, (other_core, other_rows) in zip(right.weights, others, strict=True):
-                overlaps = [v @ u.conj().mT for u, v in zip(rows, other_rows, strict=True)]
-                total += np.vdot(a * core, multi_ttm(b * other_core, overlaps))
-        return total
+        return inner_product(left, right)
 
 
 class Tucker(_Linear):
@@ -130,45 +107,25 @@ class Tucker(_Linear):
     Tucker(shape=(2, 2), ranks=(1, 1), dtype=float64)
     """
 
-    __slots__ = ("_core", "_rows", "_shape", "info")
-    _core: Array
-    _rows: tuple[Array, ...]  # the factors transposed, so that stacking them is a plain copy
-    _shape: tuple[int, ...]
+    __slots__ = ("_term", "info")
+    _term: Term
     info: SumInfo | None
 
     def __init__(self, core: ArrayLike, factors: Iterable[ArrayLike]) -> None:
-        array = _checks.numeric_array(core, "the core")
-        if not np.iterable(factors):
-            raise TypeError("factors must be a list with one matrix per mode")
-        matrices = [
-            _checks.numeric_array(f, f"the factor of mode {k}") for k, f in enumerate(factors)
-        ]
-        if array.ndim != len(matrices) or not matrices:
-            raise ValueError(
-                f"the core has {array.ndim} modes and there are {len(matrices)} factors; "
-                "give one factor per mode, and at least one mode"
-            )
-        for mode, (matrix, rank) in enumerate(zip(matrices, array.shape, strict=True)):
-            if matrix.ndim != 2 or matrix.shape[1] != rank or matrix.size == 0:
-                transposed = matrix.ndim == 2 and matrix.shape[0] == rank > 0
-                raise ValueError(
-                    f"the factor of mode {mode} has shape {matrix.shape}, but the core of shape "
-                    f"{array.shape} needs a non-empty (n, {rank}) matrix"
-                    + ("; it looks transposed" if transposed else "")
-                )
-        dtype = np.result_type(array, *matrices)
-        self._core = np.array(array, dtype, order="C")
-        self._rows = tuple(np.array(matrix.T, dtype, order="C") for matrix in matrices)
-        self._shape = tuple(len(matrix) for matrix in matrices)
+        array, matrices = _checks.core_and_factors(core, factors)
+        array = np.array(array, np.result_type(array, *matrices), order="C")
+        self._term = term_from_rows(array, [matrix.T for matrix in matrices])
         self.info = None
 
-    @classmethod
-    def _wrap(cls, core: Array, rows: Iterable[Array], info: SumInfo | None = None) -> Tucker:
-        """Adopt a core and transposed factors of one dtype, with no check and no copy."""
-        self = cls.__new__(cls)
-        self._core, self._rows, self.info = core, tuple(rows), info
-        self._shape = tuple([matrix.shape[1] for matrix in self._rows])
-        return self
+    # Pickles keep the form of release 0.1.0, whatever a Term holds.
+    def __getstate__(self) -> tuple[None, dict[str, Any]]:
+        arrays = {"_core": self.core, "_rows": self._term.rows}
+        return None, arrays | {"_shape": self.shape, "info": self.info}
+
+    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        fields = state[1]
+        self._term = term_from_rows(fields["_core"], fields["_rows"])
+        self.info = fields["info"]
 
     @classmethod
     def from_dense(
@@ -181,85 +138,64 @@ class Tucker(_Linear):
         >>> Tucker.from_dense(np.add.outer(np.arange(5), np.arange(6))).ranks
         (2, 2)
         """
-        array = _checks.numeric_array(a, "the array")
-        if array.ndim == 0 or array.size == 0:
-            raise ValueError(f"cannot compress an array of shape {array.shape}: it has no fibres")
-        eps, work = float(np.finfo(array.dtype).eps), np.result_type(array, np.float64)
-        default = 1e-8 if eps == EPS else 1e-6
-        tol = _checks.tolerance(default if tol is None else tol, array.dtype)
-        limits = _checks.rank_limits(max_rank, array.ndim)
-        require_memory(
-            array.size * work.itemsize, "Compressing this array", "Cut it into slabs.", copies=3
-        )
-        stack = np.ascontiguousarray(array, work)[None]
-        norm = norms(stack)
-        cut = st_hosvd(stack, None, max(tol - 2 * eps, 2 * EPS) * norm, limits)
-        error = math.hypot(cut.discarded[0] / norm[0], eps) if norm[0] else 0.0
-        rows = [matrix[0].astype(array.dtype) for matrix in cut.rows]
-        return cls._wrap(cut.cores[0].astype(array.dtype), rows, SumInfo("direct", error, (), {}))
+        result = compress(_checks.numeric_array(a, "the array"), tol, max_rank)
+        tensor = cls.__new__(cls)
+        tensor._term, tensor.info = result.term, result.info
+        return tensor
 
     @property
     def core(self) -> Array:
         """The core, of shape `ranks`."""
-        return self._core
+        return self._term.core
 
     @property
     def factors(self) -> tuple[Array, ...]:
         """One n_k × r_k matrix per mode."""
-        return tuple(matrix.T for matrix in self._rows)
+        return tuple([matrix.T for matrix in self._term.rows])
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The mode sizes."""
-        return self._shape
+        return self._term.layout.shape
 
     @property
     def ranks(self) -> tuple[int, ...]:
         """The shape of the core."""
-        return self._core.shape
+        return self._term.core.shape
 
     @property
     def ndim(self) -> int:
         """The order: the number of modes."""
-        return self._core.ndim
+        return self._term.core.ndim
 
     @property
     def dtype(self) -> np.dtype[Any]:
         """The type of the core and of every factor."""
-        return self._core.dtype
+        return self._term.core.dtype
 
     @property
     def nbytes(self) -> int:
         """The bytes that the core and the factors hold."""
-        return self._core.nbytes + sum(matrix.nbytes for matrix in self._rows)
+        return self._term.core.nbytes + self._term.columns.nbytes
 
     def to_dense(self) -> Array:
         """Return the full array; raises `TooLargeError` at once if it cannot fit."""
-        require_memory(
-            math.prod(self.shape) * np.result_type(self.dtype, np.float64).itemsize,
-            f"A dense array of shape {self.shape}",
-            "Take slices such as x[i, :, k], or use norm, inner and relative_error instead.",
-            copies=1.5,
-        )
-        core, rows = _equilibrated(self)
-        # Modes that shrink go first, so that no intermediate outgrows the core and the result.
-        if any(r > n for r, n in zip(self.ranks, self.shape, strict=True)):
-            core = multi_ttm(core, [m if m.shape[1] > m.shape[2] else None for m in rows])
-        dense = multi_ttm(core, [m if m.shape[1] <= m.shape[2] else None for m in rows])
-        return dense[0].astype(self.dtype, copy=False)
+        return expand(self._term)
 
     def to_tensorly(self) -> Any:
         """Return a copy as TensorLy's ``TuckerTensor``, in its current backend."""
         import tensorly
 
-        core, *factors = (tensorly.tensor(array.copy()) for array in (self._core, *self.factors))
+        core, *factors = (
+            tensorly.tensor(array.copy()) for array in (self._term.core, *self.factors)
+        )
         return tensorly.tucker_tensor.TuckerTensor((core, factors))
 
     def to_pyttb(self) -> Any:
         """Return a copy as pyttb's ``ttensor``."""
         import pyttb
 
-        return pyttb.ttensor(pyttb.tensor(self._core), list(self.factors))
+        return pyttb.ttensor(pyttb.tensor(self._term.core), list(self.factors))
 
     def ttm(self, matrix: Any, mode: int) -> Tucker:
         """Multiply the fibres along `mode` by an array, sparse matrix or LinearOperator."""
@@ -273,28 +209,18 @@ class Tucker(_Linear):
             )
         factors = list(self.factors)
         factors[mode] = matrix @ factors[mode]
-        return Tucker(self._core, factors)
+        return Tucker(self._term.core, factors)
 
     def __getitem__(self, key: Any) -> Any:
         """Return dense entries; lists of indices select independently in each mode."""
-        key = key if isinstance(key, tuple) else (key,)
-        dots = [i for i, index in enumerate(key) if index is Ellipsis]
-        if len(dots) > 1 or len(key) - len(dots) > self.ndim or any(i is None for i in key):
-            raise IndexError(f"give at most one index for each of the {self.ndim} modes")
-        at = dots[0] if dots else len(key)
-        key = (*key[:at], *[slice(None)] * (self.ndim - len(key) + len(dots)), *key[at + 1 :])
-        picked = [factor[index] for factor, index in zip(self.factors, key, strict=True)]
-        shape = [size for part in picked for size in part.shape[:-1]]
-        if 0 in shape:
-            return np.zeros(shape, self.dtype)
-        rows = [part.reshape(-1, part.shape[-1]).T for part in picked]
-        return Tucker._wrap(self._core, rows).to_dense().reshape(shape)[()]
+        return entries(self._term, key)
 
     def __mul__(self, scalar: complex) -> Tucker:
         if not isinstance(scalar, Number):
             return NotImplemented
-        core = self._core * _scalar(scalar)
-        return Tucker._wrap(core, [matrix.astype(core.dtype, copy=False) for matrix in self._rows])
+        term = self._term
+        core = term.core * _scalar(scalar)
+        return tensor_of(Term(core, term.columns.astype(core.dtype, copy=False), term.layout))
 
     def __repr__(self) -> str:
         return f"Tucker(shape={self.shape}, ranks={self.ranks}, dtype={self.dtype})"
@@ -347,20 +273,13 @@ class TuckerSum(_Linear):
         if not parts:
             raise ValueError("the list of terms is empty; a sum needs one term to know its shape")
         self.weights = _checks.weight_vector(weights, len(parts))
-        _check_shapes([part.shape for part in parts])
+        _checks.same_shapes([part.shape for part in parts])
         if any(isinstance(part, TuckerSum) for part in parts):
             self.weights = np.concatenate(
                 [w * getattr(p, "weights", np.ones(1)) for w, p in zip(self.weights, parts)]
             )
             parts = [term for part in parts for term in getattr(part, "terms", [part])]
         self.terms = tuple(parts)
-
-    @classmethod
-    def _wrap(cls, terms: Iterable[Tucker], weights: Array) -> TuckerSum:
-        """Adopt tensors of one shape and double-precision weights, with no check."""
-        self = cls.__new__(cls)
-        self.terms, self.weights = tuple(terms), weights
-        return self
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -375,24 +294,12 @@ class TuckerSum(_Linear):
     @property
     def ranks(self) -> tuple[int, ...]:
         """The shape that the block core would have: the terms' ranks added up."""
-        return tuple(map(sum, zip(*[term._core.shape for term in self.terms], strict=True)))
+        return tuple(map(sum, zip(*[term.ranks for term in self.terms], strict=True)))
 
     @property
     def dtype(self) -> np.dtype[Any]:
         """The type of the result: the terms' widest precision, complex if anything is."""
-        dtypes = {term._core.dtype for term in self.terms}
-        if self.weights.dtype.kind == "c":
-            dtypes.add(np.dtype(np.complex64))
-        return dtypes.pop() if len(dtypes) == 1 else np.result_type(*dtypes)
-
-    def _merged(self) -> TuckerSum:
-        """Move the weights of a repeated object to its first place, so that x - x is exact."""
-        if len(set(self.terms)) == len(self.terms):
-            return self
-        first: dict[Tucker, int] = {}
-        weights = np.zeros_like(self.weights)
-        np.add.at(weights, [first.setdefault(t, i) for i, t in enumerate(self.terms)], self.weights)
-        return TuckerSum._wrap(self.terms, weights)
+        return plain_sum(self).dtype
 
     def to_dense(self) -> Array:
         """Return the full array; raises `TooLargeError` at once if it cannot fit."""
@@ -409,7 +316,7 @@ class TuckerSum(_Linear):
     def __mul__(self, scalar: complex) -> TuckerSum:
         if not isinstance(scalar, Number):
             return NotImplemented
-        return TuckerSum._wrap(self.terms, self.weights * _scalar(scalar))
+        return _sum_of(self.terms, self.weights * _scalar(scalar))
 
     def __repr__(self) -> str:
         return (
@@ -418,19 +325,44 @@ class TuckerSum(_Linear):
         )
 
 
+# The three functions below are the package's own way between tensors and plain data.
+
+
+def tensor_of(term: Term, info: SumInfo | None = None) -> Tucker:
+    """Adopt a term, with no check and no copy."""
+    tensor = Tucker.__new__(Tucker)
+    tensor._term = term
+    tensor.info = info
+    return tensor
+
+
+def plain_sum(x: Any) -> Sum:
+    """Return a `Tucker` or a `TuckerSum` as the methods take it."""
+    if isinstance(x, Tucker):
+        return Sum((x._term,), _ONE)
+    return Sum([tensor._term for tensor in x.terms], x.weights)
+
+
+def rounded(x: Any, options: Options) -> Tucker:
+    """Round a `Tucker` or a `TuckerSum`, and warn if roundoff is in the way."""
+    result = round_one(plain_sum(x), options)
+    if result.unreliable:
+        warn_of_roundoff([result])
+    return tensor_of(result.term, result.info)
+
+
+def _sum_of(terms: tuple[Tucker, ...], weights: Array) -> TuckerSum:
+    total = TuckerSum.__new__(TuckerSum)
+    total.terms, total.weights = terms, weights
+    return total
+
+
 def _scalar(value: Any) -> complex:
     """Return a finite Python number, which leaves single precision single."""
     number = complex(value) if np.iscomplexobj(value) else float(value)
     if not np.isfinite(number):
         raise ValueError(f"cannot scale a tensor by {value}")
     return number
-
-
-def _equilibrated(x: Tucker) -> tuple[Array, list[Array]]:
-    """Return x as a stack of one, in double precision and safe to multiply out."""
-    work = np.result_type(x.dtype, np.float64)
-    core, *rows = (np.asarray(array[None], work) for array in (x._core, *x._rows))
-    return equilibrate(core, rows)[:2]
 
 
 def _is_tensor(value: Any) -> bool:
@@ -446,21 +378,7 @@ def _as_term(value: Any, index: int) -> Tucker | TuckerSum:
             )
         if not parts.is_cp:
             return Tucker(parts.core, parts.factors)
-        return TuckerSum(Tucker._wrap(*term) for term in rank_one_terms(parts.core, parts.factors))
+        return TuckerSum(map(tensor_of, rank_one_terms(parts.core, parts.factors)))
     except (TypeError, ValueError) as error:
         error.args = (f"term {index}: {error}",)
         raise
-
-
-def _check_shapes(shapes: list[tuple[int, ...]]) -> None:
-    first = shapes[0]
-    if shapes.count(first) == len(shapes):
-        return
-    index, shape = next((i, shape) for i, shape in enumerate(shapes) if shape != first)
-    if len(shape) != len(first):
-        raise ValueError(f"term {index} has {len(shape)} modes, but term 0 has {len(first)}")
-    mode = next(k for k in range(len(first)) if shape[k] != first[k])
-    raise ValueError(
-        f"term {index} has size {shape[mode]} in mode {mode}, but term 0 has {first[mode]}; "
-        f"all terms need one shape, not {shape} and {first}"
-    )

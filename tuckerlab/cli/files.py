@@ -23,7 +23,8 @@ from .._resources import TooLargeError, format_bytes, require_memory
 from ..io.streaming import Progress, stream_sum
 from ..io.tensors import load, save, tensor_files, writer_for
 from ..io.weights import read_weights
-from ..summation import RoundoffWarning, relative_error, round_sum
+from ..rounding import relative_error, round_sum
+from ..summation import RoundoffWarning
 from ..tucker import Tucker, TuckerSum
 
 _IN_MEMORY_BYTES, _FEW = 2**27, 2

@@ -12,7 +12,8 @@ import pandas as pd
 from .._resources import one_blas_thread
 from ..kernels.multilinear import Array, ttm
 from ..problems.hard import FAMILIES, hard_sum
-from ..summation import RoundoffWarning, round_sum
+from ..rounding import round_sum
+from ..summation import RoundoffWarning
 from ..tucker import Tucker
 from .measure import Row
 

@@ -10,7 +10,8 @@ from time import perf_counter
 from typing import Any, TypeVar
 
 from .._resources import TooLargeError, format_bytes
-from ..summation import RoundoffWarning, relative_error, round_sum
+from ..rounding import relative_error, round_sum
+from ..summation import RoundoffWarning
 from ..tucker import Tucker
 
 T = TypeVar("T")

@@ -12,7 +12,7 @@ import pandas as pd
 
 from .._resources import TooLargeError
 from ..problems.synthetic import cancelling_sum, decaying_sum, low_rank_sum, unrelated_sum
-from ..summation import relative_error, round_sum
+from ..rounding import relative_error, round_sum
 from ..tucker import Tucker
 from .measure import Row, format_sizes, interleaved, peak_bytes, refusal, timed
 from .peers import PEERS, installed_peers

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from ..problems.synthetic import cancelling_sum, low_rank_sum
-from ..summation import round_sum
+from ..rounding import round_sum
 from .measure import measure_sum
 
 

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from ..problems.transport import State, Transport, maxwellian
-from ..summation.api import check_method
+from ..summation.options import check_method
 from .measure import Row
 from .resume import resumable
 

@@ -14,8 +14,9 @@ import pandas as pd
 
 from ..kernels.multilinear import Array
 from ..problems.transport import STEPPERS, State, Transport, six_maxwellians
-from ..summation import round_sum, round_sums
-from ..tucker import Tucker, TuckerSum
+from ..rounding import round_sum, round_sums
+from ..summation.terms import term_from_rows
+from ..tucker import Tucker, TuckerSum, plain_sum, tensor_of
 from .measure import Row, format_sizes, interleaved, peak_bytes, timed
 from .resume import resumable
 from .speed import targets_table
@@ -117,7 +118,8 @@ def _block_core(total: TuckerSum) -> Tucker:
     for weight, term in zip(total.weights, total.terms, strict=True):
         core[tuple(map(slice, corner, corner + term.ranks))] = weight * term.core
         corner += term.ranks
-    return Tucker._wrap(core, map(np.vstack, zip(*[term._rows for term in total.terms])))
+    rows = [np.vstack(own) for own in zip(*[term.rows for term in plain_sum(total).terms])]
+    return tensor_of(term_from_rows(core, rows))  # Tucker() would slow it by a copy and a check
 
 
 def dense_step(scheme: Transport, f: Array, dt: float, out: Array) -> Array:

@@ -16,7 +16,7 @@ from .._checks import densify, numeric_array
 from .._foreign import rank_one_terms
 from .._resources import require_memory
 from ..kernels.multilinear import Array
-from ..tucker import Tucker, TuckerSum
+from ..tucker import Tucker, TuckerSum, tensor_of
 
 _COMPRESSED = 15
 _FACTOR_FIELDS = ("u", "factors", "factor_matrices")
@@ -163,7 +163,7 @@ def _factored(fields: dict[str, Any]) -> Tucker | TuckerSum:
         raise ValueError("the factors must be a cell array, with one matrix per mode")
     factors = _items(cell)
     if "core" not in fields:
-        return TuckerSum(Tucker._wrap(*term) for term in rank_one_terms(fields["lambda"], factors))
+        return TuckerSum(map(tensor_of, rank_one_terms(fields["lambda"], factors)))
     ranks = [factor.shape[-1] for factor in factors]
     return Tucker(_reshaped(_tensor(fields["core"]), ranks, "the factors' columns"), factors)
 

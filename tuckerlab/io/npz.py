@@ -9,10 +9,11 @@ from typing import IO, Any, BinaryIO
 
 import numpy as np
 
-from .._checks import numeric_array, weight_vector
+from .._checks import numeric_array
 from .._resources import require_memory
 from ..kernels.multilinear import Array
-from ..tucker import Tucker, TuckerSum
+from ..summation.terms import term_from_rows
+from ..tucker import Tucker, TuckerSum, tensor_of
 
 VERSION = 1
 
@@ -24,8 +25,8 @@ def write_npz(stream: BinaryIO, x: Tucker | TuckerSum) -> None:
     arrays: dict[str, Any] = {"tuckerlab_version": VERSION, "shape": x.shape}
     arrays["ranks"] = [term.ranks for term in terms]
     arrays["cores"] = np.concatenate([term.core for term in terms], axis=None, dtype=dtype)
-    for mode, rows in enumerate(zip(*[term._rows for term in terms], strict=True)):
-        arrays[f"factors_{mode}"] = np.concatenate(rows, dtype=dtype).T
+    for mode, factors in enumerate(zip(*[term.factors for term in terms], strict=True)):
+        arrays[f"factors_{mode}"] = np.concatenate([f.T for f in factors], dtype=dtype).T
     if isinstance(x, TuckerSum):
         arrays["weights"] = x.weights
     np.savez(stream, **arrays)
@@ -96,9 +97,7 @@ def read_npz(path: Path) -> Tucker | TuckerSum:
     with zipfile.ZipFile(path) as archive:
         shape, ranks = _layout(archive)
         total = sum(entry.file_size for entry in archive.infolist())
-        require_memory(
-            total, "The data that it declares", "Split it into several files.", copies=1.5
-        )
+        require_memory(total, "The data that it declares", "Split it into several files.", copies=2)
         names = ["cores", *(f"factors_{mode}" for mode in range(len(shape)))]
         cores, *factors = (numeric_array(_member(archive, name), repr(name)) for name in names)
         weights = _member(archive, "weights") if "weights.npy" in archive.namelist() else None
@@ -112,7 +111,10 @@ def read_npz(path: Path) -> Tucker | TuckerSum:
         np.split(np.ascontiguousarray(array, dtype), np.cumsum(counts)[:-1])
         for array, counts in zip([cores, *(f.T for f in factors)], [sizes, *ranks.T], strict=True)
     ]
-    terms = [Tucker._wrap(core.reshape(own), rows) for own, core, *rows in zip(ranks, *pieces)]
+    terms = [
+        tensor_of(term_from_rows(core.reshape(own), rows))
+        for own, core, *rows in zip(ranks, *pieces)
+    ]
     if weights is None and len(terms) == 1:
         return terms[0]
-    return TuckerSum._wrap(terms, weight_vector(weights, len(terms)))
+    return TuckerSum(terms, weights)

@@ -20,9 +20,12 @@ import numpy as np
 from .._checks import weight_vector
 from ..kernels.multilinear import Array
 from ..summation.adaptive import adaptive_sum
-from ..summation.api import make_job, unstack, warn_of_roundoff
+from ..summation.dispatch import warn_of_roundoff
+from ..summation.finish import unstack
+from ..summation.job import Job, TermNorms
+from ..summation.options import Options
 from ..summation.stacked import StackedTerms
-from ..tucker import Tucker, TuckerSum
+from ..tucker import Tucker, TuckerSum, plain_sum, tensor_of
 from .npz import describe_npz
 from .tensors import load, naming, tensor_files
 
@@ -72,17 +75,22 @@ def stream_sum(
     Tucker
         Its ``info.timings`` has one entry per stage, and "survey" for the look at the headers.
     """
-    options, start = (tol, atol, max_rank, oversampling, rng, max_bytes), perf_counter()
-    make_job(
-        np.dtype(float), np.asarray(max_rank).size, *options
-    )  # refuse bad options before any pass
+    start = perf_counter()
+    options = Options(
+        tol=tol,
+        atol=atol,
+        max_rank=max_rank,
+        oversampling=oversampling,
+        rng=rng,
+        max_bytes=max_bytes,
+    )
+    Job(options, np.dtype(float), np.asarray(max_rank).size)  # refuses bad options before any pass
     terms = _SplitTerms(_parts(source, client), weights, variable, client, progress)
-    job = make_job(terms.result_dtype, len(terms.shape), *options)
+    job = Job(options, terms.result_dtype, len(terms.shape))
     job.timings["survey"] = perf_counter() - start
-    rounded = adaptive_sum(terms, job)
-    if np.any(rounded.unreliable):
-        warn_of_roundoff("the sum")
-    return unstack(rounded, "adaptive", job)[0]
+    (result,) = unstack(adaptive_sum(terms, job), job)
+    warn_of_roundoff([result])
+    return tensor_of(result.term, result.info)
 
 
 def _parts(source: Any, client: Any) -> list[Any]:
@@ -160,7 +168,8 @@ def _survey(items: Sequence[Any], index: int, variable: str | None) -> _Survey:
 
 def _visit(items: Sequence[Any], weights: Array, variable: str | None, request: Any) -> _Share:
     """Run one pass over one part. The request is the bases, or a seed and a size."""
-    terms = StackedTerms([TuckerSum([_open(item, variable) for item in items], weights)])
+    total = TuckerSum([_open(item, variable) for item in items], weights)
+    terms = StackedTerms([plain_sum(total)])
     arrays = [terms.project(request)] if isinstance(request, list) else terms.sketch(*request)
     return _Share(arrays, *terms.term_norms)
 
@@ -193,7 +202,7 @@ class _SplitTerms:
         # Complex weights make a part of real terms work in complex numbers, like the others.
         shares = np.split(scales.astype(self.dtype), np.cumsum(survey.counts)[:-1])
         self._work = [(part, own, variable) for part, own in zip(parts, shares) if len(own)]
-        self.term_norms: tuple[Array, Array] = (np.zeros(1), np.zeros(1))
+        self.term_norms = TermNorms(np.zeros(1), np.zeros(1))
 
     def sketch(self, seed: int, size: int) -> list[Array]:
         return self._pass("sketch", (seed, size))
@@ -210,11 +219,11 @@ class _SplitTerms:
             request = dask.delayed(request, traverse=False)
         calls = [(*work, request) for work in self._work]
         share = self._reduce(f"pass {self._passes}: {name}", _visit, calls)
-        if self._passes > 1 and not np.allclose(share.total, self.term_norms[0], 1e-9, 0):
+        if self._passes > 1 and not np.allclose(share.total, self.term_norms.total, 1e-9, 0):
             raise ValueError(
                 "the terms changed between passes; persist the bag, or let the files rest"
             )
-        self.term_norms = (share.total, share.root_sum_square)
+        self.term_norms = TermNorms(share.total, share.root_sum_square)
         return list(share.arrays)
 
     def _reduce(self, name: str, function: Callable[..., Any], calls: list[Any]) -> Any:

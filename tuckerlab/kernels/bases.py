@@ -24,7 +24,7 @@ def basis_sizes(basis: Array) -> Array:
 
 def deflate(rows: Array, basis: Array) -> Array:
     """Return what is left of `rows` outside the span of `basis`."""
-    if basis.shape[1] == 0:
+    if basis.shape[-2] == 0:
         return rows
     inside = (rows @ basis.conj().mT) @ basis
     return np.asarray(np.subtract(rows, inside, out=inside))

@@ -113,6 +113,11 @@ def norms(stack: Array) -> Array:
     return result
 
 
+def frobenius(array: Array) -> float:
+    """Return the Frobenius norm of one array, as safely as `norms`."""
+    return float(norms(array[None])[0])
+
+
 def equilibrate(cores: Array, rows: Sequence[Array]) -> tuple[Array, list[Array], list[Array]]:
     """Move the scale of every factor column into the stacked cores, exactly.
 

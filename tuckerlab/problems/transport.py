@@ -18,7 +18,7 @@ from numpy.polynomial import Polynomial
 
 from .._checks import non_negative, random_state, whole_number
 from ..kernels.multilinear import Array
-from ..summation import round_sums
+from ..rounding import round_sums
 from ..tucker import Tucker, TuckerSum
 
 State = list[Tucker]
@@ -57,6 +57,11 @@ def six_maxwellians(x: float, xi: Array) -> Tucker:
     core = np.zeros((6, 6, 6))
     np.fill_diagonal(core, 1 + amplitudes * np.sin(frequencies * x))
     return Tucker(core, [_gaussians(xi, row) for row in centres])
+
+
+def _times_speed(f: Tucker, speed: Array) -> Tucker:
+    along, *across = f.factors
+    return Tucker(f.core, [np.multiply(along, speed, dtype=f.dtype), *across])
 
 
 @dataclass(frozen=True)
@@ -158,13 +163,9 @@ class Transport:
     def stage_sums(self, state: State, dt: float, old: State, keep: float = 0.0) -> list[TuckerSum]:
         """Return per node ``keep·old + (1 − keep)·(state + dt·d(state)/dt)``, unevaluated."""
         # The upwind speeds are not scalars: they scale the rows of the ξ_x factor.
-        plus, minus = (
-            [
-                Tucker._wrap(f._core, [f._rows[0] * speed.astype(f.dtype), *f._rows[1:]])
-                for f in state
-            ]
-            for speed in (np.maximum(self.xi, 0), np.minimum(self.xi, 0))
-        )
+        forward, backward = np.maximum(self.xi, 0)[:, None], np.minimum(self.xi, 0)[:, None]
+        plus = [_times_speed(f, forward) for f in state]
+        minus = [_times_speed(f, backward) for f in state]
         size = self.degree + 1
         weights = (1 - keep) * np.hstack([*dt * self.stencil, np.ones((size, 1))])
         weights = np.hstack([weights, np.full((size, int(keep > 0)), keep)])
@@ -176,7 +177,7 @@ class Transport:
             )
             shared = plus[left] + plus[own] + minus[own] + minus[right]
             for node, row in zip(range(own.start, own.stop), weights):
-                sums.append(TuckerSum._wrap([*shared, state[node], old[node]][: len(row)], row))
+                sums.append(TuckerSum([*shared, state[node], old[node]][: len(row)], row))
         return sums
 
     def steps(

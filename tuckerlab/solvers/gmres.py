@@ -17,8 +17,9 @@ import numpy as np
 from .. import _checks
 from .._resources import TooLargeError, one_blas_thread
 from ..kernels.multilinear import EPS, Array, norms
-from ..summation import RoundoffWarning, round_sum
-from ..summation.api import check_method
+from ..rounding import round_sum
+from ..summation import RoundoffWarning
+from ..summation.options import check_method
 from ..tucker import Tucker, TuckerSum
 from .operators import KroneckerOperator
 

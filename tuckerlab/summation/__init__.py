@@ -1,7 +1,6 @@
-"""Rounded sums of Tucker tensors. The public names are those that `tuckerlab` exports."""
+"""The summation methods, on plain term data. `dispatch` is the way in."""
 
-from .api import METHODS, round_sum, round_sums
 from .job import RoundoffWarning
-from .norm import relative_error
+from .options import METHODS
 
-__all__ = ["METHODS", "RoundoffWarning", "relative_error", "round_sum", "round_sums"]
+__all__ = ["METHODS", "RoundoffWarning"]

@@ -7,15 +7,18 @@ margins in `probes` make it a guarantee.
 from __future__ import annotations
 
 import math
+import statistics
 
-import numpy as np
-
-from ..kernels.multilinear import norms
-from .job import Job, Rounded, Terms, project, truncate
+from ..kernels.budget import MOST_MISSED
+from ..kernels.multilinear import Array, frobenius
+from .finish import Missed, Rounded, project, truncate
+from .job import Job, Terms
 from .probes import probe_count
-from .range_finder import ACCEPT, RangeFinder
+from .range_finder import BEYOND_THE_BOUND, RangeFinder
 
 _ADVICE = "The sum does not compress at this tolerance: raise tol, or set max_rank."
+# With the default oversampling, one sketch then settles a sum of exact rank up to about 12.
+_FIRST_RANK_GUESS = 9
 
 
 class IncompressibleError(Exception):
@@ -23,41 +26,64 @@ class IncompressibleError(Exception):
 
 
 def adaptive_sum(terms: Terms, job: Job, give_up: bool = False) -> Rounded:
-    """Round a sum so that its error is within budget, except with `FAILURE_PROBABILITY`.
+    """Round one sum so that its error is within budget, except with `FAILURE_PROBABILITY`.
 
     With `give_up`, raise `IncompressibleError` where a sketch is not worth growing.
     """
-    order = len(terms.shape)
-    finders = [RangeFinder(terms, job, mode) for mode in range(order)]
-    size = min(9 + job.oversampling, int(terms.rank_bounds.max()) + 2) + probe_count(order, True)
-    norm, core = None, None
+    finders = [RangeFinder(terms, job, mode) for mode in range(len(terms.shape))]
+    sketches = _sketch(terms, job, _first_size(terms, job))
+    budget = job.budget(_guess_norm(sketches))
+    _grow(finders, sketches, job, budget)
+    if give_up and all(finder.looks_full() for finder in finders):
+        raise IncompressibleError
+
     while True:
-        if size:
-            with job.stage("sketch"):
-                job.require(terms, "A sketch", (sum(terms.shape), size), _ADVICE)
-                sketches = terms.sketch(job.seed(), size)
-            if norm is None:
-                norm = np.sort([norms(y) for y in sketches], axis=0)[order // 2] / math.sqrt(size)
-            with job.stage("bases"):
-                for finder, sketch in zip(finders, sketches, strict=True):
-                    finder.absorb(sketch, job.budget(norm))
-                if give_up and all(finder.looks_full() for finder in finders):
-                    raise IncompressibleError
-                give_up = False
-        else:
-            core = project(terms, [finder.basis for finder in finders], job, _ADVICE)
-            norm = norms(core)  # a lower bound on ‖sum‖, so the budget is now safe
-        budget = job.budget(norm)
-        projected, size = not size, max(f.columns_wanted(budget) for f in finders)
-        if projected and not size:
+        while (size := _columns_wanted(finders, budget)) > 0:
+            _grow(finders, _sketch(terms, job, size), job, budget)
+        bases = [finder.basis[None] for finder in finders]
+        core = project(terms, bases, job, _ADVICE)
+        budget = job.budget(frobenius(core))  # at most ‖sum‖, so this budget is no guess
+        if _columns_wanted(finders, budget) == 0:
             break
-    assert core is not None
-    residuals = np.stack([finder.residual for finder in finders], axis=1)
-    bound = norms(np.stack([finder.bound for finder in finders], axis=1))
+
+    missed = _missed(finders)
+    rounded = truncate(terms, core, bases, job, "adaptive", missed)
+    capped = any(finder.capped(budget) for finder in finders)
+    if missed.bound > MOST_MISSED * budget > 0 and not capped:  # roundoff blocked the proof
+        rounded = rounded._replace(unreliable=[True])
+    return rounded._replace(sketch_sizes=[[finder.columns for finder in finders]])
+
+
+def _first_size(terms: Terms, job: Job) -> int:
+    most = int(terms.rank_bounds.max()) + BEYOND_THE_BOUND
+    candidates = min(_FIRST_RANK_GUESS + job.options.oversampling, most)
+    return candidates + probe_count(len(terms.shape), first=True)
+
+
+def _sketch(terms: Terms, job: Job, size: int) -> list[Array]:
+    """Return per mode `size` fresh random combinations of the sum's fibres, as rows."""
+    with job.stage("sketch"):
+        job.require(terms, "A sketch", (sum(terms.shape), size), _ADVICE)
+        return [sketch[0] for sketch in terms.sketch(job.seed(), size)]
+
+
+def _guess_norm(sketches: list[Array]) -> float:
+    """Each row's expected square is ‖sum‖². The median over the modes tames the heavy tails."""
+    return statistics.median_high(map(frobenius, sketches)) / math.sqrt(len(sketches[0]))
+
+
+def _grow(finders: list[RangeFinder], sketches: list[Array], job: Job, budget: float) -> None:
+    with job.stage("bases"):
+        for finder, sketch in zip(finders, sketches, strict=True):
+            finder.absorb(sketch, budget)
+
+
+def _columns_wanted(finders: list[RangeFinder], budget: float) -> int:
+    return max(finder.columns_wanted(budget) for finder in finders)
+
+
+def _missed(finders: list[RangeFinder]) -> Missed:
+    residuals = [finder.residual for finder in finders]
     # The modes' residuals overlap: the truth lies between the largest and their root sum square.
-    missed = np.sqrt(residuals.max(axis=1)) * np.sqrt(norms(residuals))
-    result = truncate(terms, core, [finder.basis for finder in finders], job, missed, bound)
-    capped = np.any([finder.capped(budget) for finder in finders], axis=0)
-    unproven = (bound > ACCEPT * budget) & (budget > 0) & ~capped
-    sizes = np.tile([finder.columns for finder in finders], (terms.count, 1))
-    return result._replace(unreliable=result.unreliable | unproven, sketch_sizes=sizes)
+    estimate = math.sqrt(max(residuals)) * math.sqrt(math.hypot(*residuals))
+    return Missed(estimate, bound=math.hypot(*[finder.bound for finder in finders]))

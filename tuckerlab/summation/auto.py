@@ -8,11 +8,20 @@ from contextlib import suppress
 from .._resources import TooLargeError
 from .adaptive import IncompressibleError, adaptive_sum
 from .deterministic import direct_sum, numerical_ranges
-from .job import Job, Rounded
+from .finish import Rounded
+from .job import WORK_COPIES, Job
 from .probes import probe_count
 from .stacked import StackedTerms
 
 _NARROW = 64  # up to this rank, a pivoted QR of the factors costs no more than a sketch
+_LARGEST_DIRECT_CORE = 2**30  # bytes; past this, a sketch is worth trying whatever it costs
+# A typical adaptive run: three rounds of three products, with 16 candidates and the probes.
+_PRODUCTS, _CANDIDATES = 9, 16
+_OVERHEAD_PER_MODE = 6e6  # the flops that would fit into Python's share of such a run
+
+
+class OneAtATimeError(Exception):
+    """The sums of a batch are better sketched, which `adaptive` does one sum at a time."""
 
 
 def auto_sum(terms: StackedTerms, job: Job) -> Rounded:
@@ -22,21 +31,29 @@ def auto_sum(terms: StackedTerms, job: Job) -> Rounded:
     core. It also takes over if the first sketch finds a sum that does not compress, since a
     sketch then only adds work.
     """
-    order, room = len(terms.shape), min(2**30, (job.max_bytes or math.inf) / 3)
-    # About three rounds of sketching, in flops per sum; the constant is Python's overhead.
-    sketching = 9 * (16 + probe_count(order)) * terms.entries + 6e6 * order
-
-    def fits(sizes: list[int]) -> bool:
-        return terms.count * math.prod(sizes) * terms.dtype.itemsize <= room
-
     sizes, bases = terms.rank_bounds.max(axis=0).tolist(), None
     if max(sizes) <= _NARROW:
         with job.stage("bases"):
             bases = numerical_ranges(terms)
         sizes = [basis.shape[1] for basis in bases]
-    if bases is None or not fits(sizes) or terms.count * math.prod(sizes) * sum(sizes) > sketching:
+    entries = terms.count * math.prod(sizes)
+    room = min(_LARGEST_DIRECT_CORE, (job.options.max_bytes or math.inf) / WORK_COPIES)
+    fits = entries * terms.dtype.itemsize <= room
+    if bases is None or not fits or entries * sum(sizes) > _sketching_flops(terms):
         with suppress(IncompressibleError):
-            return adaptive_sum(terms, job, give_up=fits(sizes) and job.max_rank is None)
+            return _sketch(terms, job, give_up=fits and job.max_rank is None)
     with suppress(TooLargeError):
         return direct_sum(terms, job, bases)
-    return adaptive_sum(terms, job)  # whose core may be smaller
+    return _sketch(terms, job, give_up=False)  # whose core may be smaller
+
+
+def _sketching_flops(terms: StackedTerms) -> float:
+    order = len(terms.shape)
+    products = _PRODUCTS * (_CANDIDATES + probe_count(order)) * terms.entries
+    return products + _OVERHEAD_PER_MODE * order * terms.count
+
+
+def _sketch(terms: StackedTerms, job: Job, give_up: bool) -> Rounded:
+    if terms.count > 1:
+        raise OneAtATimeError
+    return adaptive_sum(terms, job, give_up)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._checks import numeric_array
 from ..kernels.multilinear import Array, equilibrate, multi_ttm, norms, squared_norms
-from ..tucker import Tucker, TuckerSum
+from .terms import Sum, Term
 
 _CALL_OVERHEAD = 2**15  # entries that could be copied in the time that one more group costs
 
@@ -68,7 +68,7 @@ def similar_ranks(ranks: Array, shape: Sequence[int], copies: int = 1) -> list[A
 
 
 def load_block(
-    sums: Sequence[TuckerSum],
+    sums: Sequence[Sum],
     slots: list[int],
     ranks: Array,
     weights: Array,
@@ -105,11 +105,11 @@ def load_block(
     return Block(cores, [m[where].reshape(len(sums), -1, m.shape[-1]) for m in rows], ranks, scales)
 
 
-def _pack(terms: list[Tucker], top: tuple[int, ...], dtype: Any) -> tuple[Array, list[Array]]:
-    count, shapes = len(terms), [term._core.shape for term in terms]
-    factors = zip(*[term._rows for term in terms], strict=True)
+def _pack(terms: list[Term], top: tuple[int, ...], dtype: Any) -> tuple[Array, list[Array]]:
+    count, shapes = len(terms), [term.core.shape for term in terms]
+    factors = zip(*[term.rows for term in terms], strict=True)
     if shapes.count(top) == count:
-        cores = np.concatenate([term._core for term in terms], dtype=dtype).reshape(count, *top)
+        cores = np.concatenate([term.core for term in terms], dtype=dtype).reshape(count, *top)
         stacks = [np.concatenate(matrices, dtype=dtype) for matrices in factors]
     else:
         present, stacks = np.ones(count, bool), []
@@ -121,7 +121,7 @@ def _pack(terms: list[Tucker], top: tuple[int, ...], dtype: Any) -> tuple[Array,
             pieces = [p for m, r in zip(matrices, ranks, strict=True) for p in (m, padding[r])]
             stacks.append(np.concatenate(pieces, dtype=dtype))
         cores = np.zeros((count, *top), dtype)
-        cores[present] = np.concatenate([term._core for term in terms], axis=None)
+        cores[present] = np.concatenate([term.core for term in terms], axis=None)
     return cores, [stack.reshape(count, -1, stack.shape[1]) for stack in stacks]
 
 
@@ -162,8 +162,8 @@ def _tame(rows: list[Array], squares: list[Array]) -> bool:
     )
 
 
-def _explain(term: Tucker, index: int) -> None:
+def _explain(term: Term, index: int) -> None:
     numeric_array(term.core, f"term {index}: the core")
-    for mode, factor in enumerate(term.factors):
+    for mode, factor in enumerate(term.rows):
         numeric_array(factor, f"term {index}: the factor of mode {mode}")
     raise ValueError(f"term {index} has a norm beyond the range of float64; rescale the terms")

@@ -7,7 +7,8 @@ import numpy as np
 from ..kernels.bases import economy_basis, extend_basis
 from ..kernels.multilinear import EPS, Array, squared_norms
 from .blocks import Block
-from .job import Job, Rounded, project, truncate
+from .finish import Rounded, project, truncate
+from .job import Job
 from .stacked import StackedTerms
 
 _ADVICE = 'Use method="adaptive", whose core has about the ranks of the result.'
@@ -26,14 +27,14 @@ def lazy_sum(terms: StackedTerms, job: Job) -> Rounded:
             job.require(terms, "A stacked factor", (size, terms.stacked_ranks[mode]), _ADVICE)
             rows = [block.rows[mode][:, block.real_rows(mode)] for block in terms.blocks()]
             bases.append(economy_basis(np.concatenate(rows, axis=1)))
-    return truncate(terms, project(terms, bases, job, _ADVICE), bases, job)
+    return truncate(terms, project(terms, bases, job, _ADVICE), bases, job, "lazy")
 
 
 def direct_sum(terms: StackedTerms, job: Job, bases: list[Array] | None = None) -> Rounded:
     """Round as `lazy_sum` does, in bases that have only the factors' numerical ranks."""
     with job.stage("bases"):
         bases = bases or numerical_ranges(terms)
-    return truncate(terms, project(terms, bases, job, _ADVICE), bases, job)
+    return truncate(terms, project(terms, bases, job, _ADVICE), bases, job, "direct")
 
 
 def numerical_ranges(terms: StackedTerms) -> list[Array]:

@@ -7,46 +7,23 @@ formed in orthonormal bases instead.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .._resources import one_blas_thread, require_memory
 from ..kernels.bases import triangular_factor
-from ..kernels.multilinear import CHUNK, Array, norms
-from ..tucker import TuckerSum
+from ..kernels.multilinear import CHUNK, Array, frobenius
 from .deterministic import numerical_ranges
 from .stacked import StackedTerms
+from .terms import Sum
 
 _ADVICE = "Compare slices or inner products instead."
 
 
-def relative_error(terms: Any, z: Any, weights: Sequence[complex] | Array | None = None) -> float:
-    """Return ``‖sum − z‖ / ‖sum‖`` for ``sum = Σ weights[i] · terms[i]``, with no dense tensor.
-
-    The result is good to the roundoff of the terms, about ``ε Σ |w_i|·‖X_i‖ / ‖sum‖``. If the
-    sum is zero, it is 0 for a zero `z` and inf otherwise.
-
-    Examples
-    --------
-    >>> from tuckerlab import Tucker
-    >>> x = Tucker.from_dense(np.arange(24.0).reshape(2, 3, 4))
-    >>> f"{relative_error([x, x], (2 + 2e-12) * x):.1e}"
-    '1.0e-12'
-    """
-    total, approximation = TuckerSum(terms, weights), TuckerSum([z])
-    if total.shape != approximation.shape:
-        raise ValueError(f"z has shape {approximation.shape}, but the terms have {total.shape}")
-    error, norm = norm_of_sum(total - approximation), norm_of_sum(total)
-    if norm == 0:
-        return math.inf if norm_of_sum(approximation) else 0.0
-    return error / norm
-
-
-def norm_of_sum(total: TuckerSum) -> float:
+def norm_of_sum(total: Sum) -> float:
     """Return the Frobenius norm of an unevaluated sum."""
-    terms = StackedTerms([total._merged()])
+    terms = StackedTerms([total.merged()])
     with one_blas_thread(terms.entries < CHUNK):
         bases = numerical_ranges(terms)
     sizes = [basis.shape[1] for basis in bases]
@@ -55,13 +32,13 @@ def norm_of_sum(total: TuckerSum) -> float:
     entries, half = math.prod(sizes), len(sizes) // 2
     if entries > 4 * CHUNK and half > 1:
         widths = [
-            sum(math.prod(term.ranks[part]) for term in total.terms)
+            sum(math.prod(term.core.shape[part]) for term in total.terms)
             for part in (slice(half), slice(half, None))
         ]
         if 10 * max(widths) ** 2 < entries:
             return _norm_by_halves(terms, bases)
     require_memory(entries * terms.dtype.itemsize, "The core of this sum", _ADVICE, copies=1.2)
-    return float(norms(terms.project(bases))[0])
+    return frobenius(terms.project(bases))
 
 
 def _norm_by_halves(terms: StackedTerms, bases: list[Array]) -> float:
@@ -90,4 +67,4 @@ def _norm_by_halves(terms: StackedTerms, bases: list[Array]) -> float:
     for block, a, b in zip(blocks, factor(range(half)), factor(range(half, len(bases)))):
         right = block.cores.reshape(len(a), a.shape[1], b.shape[1]) @ b
         matrix = matrix + a.reshape(-1, a.shape[2]).T @ right.reshape(-1, b.shape[2])
-    return float(norms(matrix[None])[0])
+    return frobenius(matrix)

@@ -1,4 +1,7 @@
-"""One mode of the adaptive sketch: when to extend its basis, by how much, and when to stop."""
+"""One mode of the adaptive sketch: when to extend its basis, by how much, and when to stop.
+
+Only `safety_margin` and `MOST_MISSED` carry the guarantee. The constants here affect speed.
+"""
 
 from __future__ import annotations
 
@@ -6,110 +9,138 @@ import math
 
 import numpy as np
 
-from ..kernels.bases import basis_sizes, deflate, extend_basis
-from ..kernels.multilinear import EPS, Array, norms
-from .job import Job, Terms, roundoff
+from ..kernels.bases import deflate, extend_basis
+from ..kernels.budget import MOST_MISSED, NOISE
+from ..kernels.multilinear import EPS, Array, frobenius
+from .job import Job, Terms
 from .probes import probe_count, safety_margin
 
-# Shares of the error budget for what the bases miss. The gap between them absorbs the error of
-# the first guess at ‖sum‖; the 0.6 that 0.8 leaves, in squares, goes to the final ST-HOSVD.
-AIM, ACCEPT = 0.5, 0.8
-_MOST_PROBES = 256
+# Aim to miss this share of the budget. The gap to MOST_MISSED absorbs a poor guess at ‖sum‖.
+_AIM = 0.5
+# A basis fits its own candidates better than fresh probes, so they must fit this much closer.
+_CLOSER_FIT = 4
+# A retest needs no new basis, so it is worth trying this far above the aim.
+_RETEST_SLACK = 1.3
+_MOST_PROBES = 256  # beyond this, the margin hardly shrinks
+_PROBE_ROUNDOFF = 8 * EPS  # of a probe's own length, from deflating it
+_LEAST_BUDGET_OVER_NOISE = 4  # below this, no number of probes proves anything
+_SLOWEST_DECAY = 1e-3  # per basis vector; keeps the extrapolation of a flat spectrum finite
+BEYOND_THE_BOUND = 2  # candidates past the largest possible rank, as the last are ill-conditioned
+_FEWEST_CANDIDATES = 2  # so that every round makes progress
+_NOISE_VECTORS = 16  # a basis this far past the largest possible rank only collects noise
+# Twice `max_rank` and 10 more vectors make the result near-optimal for that rank.
+_AMPLE_FACTOR, _AMPLE_EXTRA = 2, 10
+_HOPELESS = 2  # a residual of this many budgets is a miss, and no accident of the probes
+# A spectrum looks flat if a basis catches under 3 times its fair share, and under 90%.
+_FLAT_FACTOR, _FLAT_MOST = 3, 0.9
 
 
 class RangeFinder:
-    """A basis, and what the latest probes say about the part of the sum outside it.
+    """A basis, as rows, and what the latest probes say about the part of the sum outside it.
 
-    Arrays have one entry per sum of the batch. `budget` is the sum's absolute error budget.
+    `budget` is always the absolute error budget of the whole sum.
     """
 
     def __init__(self, terms: Terms, job: Job, mode: int) -> None:
-        self.terms, self.job, self.mode, self.order = terms, job, mode, len(terms.shape)
-        self.basis = np.zeros((terms.count, 0, terms.shape[mode]), terms.dtype)
+        self.terms, self.order = terms, len(terms.shape)
+        self.oversampling = job.options.oversampling
+        self.max_rank = job.max_rank[mode] if job.max_rank else math.inf
+        self.rank_bound = int(terms.rank_bounds[0, mode])
+        self.basis = np.zeros((0, terms.shape[mode]), terms.dtype)
         self.spare = self.basis  # the last probes: once used, they can only extend the basis
-        self.residual: Array = np.full(terms.count, np.inf)  # the probes' estimate
-        self.bound = self.residual  # the same with its safety margin
-        self.noise: Array = np.zeros(terms.count)  # the roundoff in a probe
-        self.before = (0, self.residual)  # basis size and residual before the last extension
+        self.residual = math.inf  # the probes' estimate
+        self.bound = math.inf  # the same with its safety margin
+        self.noise = 0.0  # the roundoff in a probe
+        self.earlier_size, self.earlier_residual = 0, math.inf  # before the last extension
         self.columns = self.tests = self.probes = 0
 
-    def absorb(self, sketch: Array, budget: Array) -> None:
+    def absorb(self, sketch: Array, budget: float) -> None:
         """Test the basis on a fresh sketch; if it fails, extend it and test on held-out rows."""
-        if not (active := self._unfinished(budget)).any():
+        if self._is_done(budget):
             return
-        self.columns += sketch.shape[1]
-        size = norms(sketch) / math.sqrt(sketch.shape[1])
-        self.noise = np.maximum(roundoff(self.terms) / 2, 8 * EPS * size)
+        self.columns += len(sketch)
+        length = frobenius(sketch) / math.sqrt(len(sketch))
+        likely_noise = NOISE / 2 * float(self.terms.term_norms.total[0])
+        self.noise = max(likely_noise, _PROBE_ROUNDOFF * length)
         if self.tests:
-            self._test(sketch, active)
-            if not (active := self._unfinished(budget) & ~self._at_roundoff()).any():
+            self._test(sketch)
+            if self._is_done(budget) or self._at_roundoff():
                 self.spare = sketch
                 return
-        self.before = (self.basis.shape[1], self.residual if self.tests else size)
+        self.earlier_size = len(self.basis)
+        self.earlier_residual = self.residual if self.tests else length
         probes = probe_count(self.order, first=not self.tests)
-        target = self._share(AIM, budget) / safety_margin(self.order, probes, self.tests + 1)
-        threshold = np.where(active, np.maximum(target / 4, self.noise), np.inf)
-        candidates = np.concatenate([self.spare, sketch[:, :-probes]], axis=1)
-        self.basis = extend_basis(self.basis, candidates, threshold[:, None])
-        self.spare = sketch[:, -probes:]
-        self._test(self.spare, active)
+        target = self._share(_AIM, budget) / safety_margin(self.order, probes, self.tests + 1)
+        threshold = np.array(max(target / _CLOSER_FIT, self.noise))
+        candidates = np.concatenate([self.spare, sketch[:-probes]])
+        self.basis = extend_basis(self.basis[None], candidates[None], threshold)[0]
+        self.spare = sketch[-probes:]
+        self._test(self.spare)
 
-    def columns_wanted(self, budget: Array) -> int:
+    def columns_wanted(self, budget: float) -> int:
         """Return the size of the next sketch, or 0 if this mode is done."""
-        if not (active := self._unfinished(budget)).any():
+        if self._is_done(budget):
             return 0
-        probes, residual = probe_count(self.order), self.residual[active]
-        aim, most = self._share(AIM, budget)[active], max(_MOST_PROBES, 2 * probes)
+        probes, aim = probe_count(self.order), self._share(_AIM, budget)
+        most = max(_MOST_PROBES, 2 * probes)
         # More probes need a smaller margin: cheaper than a basis for a flat tail that may go.
-        for count in (probes + 2, 4 * probes, most):
+        for count in (probes + _FEWEST_CANDIDATES, 4 * probes, most):
             margin = safety_margin(self.order, count, self.tests + 1)
-            if count > self.probes and (margin * residual <= 1.3 * aim).all():
+            if count > self.probes and margin * self.residual <= _RETEST_SLACK * aim:
                 return count
-        if self._at_roundoff()[active].all():
+        if self._at_roundoff():
             return most
-        # Otherwise extrapolate the decay so far, but at most triple the basis.
-        size, margin = self.basis.shape[1], safety_margin(self.order, probes, self.tests + 2)
-        with np.errstate(all="ignore"):
-            decay = np.log(self.before[1][active] / residual) / max(1, size - self.before[0])
-            way = np.log(residual / np.maximum(aim / margin, self.noise[active]))
-            guess = np.nan_to_num(way / np.maximum(decay, 1e-3)).max()
-        room = self.terms.rank_bounds[:, self.mode].max() - size + 2
-        wanted = min(guess + 1 + self.job.oversampling, 2 * size + probes, room)
-        return max(2, int(max(wanted, 0)) - self.spare.shape[1]) + probes
+        target = max(aim / safety_margin(self.order, probes, self.tests + 2), self.noise)
+        size = len(self.basis)
+        wanted = min(
+            self._vectors_to_reach(target) + 1 + self.oversampling,
+            2 * size + probes,  # an extrapolation may at most triple the basis
+            self.rank_bound + BEYOND_THE_BOUND - size,
+        )
+        return max(_FEWEST_CANDIDATES, int(max(wanted, 0)) - len(self.spare)) + probes
 
-    def capped(self, budget: Array) -> Array:
-        """Tell where `max_rank` rules the tolerance out, and the basis is ample for that rank."""
-        limit = self.job.max_rank[self.mode] if self.job.max_rank else math.inf
-        return (basis_sizes(self.basis) >= 2 * limit + 10) & (self.residual > 2 * budget)
+    def capped(self, budget: float) -> bool:
+        """Tell whether `max_rank` rules the tolerance out, and the basis is ample for that rank."""
+        ample = len(self.basis) >= _AMPLE_FACTOR * self.max_rank + _AMPLE_EXTRA
+        return ample and self.residual > _HOPELESS * budget
 
     def looks_full(self) -> bool:
         """Tell whether the basis caught as little of its probes as it would at the largest rank.
 
         Of a flat spectrum of rank R, k directions catch a share k / R.
         """
-        size, bound = self.basis.shape[1], self.terms.rank_bounds[:, self.mode].max()
-        caught = norms(self.spare @ self.basis.conj().mT) if size else np.inf
-        share = min(0.9, 3 * size / bound)
-        return bool(size >= bound or (caught < math.sqrt(share) * norms(self.spare)).all())
+        size = len(self.basis)
+        if size == 0:
+            return False
+        caught = frobenius(self.spare @ self.basis.conj().T)
+        share = min(_FLAT_MOST, _FLAT_FACTOR * size / self.rank_bound)
+        return size >= self.rank_bound or caught < math.sqrt(share) * frobenius(self.spare)
 
-    def _test(self, probes: Array, active: Array) -> None:
-        self.tests, self.probes = self.tests + 1, probes.shape[1]
-        residual = norms(deflate(probes, self.basis)) / math.sqrt(self.probes)
-        residual[basis_sizes(self.basis) == self.basis.shape[2]] = 0  # nothing lies outside
-        self.residual = np.where(active, residual, self.residual)
-        margin = safety_margin(self.order, self.probes, self.tests)
-        self.bound = np.where(active, margin * residual, self.bound)
+    def _vectors_to_reach(self, target: float) -> float:
+        """Extrapolate the geometric decay of the residual during the last extension."""
+        added = max(1, len(self.basis) - self.earlier_size)
+        with np.errstate(all="ignore"):
+            decay = np.log(np.divide(self.earlier_residual, self.residual)) / added
+            way = np.log(np.divide(self.residual, target))
+            return float(np.nan_to_num(way / np.maximum(decay, _SLOWEST_DECAY)))
 
-    def _share(self, fraction: float, budget: Array) -> Array:
+    def _test(self, probes: Array) -> None:
+        self.tests += 1
+        self.probes = len(probes)
+        if len(self.basis) == self.basis.shape[1]:  # nothing lies outside
+            self.residual = 0.0
+        else:
+            self.residual = frobenius(deflate(probes, self.basis)) / math.sqrt(self.probes)
+        self.bound = safety_margin(self.order, self.probes, self.tests) * self.residual
+
+    def _share(self, fraction: float, budget: float) -> float:
         return fraction * budget / math.sqrt(self.order)
 
-    def _at_roundoff(self) -> Array:
-        # A basis far beyond the largest possible rank can only be collecting noise.
-        beyond = basis_sizes(self.basis) > self.terms.rank_bounds[:, self.mode] + 16
-        return np.asarray((self.residual <= self.noise) | beyond)
+    def _at_roundoff(self) -> bool:
+        return self.residual <= self.noise or len(self.basis) > self.rank_bound + _NOISE_VECTORS
 
-    def _unfinished(self, budget: Array) -> Array:
+    def _is_done(self, budget: float) -> bool:
+        proven = not self.bound > self._share(MOST_MISSED, budget)  # NaN ends it too
         # At roundoff no larger basis helps, but more probes may still prove the bound.
-        futile = (self.probes >= _MOST_PROBES) | (budget < 4 * self.noise)
-        stuck = self._at_roundoff() & futile
-        return (self.bound > self._share(ACCEPT, budget)) & ~stuck & ~self.capped(budget)
+        futile = self.probes >= _MOST_PROBES or budget < _LEAST_BUDGET_OVER_NOISE * self.noise
+        return proven or (self._at_roundoff() and futile) or self.capped(budget)

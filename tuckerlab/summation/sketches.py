@@ -8,7 +8,8 @@ import numpy as np
 
 from ..kernels.bases import economy_basis, extend_basis
 from ..kernels.multilinear import CHUNK, EPS, Array, multi_ttm, norms
-from .job import Job, Rounded, project, truncate
+from .finish import Rounded, project, truncate
+from .job import Job
 from .stacked import StackedTerms, gaussian_tests
 from .subranks import effective_ranks, kronecker_subranks
 
@@ -18,7 +19,7 @@ _ADVICE = 'Use a larger tol, or method="adaptive", which sizes its core by the s
 def krp_sum(terms: StackedTerms, job: Job) -> Rounded:
     """KRPSum-Tucker (Smith et al. 2026, Algorithm 5)."""
     with job.stage("ranks"):
-        sizes = effective_ranks(terms, job).max(axis=1) + job.oversampling
+        sizes = effective_ranks(terms, job).max(axis=1) + job.options.oversampling
     with job.stage("sketch"):
         job.require(terms, "A sketch", (sum(terms.shape), sizes.max()), _ADVICE)
         sketches = terms.sketch(job.seed(), int(sizes.max()))
@@ -26,21 +27,22 @@ def krp_sum(terms: StackedTerms, job: Job) -> Rounded:
             sketch[~_first(sizes)] = 0
     with job.stage("bases"):
         bases = [_numerical_range(sketch) for sketch in sketches]
-    result = truncate(terms, project(terms, bases, job, _ADVICE), bases, job)
-    return Rounded(result.tensors, sketch_sizes=np.tile(sizes[:, None], len(terms.shape)))
+    result = truncate(terms, project(terms, bases, job, _ADVICE), bases, job, "krp")
+    per_mode = [[size] * len(terms.shape) for size in sizes.tolist()]
+    return Rounded(result.tensors, "krp", sketch_sizes=per_mode)
 
 
 def kron_sum(terms: StackedTerms, job: Job) -> Rounded:
     """KronSum-Tucker (Smith et al. 2026, Algorithm 4)."""
     with job.stage("ranks"):
-        targets = effective_ranks(terms, job) + job.oversampling
+        targets = effective_ranks(terms, job) + job.options.oversampling
         sizes = np.array([kronecker_subranks(row) for row in targets.tolist()])
     with job.stage("sketch"):
         sketches = _kronecker_sketch(terms, sizes, job)
     with job.stage("bases"):
         bases = [_economy_basis(sketch) for sketch in sketches]
-    result = truncate(terms, project(terms, bases, job, _ADVICE), bases, job)
-    return Rounded(result.tensors, sketch_sizes=sizes)
+    result = truncate(terms, project(terms, bases, job, _ADVICE), bases, job, "kron")
+    return Rounded(result.tensors, "kron", sketch_sizes=sizes.tolist())
 
 
 def _numerical_range(sketch: Array) -> Array:

@@ -12,8 +12,9 @@ import numpy as np
 
 from .._resources import reuse_freed_memory
 from ..kernels.multilinear import CHUNK, Array, all_mttkrp, multi_ttm, norms
-from ..tucker import TuckerSum
 from .blocks import Block, Scales, load_block, similar_ranks
+from .job import TermNorms
+from .terms import Sum
 
 _KEEP = 3 * CHUNK  # up to this many entries, blocks are kept between passes
 
@@ -33,7 +34,7 @@ class StackedTerms:
     one. Arithmetic is in double precision, whatever the terms hold.
     """
 
-    def __init__(self, sums: Sequence[TuckerSum], ranks: Array | None = None) -> None:
+    def __init__(self, sums: Sequence[Sum], ranks: Array | None = None) -> None:
         self.sums, self.count, self.shape = sums, len(sums), sums[0].shape
         self.dtype: np.dtype[Any] = np.result_type(sums[0].dtype, np.float64)
         ranks = term_ranks(sums) if ranks is None else ranks
@@ -64,13 +65,13 @@ class StackedTerms:
             yield block
 
     @cached_property
-    def term_norms(self) -> tuple[Array, Array]:
+    def term_norms(self) -> TermNorms:
         """The sum and the root sum square of ``|w_i|·‖X_i‖``; a by-product of any pass."""
         if not self._scales:
             deque(self.blocks(), maxlen=0)
         each = np.concatenate([scales.terms for scales in self._scales.values()], axis=1)
         with np.errstate(over="ignore"):
-            return each.sum(axis=1), norms(each)
+            return TermNorms(each.sum(axis=1), norms(each))
 
     def sketch(self, seed: int, size: int) -> list[Array]:
         """Return, per mode, the sum's unfolding times a Khatri-Rao test matrix, transposed.
@@ -107,10 +108,10 @@ class StackedTerms:
         return core
 
 
-def term_ranks(sums: Sequence[TuckerSum]) -> Array:
+def term_ranks(sums: Sequence[Sum]) -> Array:
     """Return the ranks of all terms, shape (sums, terms, N)."""
-    flat = [rank for total in sums for term in total.terms for rank in term._core.shape]
-    return np.fromiter(flat, int, len(flat)).reshape(len(sums), -1, sums[0].ndim)
+    flat = [rank for total in sums for term in total.terms for rank in term.layout.ranks]
+    return np.fromiter(flat, int, len(flat)).reshape(len(sums), -1, len(sums[0].shape))
 
 
 def _is_tall(matrices: list[Array]) -> bool:

@@ -30,7 +30,8 @@ def effective_ranks(terms: StackedTerms, job: Job) -> Array:
             rows = weights * rows
             gram = rows.conj().mT @ rows
         values = np.sqrt(np.maximum(np.linalg.eigvalsh(gram)[:, ::-1], 0))
-        ranks.append(rank_rule(values, job.tol * norms(values) / math.sqrt(len(terms.shape)))[0])
+        allowed = job.options.tol * norms(values) / math.sqrt(len(terms.shape))
+        ranks.append(rank_rule(values, allowed)[0])
     return np.minimum(np.stack(ranks, axis=1), terms.rank_bounds)
 
 

@@ -1,0 +1,56 @@
+"""How one sum's error budget is spent, in plain arithmetic that the compiled kernel shares."""
+
+from __future__ import annotations
+
+import math
+import sys
+from typing import NamedTuple
+
+from .multilinear import EPS
+
+# A computed sum is noise below this share of Σ |w_i|·‖X_i‖: a few operations on each entry.
+NOISE = 4 * EPS
+# The most of the budget that the bases may miss. In squares this leaves 0.6 to ST-HOSVD, so
+# that ranks never exceed those at half the tolerance.
+MOST_MISSED = 0.8
+# The noise may take half of the budget. Beyond that, the tolerance is out of reach.
+_LEAST_BUDGET_OVER_NOISE = 2
+# Out of reach, cut well above the noise: terms bring roundoff of their own, from earlier steps.
+_FLOOR_OVER_NOISE = 3
+# The typical roundoff of projection and ST-HOSVD, relative to the sum.
+_ROUNDOFF_OF_THE_CORE = 8 * EPS
+# Rounding to single precision typically costs a third of its bound.
+_TYPICAL_STORAGE = 1 / 3
+_TINY = sys.float_info.min
+
+
+class Allowance(NamedTuple):
+    """What ST-HOSVD may do to a core."""
+
+    cut: float  # the norm that it may discard
+    is_noise: bool  # the whole core is roundoff, and the result is zero
+    out_of_reach: bool  # roundoff leaves too little of the budget
+
+
+def allowance(
+    norm: float, budget: float, noise: float, storage: float, missed_bound: float
+) -> Allowance:
+    """Return what is left of `budget` for truncating a core of this `norm`.
+
+    The `noise` of the terms and the `storage` error of a single-precision result come off the
+    budget in full. What the bases miss is orthogonal to any cut, so it comes off in squares.
+    """
+    usable = max(budget - noise - storage, _TINY)
+    missed_share = min(missed_bound, MOST_MISSED * usable) / usable
+    left = usable * math.sqrt(1 - missed_share**2)
+    out_of_reach = budget < _LEAST_BUDGET_OVER_NOISE * noise
+    floor = _FLOOR_OVER_NOISE * noise if out_of_reach else noise
+    return Allowance(max(left, floor), norm <= floor, out_of_reach)
+
+
+def estimated_error(
+    norm: float, discarded: float, missed: float, spread: float, storage: float
+) -> float:
+    """Return the likely relative error; `spread` is the root sum square of ``|w_i|·‖X_i‖``."""
+    roundoff = EPS * spread + _ROUNDOFF_OF_THE_CORE * norm + _TYPICAL_STORAGE * storage
+    return math.hypot(math.hypot(discarded, missed), roundoff) / math.hypot(norm, missed)

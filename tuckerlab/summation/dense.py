@@ -1,0 +1,67 @@
+"""From a dense array to a term, and from a term to dense entries."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._resources import require_memory
+from ..kernels.hosvd import st_hosvd
+from ..kernels.multilinear import EPS, Array, multi_ttm, norms
+from .terms import Result, SumInfo, Term, equilibrated, term_from_rows
+
+
+def compress(array: Array, tol: float | None, max_rank: int | Sequence[int] | None) -> Result:
+    """Do the work of `Tucker.from_dense` on a finite array."""
+    if array.ndim == 0 or array.size == 0:
+        raise ValueError(f"cannot compress an array of shape {array.shape}: it has no fibres")
+    eps, work = float(np.finfo(array.dtype).eps), np.result_type(array, np.float64)
+    default = 1e-8 if eps == EPS else 1e-6
+    tol = _checks.tolerance(default if tol is None else tol, array.dtype)
+    limits = _checks.rank_limits(max_rank, array.ndim)
+    require_memory(
+        array.size * work.itemsize, "Compressing this array", "Cut it into slabs.", copies=3
+    )
+    stack = np.ascontiguousarray(array, work)[None]
+    norm = norms(stack)
+    cut = st_hosvd(stack, None, max(tol - 2 * eps, 2 * EPS) * norm, limits)
+    error = math.hypot(cut.discarded[0] / norm[0], eps) if norm[0] else 0.0
+    term = term_from_rows(cut.cores[0].astype(array.dtype), [matrix[0] for matrix in cut.rows])
+    return Result(term, SumInfo("direct", error, (), {}))
+
+
+def expand(term: Term) -> Array:
+    """Return the full array, if it fits."""
+    shape, dtype = term.layout.shape, term.core.dtype
+    require_memory(
+        math.prod(shape) * np.result_type(dtype, np.float64).itemsize,
+        f"A dense array of shape {shape}",
+        "Take slices such as x[i, :, k], or use norm, inner and relative_error instead.",
+        copies=1.5,
+    )
+    core, rows = equilibrated(term)
+    # Modes that shrink go first, so that no intermediate outgrows the core and the result.
+    if any(r > n for r, n in zip(term.core.shape, shape, strict=True)):
+        core = multi_ttm(core, [m if m.shape[1] > m.shape[2] else None for m in rows])
+    dense = multi_ttm(core, [m if m.shape[1] <= m.shape[2] else None for m in rows])
+    return dense[0].astype(dtype, copy=False)
+
+
+def entries(term: Term, key: Any) -> Any:
+    """Return ``expand(term)[key]``, where lists of indices select independently in each mode."""
+    key, order = key if isinstance(key, tuple) else (key,), term.core.ndim
+    dots = [i for i, index in enumerate(key) if index is Ellipsis]
+    if len(dots) > 1 or len(key) - len(dots) > order or any(i is None for i in key):
+        raise IndexError(f"give at most one index for each of the {order} modes")
+    at = dots[0] if dots else len(key)
+    key = (*key[:at], *[slice(None)] * (order - len(key) + len(dots)), *key[at + 1 :])
+    picked = [matrix.T[index] for matrix, index in zip(term.rows, key, strict=True)]
+    shape = [size for part in picked for size in part.shape[:-1]]
+    if 0 in shape:
+        return np.zeros(shape, term.core.dtype)
+    rows = [part.reshape(-1, part.shape[-1]).T for part in picked]
+    return expand(term_from_rows(term.core, rows)).reshape(shape)[()]

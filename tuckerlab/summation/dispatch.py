@@ -1,0 +1,110 @@
+"""The way into the methods: plain sums and options in, results out."""
+
+from __future__ import annotations
+
+import math
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .._resources import one_blas_thread
+from ..kernels.multilinear import Array
+from .adaptive import adaptive_sum
+from .auto import OneAtATimeError, auto_sum
+from .batches import batches
+from .deterministic import direct_sum, lazy_sum
+from .finish import Rounded, unstack
+from .job import Job, RoundoffWarning
+from .options import Options
+from .sketches import kron_sum, krp_sum
+from .stacked import StackedTerms
+from .terms import Result, Sum, Term
+
+_FUNCTIONS: dict[str, Callable[[StackedTerms, Job], Rounded]] = {
+    "auto": auto_sum,
+    "adaptive": adaptive_sum,
+    "direct": direct_sum,
+    "lazy": lazy_sum,
+    "kron": kron_sum,
+    "krp": krp_sum,
+}
+# The paper's methods take their terms as they come.
+_MERGING = ("auto", "adaptive", "direct")
+# Below these entries in a sum's terms and in its core, a second BLAS thread only adds overhead.
+_THREADED_TERMS, _THREADED_CORE = 2**19, 2**20
+
+
+def round_one(total: Sum, options: Options) -> Result:
+    """Round one sum. Warning of roundoff is left to the caller."""
+    return round_all([total], options)[0]
+
+
+def round_all(sums: Sequence[Sum], options: Options) -> list[Result]:
+    """Round each of `sums`. Warning of roundoff is left to the caller."""
+    if options.method in _MERGING:
+        sums = [total.merged() for total in sums]
+    return _round_with_numpy(sums, options)
+
+
+def _round_with_numpy(sums: Sequence[Sum], options: Options) -> list[Result]:
+    results: dict[int, Result] = {}
+    for indices, ranks in batches(sums, options):
+        results.update(zip(indices, _round_batch([sums[at] for at in indices], options, ranks)))
+    return [results[index] for index in range(len(sums))]
+
+
+def _round_batch(batch: list[Sum], options: Options, ranks: Array | None = None) -> list[Result]:
+    job = Job(options, batch[0].dtype, len(batch[0].shape))
+    if options.method == "eager":
+        return _eager_sums(batch, job)
+    try:
+        return unstack(_run(options.method, StackedTerms(batch, ranks), job), job)
+    except OneAtATimeError:
+        return [_round_batch([total], options)[0] for total in batch]
+
+
+def _run(method: str, terms: StackedTerms, job: Job) -> Rounded:
+    largest_core = math.prod(terms.rank_bounds.max(axis=0).tolist())
+    small_core = largest_core < _THREADED_CORE or method in ("auto", "adaptive")
+    small_terms = terms.entries / terms.count < _THREADED_TERMS
+    with one_blas_thread(small_terms and small_core):
+        return _FUNCTIONS[method](terms, job)
+
+
+def _eager_sums(sums: Sequence[Sum], job: Job) -> list[Result]:
+    """TuckerRounding after each TuckerAxby."""
+    work = np.result_type(job.dtype, np.float64)  # complex weights keep every pair complex
+    partial: list[list[Term]] = [[] for _ in sums]
+    for at in range(len(sums[0].terms)):
+        pairs = [
+            Sum([*old, total.terms[at]], np.array([1] * len(old) + [total.weights[at]], work))
+            for old, total in zip(partial, sums, strict=True)
+        ]
+        tensors = _run("lazy", StackedTerms(pairs), job).tensors
+        results = unstack(Rounded(tensors, "eager"), job)
+        partial = [[result.term] for result in results]
+    return results
+
+
+def warn_of_roundoff(results: Sequence[Result]) -> None:
+    """If a result is unreliable, warn at the first caller outside the package."""
+    doubtful = [index for index, result in enumerate(results) if result.unreliable]
+    if not doubtful:
+        return
+    which = "the sum"
+    if len(results) > 1:
+        which = f"sum {doubtful[0]} ({len(doubtful)} of {len(results)} sums are affected)"
+    package, frame, level = os.path.dirname(os.path.dirname(__file__)), sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(
+        f"The tolerance cannot be assured for {which}: the roundoff of its terms, about "
+        "eps * sum(|w_i| * norm(X_i)), is too large for it, as happens under cancellation. "
+        "The result stops at that roundoff; info.error estimates its accuracy. "
+        "Raise tol, or set atol, to accept this.",
+        RoundoffWarning,
+        stacklevel=level,
+    )

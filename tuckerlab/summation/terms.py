@@ -1,0 +1,127 @@
+"""The plain data that the methods take and give. Nothing here is checked."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..kernels.multilinear import Array, equilibrate
+
+
+class Layout:
+    """The sizes of a term, and what follows from them. Get one from `layout_of`."""
+
+    __slots__ = ("ends", "ranks", "shape", "table")
+
+    def __init__(self, shape: tuple[int, ...], ranks: tuple[int, ...]) -> None:
+        self.shape, self.ranks = shape, ranks
+        self.ends = list(itertools.accumulate(n * r for n, r in zip(shape, ranks, strict=True)))
+        self.table = np.array([[shape, ranks]], np.int64)  # as the compiled kernels read sizes
+
+
+# A solver makes millions of terms of a few sizes.
+layout_of = lru_cache(maxsize=4096)(Layout)
+
+
+class Term:
+    """A core and its factors, C-contiguous and of one dtype. Terms compare by identity.
+
+    `columns` holds the factors end to end, each column by column. One array for all modes is
+    what lets a small sum reach the compiled kernel in a few microseconds.
+    """
+
+    __slots__ = ("_rows", "columns", "core", "layout")
+
+    def __init__(self, core: Array, columns: Array, layout: Layout) -> None:
+        self.core = core
+        self.columns = columns
+        self.layout = layout
+        self._rows: tuple[Array, ...] | None = None
+
+    @property
+    def rows(self) -> tuple[Array, ...]:
+        """The transposed factors, r_k × n_k, as views of `columns`."""
+        if self._rows is None:
+            ends = self.layout.ends
+            spans = zip([0, *ends], ends, self.layout.ranks)
+            self._rows = tuple([self.columns[a:b].reshape(rank, -1) for a, b, rank in spans])
+        return self._rows
+
+
+def term_from_rows(core: Array, rows: Sequence[Array]) -> Term:
+    """Make a term from a core, which it adopts, and from transposed factors, which it copies."""
+    shape = tuple([matrix.shape[1] for matrix in rows])
+    columns = np.concatenate(rows, axis=None, dtype=core.dtype)
+    return Term(np.ascontiguousarray(core), columns, layout_of(shape, core.shape))
+
+
+def equilibrated(term: Term) -> tuple[Array, list[Array]]:
+    """Return a term as a stack of one, in double precision and safe to multiply out."""
+    work = np.result_type(term.core.dtype, np.float64)
+    core, *rows = (np.asarray(array[None], work) for array in (term.core, *term.rows))
+    return equilibrate(core, rows)[:2]
+
+
+class Sum(NamedTuple):
+    """``Σ weights[i] · terms[i]``, for terms of one shape and weights in double precision."""
+
+    terms: Sequence[Term]
+    weights: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The mode sizes."""
+        return self.terms[0].layout.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the result: the terms' widest precision, complex if anything is."""
+        dtypes = {term.core.dtype for term in self.terms}
+        if self.weights.dtype.kind == "c":
+            dtypes.add(np.dtype(np.complex64))
+        return dtypes.pop() if len(dtypes) == 1 else np.result_type(*dtypes)
+
+    def merged(self) -> Sum:
+        """Move the weights of a repeated term to its first place, so that x - x is exact."""
+        if len(set(self.terms)) == len(self.terms):
+            return self
+        first: dict[Term, int] = {}
+        weights = [0 * self.weights.item(0)] * len(self.terms)
+        for place, (term, weight) in enumerate(zip(self.terms, self.weights.tolist())):
+            weights[first.setdefault(term, place)] += weight
+        return Sum(self.terms, np.array(weights))
+
+
+@dataclass(frozen=True, slots=True)
+class SumInfo:
+    """How a rounded sum was computed.
+
+    Attributes
+    ----------
+    method : str
+        The method that ran; never ``"auto"``.
+    error : float or None
+        Estimated relative error; None for ``"krp"``, ``"kron"`` and ``"eager"``.
+    sketch_sizes : tuple of int
+        Columns of each mode's test matrix; empty for a deterministic method.
+    timings : dict
+        Seconds by stage. Sums that share NumPy calls in a batch share their time equally.
+    """
+
+    method: str
+    error: float | None
+    sketch_sizes: tuple[int, ...]
+    timings: dict[str, float]
+
+
+class Result(NamedTuple):
+    """A rounded sum."""
+
+    term: Term
+    info: SumInfo
+    unreliable: bool = False  # whether roundoff may have broken the promise
