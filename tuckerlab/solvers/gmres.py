@@ -3,27 +3,33 @@
 from __future__ import annotations
 
 import itertools
-import math
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from .. import _checks
-from .._resources import TooLargeError, one_blas_thread
-from ..kernels.multilinear import EPS, Array, norms
-from ..rounding import round_sum
-from ..summation import RoundoffWarning
-from ..summation.options import check_method
+from .._resources import TooLargeError
+from ..summation.options import Options
 from ..tucker import Tucker, TuckerSum
-from .operators import KroneckerOperator
+from .arnoldi import Arnoldi
+from .system import TIGHTEST, System, in_double, round_quietly, round_within
 
-_TIGHTEST = 16 * EPS
+_TOL_OVER_INNER = 100  # by default; the paper's ratio
+_GOAL = 0.7  # of tol, for the estimate: the rest is room for rounding the solution
+_LOOSEST_RESTART = 0.01  # for rounding a residual or an update, however small it is
+_GAP = 1.2  # a true residual this far above the estimate shows that rounding was too coarse
+_TIGHTENING = 10  # of the inner tolerance, after such a cycle
+_PROGRESS = 0.999  # a cycle that leaves more of the residual has stalled
+_MOST_STALLS = 2  # in a row, while tightening may still help
+
+_STALLED = (
+    "the residual has stopped falling. The operator may be singular, tol below "
+    "its roundoff, or restart too short; try a preconditioner"
+)
 
 
 @dataclass(frozen=True)
@@ -134,175 +140,149 @@ def gmres(
     >>> r.converged, r.residual <= 1e-6
     (True, True)
     """
-    start, rhs = perf_counter(), _double(b, "b")
-    tol = _positive(tol, "tol")
-    inner = max(tol / 100, _TIGHTEST) if inner_tol is None else _positive(inner_tol, "inner_tol")
-    final_tol = None if final_tol is None else _positive(final_tol, "final_tol")
-    maxiter = _checks.whole_number(maxiter, "maxiter", 0)
-    restart = _checks.whole_number(restart, "restart", 1)
-    apply = _linear_map(op, "op", rhs.shape)
-    inverse = (lambda x: x) if preconditioner is None else preconditioner
-    precondition = _linear_map(inverse, "preconditioner", rhs.shape)
+    started = perf_counter()
     generator = np.random.default_rng(_checks.random_state(rng))
-    safely = partial(round_sum, rng=generator, max_bytes=max_bytes)
-    add = partial(safely, method=check_method(method), oversampling=oversampling)
-    history: list[Iteration] = []
-    refused = None
+    settings = _Settings(
+        tol=_positive(tol, "tol"),
+        final_tol=None if final_tol is None else _positive(final_tol, "final_tol"),
+        maxiter=_checks.whole_number(maxiter, "maxiter", 0),
+        restart=_checks.whole_number(restart, "restart", 1),
+        relax=relax,
+        callback=callback,
+        krylov=Options(
+            method=method, oversampling=oversampling, rng=generator, max_bytes=max_bytes
+        ),
+    )
+    if inner_tol is None:
+        inner_tol = max(settings.tol / _TOL_OVER_INNER, TIGHTEST)
+    system = System(op, b, preconditioner)
+    zero = (0 * system.rhs.terms[0]).round()
+    state = _State(zero, 1.0, _positive(inner_tol, "inner_tol"), started)
+    guess = None if x0 is None else in_double(x0, "x0", system.rhs.shape)
+    if system.norm == 0:
+        return Solution(zero, True, 0.0, "converged: the right-hand side is zero", [])
+    if guess is not None:
+        state.x = round_quietly(guess, Options(tol=0, method="direct"))
+        state.residual = system.residual(state.x)
 
-    # Near convergence, sums cancel by design; the true residual is the judge of that.
-    with warnings.catch_warnings(action="ignore", category=RoundoffWarning):
-        norm, x = rhs.norm(), (0 * rhs.terms[0]).round()
-        guess = x if x0 is None else _double(x0, "x0", rhs.shape).round(0, method="direct")
-        if norm == 0:
-            return Solution(x, True, 0.0, "converged: the right-hand side is zero", history)
+    while state.residual > settings.tol and not state.failure and len(state.history) < maxiter:
+        before = state.residual
+        estimate = _run_cycle(system, settings, state)
+        _judge_cycle(settings, state, before, estimate)
 
-        def residual_of(candidate: Tucker) -> float:
-            return (rhs - apply(candidate)).norm() / norm
-
-        x, residual = guess, 1.0 if x0 is None else residual_of(guess)
-        goal, failure, stalls = tol if final_tol else 0.7 * tol, "", 0  # leave room for rounding x
-        while residual > tol and not failure and len(history) < maxiter:
-            cycle = _Arnoldi(lambda v: apply(precondition(v)), add)
-            level, before = min(0.01, max(inner / residual, _TIGHTEST)), residual
-            try:
-                estimates = cycle.run(safely(rhs - apply(x), tol=level) / norm, inner, relax)
-                for estimate in itertools.islice(estimates, min(restart, maxiter - len(history))):
-                    seconds = perf_counter() - start
-                    history.append(Iteration(len(history) + 1, estimate, cycle.ranks, seconds))
-                    answer = callback(history[-1]) if callback else None
-                    if answer is True or answer is np.True_:
-                        failure = "the callback stopped the solve"
-                    if failure or estimate <= goal:
-                        break
-            except TooLargeError as error:
-                refused = error
-            for update in cycle.updates():
-                try:
-                    total = x + norm * precondition(add(update, tol=level))
-                    candidate = safely(total, tol=final_tol or 0, method="direct")
-                    if (found := residual_of(candidate)) < residual:
-                        x, residual = candidate, found
-                        break
-                except TooLargeError as error:  # an earlier iterate may still fit
-                    refused = error
-            if refused:
-                failure = f"the ranks outgrew the memory. {refused}"
-            gap = residual > 1.2 * cycle.estimate
-            stalls = stalls + 1 if residual > 0.999 * before else 0
-            if final_tol and cycle.estimate <= goal:
-                failure = failure or "the estimate met tol; drop final_tol to close the gap"
-            elif stalls and (stalls > 2 or not gap or inner <= _TIGHTEST):
-                failure = failure or (
-                    "the residual has stopped falling. The operator may be singular, tol below "
-                    "its roundoff, or restart too short; try a preconditioner"
-                )
-            elif gap and not final_tol:
-                inner = max(inner / 10, _TIGHTEST)
-        if residual <= tol and not final_tol:
-            with suppress(TooLargeError):  # x is good as it is
-                x, residual = _round_within(x, residual, tol, residual_of)
-
-    failure = failure or f"maxiter = {maxiter} was reached; raise it, or try a preconditioner"
-    message = "converged" if residual <= tol else f"not converged: {failure}"
-    return Solution(x, residual <= tol, residual, message, history, refused)
+    if state.residual <= settings.tol and not settings.final_tol:
+        with suppress(TooLargeError):  # x is good as it is
+            state.x, state.residual = round_within(system, state.x, state.residual, settings.tol)
+    converged = state.residual <= settings.tol
+    failure = state.failure or f"maxiter = {maxiter} was reached; raise it, or try a preconditioner"
+    message = "converged" if converged else f"not converged: {failure}"
+    return Solution(state.x, converged, state.residual, message, state.history, state.refusal)
 
 
-class _Arnoldi:
-    """One cycle of GMRES: a rounded Krylov basis, and the least-squares problem in it."""
+@dataclass(frozen=True)
+class _Settings:
+    """The checked arguments of `gmres`."""
 
-    def __init__(self, operator: Callable[[Tucker], Any], add: Callable[..., Tucker]) -> None:
-        self.operator, self.add, self.estimate = operator, add, 0.0
-        self.basis: list[Tucker] = []
-        self.solutions: list[Array] = []
-        self.ranks: tuple[int, ...] = ()
+    tol: float
+    final_tol: float | None
+    maxiter: int
+    restart: int
+    relax: bool
+    callback: Callable[[Iteration], Any] | None
+    krylov: Options  # how Krylov vectors are summed
 
-    def run(self, residual: Tucker, inner: float, relax: bool) -> Iterator[float]:
-        """Extend the basis and yield the estimated residual, until the space is exhausted."""
-        w, hessenberg = residual, np.zeros((1, 0))
-        length = beta = self.estimate = _norm(residual)
-        exhausted = beta == 0
-        while not exhausted:
-            self.basis.append(w / length)
-            tol = min(0.1, inner / min(1, max(self.estimate, inner))) if relax else inner
-            w = self.add([self.operator(self.basis[-1])], tol=tol)
-            with one_blas_thread():
-                column = np.array([v.inner(w) for v in self.basis])
-            before, w = _norm(w), self.add([*self.basis, w], [*-column, 1], tol=tol)
-            length, self.ranks = _norm(w), w.ranks
-            exhausted = length <= 100 * EPS * before
-            hessenberg = np.column_stack([np.pad(hessenberg, ((0, 1), (0, 0))), [*column, length]])
-            target = beta * np.eye(len(hessenberg))[0]
-            # Singular values below the rounding errors in the matrix mean nothing.
-            self.solutions.append(np.linalg.lstsq(hessenberg, target, rcond=inner / 100)[0])
-            self.estimate = float(np.linalg.norm(target - hessenberg @ self.solutions[-1]))
-            yield self.estimate
+    @property
+    def goal(self) -> float:
+        """The Arnoldi estimate that ends a cycle."""
+        return self.tol if self.final_tol else _GOAL * self.tol
 
-    def updates(self) -> Iterator[TuckerSum]:
-        """Yield the cycle's last iterate, then earlier ones in case rounding has spoilt it."""
-        size = len(self.solutions)
-        while size:
-            yield TuckerSum(self.basis[:size], self.solutions[size - 1])
-            size //= 2
+    def add(self, total: TuckerSum, tol: float) -> Tucker:
+        """Round by the user's method."""
+        return round_quietly(total, replace(self.krylov, tol=tol))
+
+    def add_safely(self, total: TuckerSum, tol: float, method: str) -> Tucker:
+        """Round by a method that keeps its tolerance."""
+        options = Options(
+            tol=tol, method=method, rng=self.krylov.rng, max_bytes=self.krylov.max_bytes
+        )
+        return round_quietly(total, options)
 
 
-def _round_within(
-    x: Tucker, residual: float, tol: float, residual_of: Callable[[Tucker], float]
-) -> tuple[Tucker, float]:
-    """Round `x` as far as a residual of `tol` allows, to within a factor of 2 in tolerance."""
-    best, known = (x, residual), {x.ranks: residual}
-    low, high, trial = _TIGHTEST, 0.5, min(tol, 0.1)
-    for _ in range(8):
-        candidate = x.round(trial)
-        if candidate.ranks not in known:
-            known[candidate.ranks] = residual_of(candidate)
-            if known[candidate.ranks] <= tol:
-                best = candidate, known[candidate.ranks]
-        found = known[candidate.ranks]
-        low, high = (trial, high) if found <= tol else (low, trial)
-        if high <= 2 * low:
+@dataclass
+class _State:
+    """All that changes from cycle to cycle."""
+
+    x: Tucker  # the best iterate
+    residual: float  # its true relative residual
+    inner_tol: float
+    started: float
+    history: list[Iteration] = field(default_factory=list)
+    stalls: int = 0  # cycles in a row without progress
+    failure: str = ""  # why the solve must end
+    refusal: TooLargeError | None = None
+
+
+def _run_cycle(system: System, settings: _Settings, state: _State) -> float:
+    """Build a Krylov space on the residual, improve `state.x` in it, and return the estimate."""
+    cycle = Arnoldi(
+        lambda v: system.apply(system.precondition(v)),
+        settings.add,
+        state.inner_tol,
+        settings.relax,
+    )
+    # The residual and the update are small beside b and x, so they need fewer digits.
+    tol = min(_LOOSEST_RESTART, max(state.inner_tol / state.residual, TIGHTEST))
+    try:
+        residual = settings.add_safely(system.rhs - system.apply(state.x), tol, "auto")
+        _iterate(cycle, residual / system.norm, settings, state)
+    except TooLargeError as error:
+        state.refusal = error
+    for update in cycle.updates():
+        try:
+            total = state.x + system.norm * system.precondition(settings.add(update, tol))
+            candidate = settings.add_safely(total, settings.final_tol or 0, "direct")
+            found = system.residual(candidate)
+        except TooLargeError as error:  # an earlier iterate may still fit
+            state.refusal = error
+            continue
+        if found < state.residual:
+            state.x, state.residual = candidate, found
             break
-        # The residual that rounding adds is roughly proportional to its tolerance.
-        room, added = (math.sqrt(max(r**2 - residual**2, 0)) for r in (tol, found))
-        guess = 0.8 * trial * room / added if added else 10 * trial
-        trial = min(max(guess, 1.9 * low), high / 1.9) if high > 3.7 * low else (low * high) ** 0.5
-    return best
+    return cycle.estimate
 
 
-def _norm(rounded: Tucker) -> float:
-    return float(norms(rounded.core[None])[0])  # the factors are orthonormal
+def _iterate(cycle: Arnoldi, residual: Tucker, settings: _Settings, state: _State) -> None:
+    """Take and record Arnoldi steps until the goal, a restart, `maxiter` or the callback's stop."""
+    most = min(settings.restart, settings.maxiter - len(state.history))
+    for estimate in itertools.islice(cycle.steps(residual), most):
+        seconds = perf_counter() - state.started
+        step = Iteration(len(state.history) + 1, estimate, cycle.ranks, seconds)
+        state.history.append(step)
+        answer = settings.callback(step) if settings.callback else None
+        if answer is True or answer is np.True_:
+            state.failure = "the callback stopped the solve"
+        if state.failure or estimate <= settings.goal:
+            return
+
+
+def _judge_cycle(settings: _Settings, state: _State, before: float, estimate: float) -> None:
+    """Compare the true residual with the estimate; tighten the rounding, or give up."""
+    gap = state.residual > _GAP * estimate
+    state.stalls = state.stalls + 1 if state.residual > _PROGRESS * before else 0
+    tightening_may_help = gap and state.inner_tol > TIGHTEST and state.stalls <= _MOST_STALLS
+    if state.refusal:
+        state.failure = f"the ranks outgrew the memory. {state.refusal}"
+    elif state.failure:
+        return
+    elif settings.final_tol and estimate <= settings.goal:
+        state.failure = "the estimate met tol; drop final_tol to close the gap"
+    elif state.stalls and not tightening_may_help:
+        state.failure = _STALLED
+    elif gap and not settings.final_tol:
+        state.inner_tol = max(state.inner_tol / _TIGHTENING, TIGHTEST)
 
 
 def _positive(value: Any, name: str) -> float:
-    if not _TIGHTEST <= _checks.non_negative(value, name) < 1:
-        raise ValueError(f"{name} must lie between {_TIGHTEST:.0e} and 1, not {value}")
+    if not TIGHTEST <= _checks.non_negative(value, name) < 1:
+        raise ValueError(f"{name} must lie between {TIGHTEST:.0e} and 1, not {value}")
     return float(value)
-
-
-def _double(value: Any, name: str, shape: tuple[int, ...] | None = None) -> TuckerSum:
-    """Return a tensor or sum as a sum in double precision."""
-    try:
-        total = TuckerSum([value])
-    except (TypeError, ValueError) as error:
-        raise type(error)(f"{name}: {str(error).removeprefix('term 0: ')}") from None
-    if shape not in (None, total.shape):
-        raise ValueError(f"{name} has shape {total.shape}, but b has shape {shape}")
-    work = np.result_type(total.dtype, np.float64)
-    terms = [t if t.dtype == work else Tucker(t.core.astype(work), t.factors) for t in total.terms]
-    return TuckerSum(terms, total.weights)
-
-
-def _linear_map(op: Any, name: str, shape: tuple[int, ...]) -> Callable[[Any], TuckerSum]:
-    """Return a function that applies `op` to a tensor or, term by term, to a sum."""
-    if hasattr(op, "shape") or not (isinstance(op, KroneckerOperator) or callable(op)):
-        raise TypeError(
-            f"{name} must be a KroneckerOperator or a function of a Tucker, not "
-            f"{type(op).__name__}; wrap a matrix as KroneckerOperator([[matrix, None, ...]])"
-        )
-    function = op.__matmul__ if isinstance(op, KroneckerOperator) else op
-
-    def apply(x: Any) -> TuckerSum:
-        total = TuckerSum([x])
-        images = [_double(function(term), f"the result of {name}", shape) for term in total.terms]
-        return TuckerSum(images, total.weights)
-
-    return apply
