@@ -9,9 +9,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..kernels.multilinear import CHUNK, Array
-from .blocks import similar_ranks
 from .job import WORK_COPIES
 from .options import Options
+from .packing import similar_ranks
 from .stacked import term_ranks
 from .terms import Sum
 

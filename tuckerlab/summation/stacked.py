@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from .._resources import reuse_freed_memory
-from ..kernels.multilinear import CHUNK, Array, all_mttkrp, multi_ttm, norms
-from .blocks import Block, Scales, load_block, similar_ranks
+from ..kernels.multilinear import CHUNK, Array, norms
+from .blocks import Block, Scales
 from .job import TermNorms
+from .packing import load_block, similar_ranks
 from .terms import Sum
 
 _KEEP = 3 * CHUNK  # up to this many entries, blocks are kept between passes
@@ -81,14 +82,7 @@ class StackedTerms:
         tests = gaussian_tests(seed, self.shape, [size] * len(self.shape))
         sketches = [np.zeros((self.count, size, n), self.dtype) for n in self.shape]
         for block in self.blocks():
-            cores = block.cores.reshape(-1, *block.cores.shape[2:])
-            half = 1 + len(tests) // 2
-            widest = max(math.prod(cores.shape[1:half]), math.prod(cores.shape[half:]))
-            step = max(8, CHUNK // (len(cores) * widest))
-            for part in (slice(at, at + step) for at in range(0, size, step)):
-                small = [block.times(mode, test[part]) for mode, test in enumerate(tests)]
-                for sketch, rows, mix in zip(sketches, block.rows, all_mttkrp(cores, small)):
-                    sketch[:, part] += mix.reshape(self.count, rows.shape[1], -1).mT @ rows
+            block.add_sketch(tests, sketches)
         return sketches
 
     def project(self, bases: Sequence[Array]) -> Array:
@@ -97,14 +91,7 @@ class StackedTerms:
         if core.size:
             conjugates = [basis.conj() for basis in bases]
             for block in self.blocks():
-                small = [block.times(mode, basis) for mode, basis in enumerate(conjugates)]
-                # Fusing modes of rank 1 makes the large product squarer, and its operands small.
-                while len(small) > 2 and small[-2].shape[1] == 1 and _is_tall(small):
-                    before, last = small[-2:]
-                    fused = before[..., None] * last[:, :, None, :]
-                    small[-2:] = [fused.reshape(*last.shape[:2], -1)]
-                ranks, sizes = zip(*[matrix.shape[1:] for matrix in small])
-                _add_terms(core.reshape(-1, *sizes), block.cores.reshape(-1, *ranks), small)
+                block.add_projection(conjugates, core)
         return core
 
 
@@ -112,27 +99,3 @@ def term_ranks(sums: Sequence[Sum]) -> Array:
     """Return the ranks of all terms, shape (sums, terms, N)."""
     flat = [rank for total in sums for term in total.terms for rank in term.layout.ranks]
     return np.fromiter(flat, int, len(flat)).reshape(len(sums), -1, len(sums[0].shape))
-
-
-def _is_tall(matrices: list[Array]) -> bool:
-    *rest, before, last = (matrix.shape[2] for matrix in matrices)
-    return bool(math.prod(rest) > last and before * last * len(matrices[0]) <= CHUNK)
-
-
-def _add_terms(out: Array, cores: Array, matrices: list[Array]) -> None:
-    """Add ``Σ_i cores[i] ×_k matrices[k][i]`` to `out`, in slabs of bounded size."""
-    *leading, last = matrices
-    # Slabs may be as large as the cores, which each of them has to read again.
-    limit = max(CHUNK, cores.size)
-    partial = len(cores) * last.shape[1] * math.prod(matrix.shape[2] for matrix in leading)
-    if max(partial, out.size) > limit:
-        for mode, matrix in enumerate(leading):
-            if (size := matrix.shape[2]) > 1:
-                for part in (slice(size // 2), slice(size // 2, size)):
-                    halved = [*matrices[:mode], matrix[..., part], *matrices[mode + 1 :]]
-                    _add_terms(out[(slice(None),) * (mode + 1) + (part,)], cores, halved)
-                return
-    # Contracting the last mode also adds the terms up, in one large product.
-    last = last.reshape(len(out), -1, last.shape[2])
-    expanded = multi_ttm(cores, leading).reshape(*last.shape[:2], -1)
-    out += (expanded.mT @ last).reshape(out.shape)
