@@ -5,6 +5,7 @@ dependencies:
   - python>=3.11
   - numpy>=2.0
   - scipy>=1.13
+  - numba>=0.61
   - psutil>=5.9
   - threadpoolctl>=3.5
   - pandas>=2.2

@@ -12,11 +12,27 @@ import numpy as np
 from ._resources import require_memory
 from .kernels.multilinear import Array
 
-_KEPT = {np.dtype(name) for name in ("float32", "float64", "complex64", "complex128")}
+# The types that a tensor may have, and their ε.
+PRECISION = {np.dtype(name): float(np.finfo(name).eps) for name in ("f4", "f8", "c8", "c16")}
 
 
 def numeric_array(value: Any, name: str) -> Array:
     """Return `value` as a finite array of single or double precision; integers become double."""
+    array = floating_array(value, name)
+    if not is_finite(array):
+        raise ValueError(f"{name} contains NaN or inf")
+    return array
+
+
+def is_finite(array: Array) -> bool:
+    """Tell whether no entry is NaN or inf. On a small array, counting is faster than `all`."""
+    return bool(np.count_nonzero(np.isfinite(array)) == array.size)
+
+
+def floating_array(value: Any, name: str) -> Array:
+    """Do what `numeric_array` does, but leave it to the caller to look for NaN and inf."""
+    if type(value) is np.ndarray and value.dtype in PRECISION:
+        return value
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them first")
     if hasattr(value, "toarray"):
@@ -26,7 +42,7 @@ def numeric_array(value: Any, name: str) -> Array:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array of numbers") from error
-    if array.dtype not in _KEPT:
+    if array.dtype not in PRECISION:
         kind, size = array.dtype.kind, array.dtype.itemsize
         if kind in "biu":
             array = array.astype(np.float64)
@@ -37,31 +53,7 @@ def numeric_array(value: Any, name: str) -> Array:
                 f"{name} has dtype {array.dtype}; use integers, or real or complex numbers "
                 "of single or double precision"
             )
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} contains NaN or inf")
     return array
-
-
-def core_and_factors(core: Any, factors: Any) -> tuple[Array, list[Array]]:
-    """Return the arrays of a Tucker tensor, if they are finite and fit each other."""
-    array = numeric_array(core, "the core")
-    if not np.iterable(factors):
-        raise TypeError("factors must be a list with one matrix per mode")
-    matrices = [numeric_array(f, f"the factor of mode {k}") for k, f in enumerate(factors)]
-    if array.ndim != len(matrices) or not matrices:
-        raise ValueError(
-            f"the core has {array.ndim} modes and there are {len(matrices)} factors; "
-            "give one factor per mode, and at least one mode"
-        )
-    for mode, (matrix, rank) in enumerate(zip(matrices, array.shape, strict=True)):
-        if matrix.ndim != 2 or matrix.shape[1] != rank or matrix.size == 0:
-            transposed = matrix.ndim == 2 and matrix.shape[0] == rank > 0
-            raise ValueError(
-                f"the factor of mode {mode} has shape {matrix.shape}, but the core of shape "
-                f"{array.shape} needs a non-empty (n, {rank}) matrix"
-                + ("; it looks transposed" if transposed else "")
-            )
-    return array, matrices
 
 
 def same_shapes(shapes: list[tuple[int, ...]]) -> None:
@@ -81,7 +73,7 @@ def same_shapes(shapes: list[tuple[int, ...]]) -> None:
 
 def whole_number(value: Any, name: str, least: int) -> int:
     """Return `value` as an int of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral):
+    if type(value) is not int and (isinstance(value, bool) or not isinstance(value, Integral)):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, not {value}")
@@ -90,7 +82,7 @@ def whole_number(value: Any, name: str, least: int) -> int:
 
 def non_negative(value: Any, name: str) -> float:
     """Return `value` as a finite float that is not negative."""
-    if isinstance(value, bool) or not isinstance(value, Real):
+    if type(value) is not float and (isinstance(value, bool) or not isinstance(value, Real)):
         raise TypeError(f"{name} must be a real number, not {value!r}")
     if not 0 <= float(value) < math.inf:
         raise ValueError(f"{name} must be finite and not negative, not {value}")
@@ -99,7 +91,7 @@ def non_negative(value: Any, name: str) -> float:
 
 def tolerance(tol: Any, dtype: np.dtype[Any]) -> float:
     """Return a relative tolerance that `dtype` can deliver."""
-    value, least = non_negative(tol, "tol"), 4 * float(np.finfo(dtype).eps)
+    value, least = non_negative(tol, "tol"), 4 * PRECISION[dtype]
     if value >= 1:
         raise ValueError(f"tol is a relative error and must be below 1, not {tol}")
     if 0 < value < least:
@@ -123,19 +115,23 @@ def rank_limits(max_rank: Any, order: int) -> tuple[int, ...] | None:
 def weight_vector(weights: Sequence[complex] | Array | None, count: int) -> Array:
     """Return one finite weight per term, in double precision."""
     if weights is None:
-        return np.ones(count)
-    if not np.ma.isMaskedArray(weights) and np.iterable(weights):
+        return np.array([1.0] * count)  # faster than np.ones on a few terms
+    if (
+        type(weights) is not np.ndarray
+        and not np.ma.isMaskedArray(weights)
+        and np.iterable(weights)
+    ):
         weights = list(weights)
-        for index, weight in enumerate(weights):
-            if isinstance(weight, float | complex) and weight - weight != 0:
-                raise ValueError(f"weights: the weight of term {index} is NaN or inf")
-    array = numeric_array(weights, "weights")
+    array = floating_array(weights, "weights")
     if array.shape != (count,):
         raise ValueError(
             f"weights has shape {array.shape}, but there are {count} terms; "
             "give one number per term"
         )
-    return array.astype(np.result_type(array, np.float64))
+    if not is_finite(array):
+        index = np.isfinite(array).argmin()
+        raise ValueError(f"weights: the weight of term {index} is NaN or inf")
+    return array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
 
 
 def random_state(rng: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Number
@@ -11,12 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks
+from ._chain import Link, Run, unroll
 from ._foreign import parts_of, rank_one_terms
+from ._parts import checked_term
 from ._resources import format_bytes
 from .kernels.multilinear import Array
 from .summation.dense import compress, entries, expand
 from .summation.dispatch import round_one, warn_of_roundoff
-from .summation.inner import inner_product
+from .summation.inner import inner_of_sums, inner_of_terms
 from .summation.norm import norm_of_sum
 from .summation.options import Options
 from .summation.terms import Sum, SumInfo, Term, term_from_rows
@@ -32,13 +35,13 @@ class _Linear:
     __iter__ = None  # __getitem__ alone would make list(x) expand the tensor
 
     def __add__(self, other: Any) -> TuckerSum:
-        return TuckerSum([self, other]) if _is_tensor(other) else NotImplemented
+        return _linked(self, other, 1.0)
 
     def __radd__(self, other: Any) -> Any:
         return self if isinstance(other, int) and other == 0 else self.__add__(other)  # for sum()
 
     def __sub__(self, other: Any) -> TuckerSum:
-        return TuckerSum([self, other], [1, -1]) if _is_tensor(other) else NotImplemented
+        return _linked(self, other, -1.0)
 
     def __rsub__(self, other: Any) -> TuckerSum:
         return TuckerSum([other, self], [1, -1]) if _is_tensor(other) else NotImplemented
@@ -53,7 +56,8 @@ class _Linear:
         return self * -1
 
     def __truediv__(self, scalar: complex) -> Any:
-        return self * (1 / _scalar(scalar)) if isinstance(scalar, Number) else NotImplemented
+        number = _scalar(scalar)
+        return NotImplemented if number is None else self * (1 / number)
 
     def round(self, tol: float = 1e-6, **options: Any) -> Tucker:
         """Return a Tucker z with orthonormal factors and ``‖self − z‖ ≤ tol·‖self‖``.
@@ -72,11 +76,15 @@ class _Linear:
 
     def inner(self, other: Any) -> Any:
         """Return the sum of ``conj(self) * other`` over all entries, as `numpy.vdot` does."""
-        left = plain_sum(self)
-        right = plain_sum(other if isinstance(other, _Linear) else TuckerSum([other]))
+        if (
+            type(self) is type(other) is Tucker
+            and self._term.layout.shape == other._term.layout.shape
+        ):
+            return inner_of_terms(self._term, other._term)
+        left, right = plain_sum(self), plain_sum(TuckerSum([other]))
         if left.shape != right.shape:
             raise ValueError(f"inner needs equal shapes, not {left.shape} and {right.shape}")
-        return inner_product(left, right)
+        return inner_of_sums(left, right)
 
 
 class Tucker(_Linear):
@@ -112,9 +120,7 @@ class Tucker(_Linear):
     info: SumInfo | None
 
     def __init__(self, core: ArrayLike, factors: Iterable[ArrayLike]) -> None:
-        array, matrices = _checks.core_and_factors(core, factors)
-        array = np.array(array, np.result_type(array, *matrices), order="C")
-        self._term = term_from_rows(array, [matrix.T for matrix in matrices])
+        self._term = checked_term(core, factors)
         self.info = None
 
     # Pickles keep the form of release 0.1.0, whatever a Term holds.
@@ -216,11 +222,8 @@ class Tucker(_Linear):
         return entries(self._term, key)
 
     def __mul__(self, scalar: complex) -> Tucker:
-        if not isinstance(scalar, Number):
-            return NotImplemented
-        term = self._term
-        core = term.core * _scalar(scalar)
-        return tensor_of(Term(core, term.columns.astype(core.dtype, copy=False), term.layout))
+        number = _scalar(scalar)
+        return NotImplemented if number is None else tensor_of(self._term.scaled(number))
 
     def __repr__(self) -> str:
         return f"Tucker(shape={self.shape}, ranks={self.ranks}, dtype={self.dtype})"
@@ -255,41 +258,72 @@ class TuckerSum(_Linear):
     TuckerSum(3 terms, shape=(2, 2), ranks=(3, 3), dtype=float64)
     """
 
-    __slots__ = ("terms", "weights")
-    terms: tuple[Tucker, ...]
-    weights: Array
+    # A sum made by + or - holds only a chain, until its terms or weights are asked for.
+    __slots__ = ("_chain", "_shape", "_terms", "_weights")
+    _chain: Link | None
+    _shape: tuple[int, ...]
+    _terms: tuple[Tucker, ...]
+    _weights: Array
 
     def __init__(self, terms: Any, weights: Sequence[complex] | Array | None = None) -> None:
         if isinstance(terms, TuckerSum):
             terms, scales = terms.terms, terms.weights
             weights = scales * _checks.weight_vector(weights, len(terms))
-        elif _is_tensor(terms):
-            terms = [terms]
-        elif isinstance(terms, str | np.ndarray) or not np.iterable(terms):
-            raise TypeError(f"terms must be a list of Tucker tensors, not {type(terms).__name__}")
-        parts: list[Any] = [
-            t if isinstance(t, _Linear) else _as_term(t, i) for i, t in enumerate(terms)
-        ]
-        if not parts:
-            raise ValueError("the list of terms is empty; a sum needs one term to know its shape")
-        self.weights = _checks.weight_vector(weights, len(parts))
+        is_flat = isinstance(terms, list | tuple) and set(map(type, terms)) == {Tucker}
+        parts = terms if is_flat else _as_terms(terms)
+        scales = _checks.weight_vector(weights, len(parts))
         _checks.same_shapes([part.shape for part in parts])
-        if any(isinstance(part, TuckerSum) for part in parts):
-            self.weights = np.concatenate(
-                [w * getattr(p, "weights", np.ones(1)) for w, p in zip(self.weights, parts)]
+        if not is_flat and any(isinstance(part, TuckerSum) for part in parts):
+            scales = np.concatenate(
+                [w * getattr(p, "weights", _ONE) for w, p in zip(scales, parts)]
             )
             parts = [term for part in parts for term in getattr(part, "terms", [part])]
-        self.terms = tuple(parts)
+        self._hold(parts, scales)
+
+    def _hold(self, terms: Sequence[Tucker], weights: Array) -> None:
+        self._terms, self._weights, self._shape = tuple(terms), weights, terms[0].shape
+        self._chain = None  # last, for the sake of other threads
+
+    def _unroll(self) -> None:
+        if (chain := self._chain) is not None:
+            run = unroll(chain)
+            self._hold(run.terms, np.array(run.weights))
+
+    def __getstate__(self) -> tuple[None, dict[str, Any]]:
+        return None, {"terms": self.terms, "weights": self.weights}
+
+    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        self._hold(state[1]["terms"], state[1]["weights"])
+
+    @property
+    def terms(self) -> tuple[Tucker, ...]:
+        """The tensors, in order."""
+        self._unroll()
+        return self._terms
+
+    @terms.setter
+    def terms(self, terms: Sequence[Tucker]) -> None:
+        self._hold(terms, self.weights)
+
+    @property
+    def weights(self) -> Array:
+        """One number per term."""
+        self._unroll()
+        return self._weights
+
+    @weights.setter
+    def weights(self, weights: Array) -> None:
+        self._hold(self.terms, _checks.weight_vector(weights, len(weights)))
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The mode sizes."""
-        return self.terms[0].shape
+        return self._shape
 
     @property
     def ndim(self) -> int:
         """The order: the number of modes."""
-        return self.terms[0].ndim
+        return len(self._shape)
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -314,9 +348,11 @@ class TuckerSum(_Linear):
         return np.asarray(total, self.dtype)[()]
 
     def __mul__(self, scalar: complex) -> TuckerSum:
-        if not isinstance(scalar, Number):
+        if (number := _scalar(scalar)) is None:
             return NotImplemented
-        return _sum_of(self.terms, self.weights * _scalar(scalar))
+        total = TuckerSum.__new__(TuckerSum)
+        total._hold(self.terms, self.weights * number)
+        return total
 
     def __repr__(self) -> str:
         return (
@@ -351,22 +387,52 @@ def rounded(x: Any, options: Options) -> Tucker:
     return tensor_of(result.term, result.info)
 
 
-def _sum_of(terms: tuple[Tucker, ...], weights: Array) -> TuckerSum:
+def _linked(left: Any, right: Any, sign: float) -> Any:
+    """Return ``left + sign * right`` in constant time."""
+    if not isinstance(right, _Linear):
+        if not _is_tensor(right):
+            return NotImplemented
+        right = _as_term(right, 1)
     total = TuckerSum.__new__(TuckerSum)
-    total.terms, total.weights = terms, weights
+    total._shape = left.shape
+    if total._shape != right.shape:
+        _checks.same_shapes([left.shape, right.shape])
+    total._chain = Link(_as_side(left), _as_side(right), sign)
     return total
 
 
-def _scalar(value: Any) -> complex:
-    """Return a finite Python number, which leaves single precision single."""
-    number = complex(value) if np.iscomplexobj(value) else float(value)
-    if not np.isfinite(number):
+def _as_side(x: Any) -> Any:
+    if isinstance(x, Tucker):
+        return x
+    return x._chain or Run(x.terms, x.weights.tolist())
+
+
+def _scalar(value: Any) -> complex | None:
+    """Return a finite Python number, which leaves single precision single; None for no number."""
+    if isinstance(value, float | int):
+        number: complex = float(value)
+    elif isinstance(value, Number):
+        number = complex(value) if np.iscomplexobj(value) else float(value)  # type: ignore
+    else:
+        return None
+    if not cmath.isfinite(number):
         raise ValueError(f"cannot scale a tensor by {value}")
     return number
 
 
 def _is_tensor(value: Any) -> bool:
     return isinstance(value, _Linear) or parts_of(value) is not None
+
+
+def _as_terms(terms: Any) -> list[Any]:
+    if _is_tensor(terms):
+        terms = [terms]
+    elif isinstance(terms, str | np.ndarray) or not np.iterable(terms):
+        raise TypeError(f"terms must be a list of Tucker tensors, not {type(terms).__name__}")
+    parts = [t if isinstance(t, _Linear) else _as_term(t, i) for i, t in enumerate(terms)]
+    if not parts:
+        raise ValueError("the list of terms is empty; a sum needs one term to know its shape")
+    return parts
 
 
 def _as_term(value: Any, index: int) -> Tucker | TuckerSum:

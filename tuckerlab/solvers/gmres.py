@@ -134,6 +134,7 @@ def gmres(
 
     Examples
     --------
+    >>> from tuckerlab import KroneckerOperator
     >>> a = 3 * np.eye(20) - np.eye(20, k=1)
     >>> op = KroneckerOperator([[a, None, None], [None, a, None], [None, None, a]])
     >>> r = gmres(op, Tucker(np.ones((1, 1, 1)), [np.ones((20, 1))] * 3), tol=1e-6, rng=0)

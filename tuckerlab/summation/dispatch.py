@@ -20,6 +20,7 @@ from .finish import Rounded, unstack
 from .job import Job, RoundoffWarning
 from .options import Options
 from .sketches import kron_sum, krp_sum
+from .small import round_small, round_small_batch
 from .stacked import StackedTerms
 from .terms import Result, Sum, Term
 
@@ -31,7 +32,8 @@ _FUNCTIONS: dict[str, Callable[[StackedTerms, Job], Rounded]] = {
     "kron": kron_sum,
     "krp": krp_sum,
 }
-# The paper's methods take their terms as they come.
+# The paper's methods take their terms as they come, and all run on the same NumPy kernels.
+_COMPILED = ("auto", "direct")
 _MERGING = ("auto", "adaptive", "direct")
 # Below these entries in a sum's terms and in its core, a second BLAS thread only adds overhead.
 _THREADED_TERMS, _THREADED_CORE = 2**19, 2**20
@@ -39,14 +41,22 @@ _THREADED_TERMS, _THREADED_CORE = 2**19, 2**20
 
 def round_one(total: Sum, options: Options) -> Result:
     """Round one sum. Warning of roundoff is left to the caller."""
-    return round_all([total], options)[0]
+    if options.method in _MERGING:
+        total = total.merged()
+    result = round_small(total, options) if options.method in _COMPILED else None
+    return result or _round_batch([total], options)[0]
 
 
 def round_all(sums: Sequence[Sum], options: Options) -> list[Result]:
     """Round each of `sums`. Warning of roundoff is left to the caller."""
     if options.method in _MERGING:
         sums = [total.merged() for total in sums]
-    return _round_with_numpy(sums, options)
+    if options.method not in _COMPILED:
+        return _round_with_numpy(sums, options)
+    results = round_small_batch(sums, options)
+    left = [total for total, result in zip(sums, results, strict=True) if result is None]
+    others = iter(_round_with_numpy(left, options))
+    return [result or next(others) for result in results]
 
 
 def _round_with_numpy(sums: Sequence[Sum], options: Options) -> list[Result]:

@@ -1,20 +1,64 @@
-"""Inner products of sums."""
+"""Inner products of terms and of sums."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from ..kernels.multilinear import multi_ttm
-from .terms import Sum, equilibrated
+from .._resources import one_blas_thread
+from ..kernels.multilinear import CHUNK, Array, multi_ttm
+from .deterministic import numerical_ranges
+from .small import small_inner
+from .stacked import StackedTerms
+from .terms import Sum, Term, equilibrated
+
+_FEW_PAIRS = 1000  # cost no more, one by one, than stacking the terms and finding bases
+_LARGEST_CORE = 4 * CHUNK  # entries; an inner product is never refused for lack of memory
 
 
-def inner_product(left: Sum, right: Sum) -> Any:
+def inner_of_terms(left: Term, right: Term) -> Any:
     """Return the sum of ``conj(left) * right`` over all entries."""
-    total, others = 0.0, [equilibrated(term) for term in right.terms]
-    for a, (core, rows) in zip(left.weights, map(equilibrated, left.terms), strict=True):
-        for b, (other_core, other_rows) in zip(right.weights, others, strict=True):
-            overlaps = [v @ u.conj().mT for u, v in zip(rows, other_rows, strict=True)]
-            total += np.vdot(a * core, multi_ttm(b * other_core, overlaps))
-    return total
+    if (product := small_inner(left, right)) is not None:
+        return product
+    (core, rows), (other_core, other_rows) = equilibrated(left), equilibrated(right)
+    overlaps = [v @ u.conj().mT for u, v in zip(rows, other_rows, strict=True)]
+    return np.vdot(core, multi_ttm(other_core, overlaps))
+
+
+def inner_of_sums(left: Sum, right: Sum) -> Any:
+    """The same for sums; linear in the number of terms wherever one of them has a small core.
+
+    If `left` is a core G times matrices U_k, the product is that of G with `right` projected on
+    the U_k. That holds for each of its terms, and for the whole of it in its own bases.
+    """
+    if len(left.terms) > len(right.terms):
+        return inner_of_sums(right, left).conjugate()
+    work = np.result_type(left.dtype, right.dtype, np.float64)
+    left, right = (Sum(s.terms, s.weights.astype(work)) for s in (left, right))
+    if len(left.terms) * len(right.terms) <= _FEW_PAIRS:
+        others = _weighted(right)
+        return sum(inner_of_terms(term, other) for term in _weighted(left) for other in others)
+    stacked = StackedTerms([right])
+    with one_blas_thread(stacked.entries < CHUNK):
+        return sum(np.vdot(core, stacked.project(rows)) for core, rows in _pieces(left))
+
+
+def _weighted(total: Sum) -> list[Term]:
+    """Return the terms with the weights in their cores, in the weights' type."""
+    return [term.scaled(weight) for term, weight in zip(total.terms, total.weights, strict=True)]
+
+
+def _pieces(total: Sum) -> Iterable[tuple[Array, list[Array]]]:
+    """Write a sum as cores with their matrices: as one if that is less work, else term by term."""
+    stacked = StackedTerms([total])
+    bases = numerical_ranges(stacked)
+    entries = math.prod(basis.shape[1] for basis in bases)
+    # Per term on the other side: its product with the bases and one with the core, or its
+    # products with all the terms here.
+    as_one = entries + sum(basis.size for basis in bases)
+    if entries <= _LARGEST_CORE and as_one <= stacked.entries:
+        return [(stacked.project(bases), bases)]
+    return map(equilibrated, _weighted(total))

@@ -15,6 +15,7 @@ from .._resources import one_blas_thread, require_memory
 from ..kernels.bases import triangular_factor
 from ..kernels.multilinear import CHUNK, Array, frobenius
 from .deterministic import numerical_ranges
+from .small import small_norm
 from .stacked import StackedTerms
 from .terms import Sum
 
@@ -23,7 +24,10 @@ _ADVICE = "Compare slices or inner products instead."
 
 def norm_of_sum(total: Sum) -> float:
     """Return the Frobenius norm of an unevaluated sum."""
-    terms = StackedTerms([total.merged()])
+    total = total.merged()
+    if (norm := small_norm(total)) is not None:
+        return norm
+    terms = StackedTerms([total])
     with one_blas_thread(terms.entries < CHUNK):
         bases = numerical_ranges(terms)
     sizes = [basis.shape[1] for basis in bases]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -16,11 +17,13 @@ from ..kernels.multilinear import Array, equilibrate
 class Layout:
     """The sizes of a term, and what follows from them. Get one from `layout_of`."""
 
-    __slots__ = ("ends", "ranks", "shape", "table")
+    __slots__ = ("ends", "entries", "ranks", "shape", "table", "widest")
 
     def __init__(self, shape: tuple[int, ...], ranks: tuple[int, ...]) -> None:
         self.shape, self.ranks = shape, ranks
         self.ends = list(itertools.accumulate(n * r for n, r in zip(shape, ranks, strict=True)))
+        self.entries = math.prod(ranks) + self.ends[-1]
+        self.widest = max(ranks)
         self.table = np.array([[shape, ranks]], np.int64)  # as the compiled kernels read sizes
 
 
@@ -51,6 +54,16 @@ class Term:
             spans = zip([0, *ends], ends, self.layout.ranks)
             self._rows = tuple([self.columns[a:b].reshape(rank, -1) for a, b, rank in spans])
         return self._rows
+
+    def astype(self, dtype: np.dtype[Any]) -> Term:
+        """Return the term in another type, sharing the arrays that already have it."""
+        core = self.core.astype(dtype, copy=False)
+        return Term(core, self.columns.astype(dtype, copy=False), self.layout)
+
+    def scaled(self, number: complex) -> Term:
+        """Return a multiple, which shares the factors unless it widens their type."""
+        core = self.core * number
+        return Term(core, self.columns.astype(core.dtype, copy=False), self.layout)
 
 
 def term_from_rows(core: Array, rows: Sequence[Array]) -> Term:

@@ -1,0 +1,74 @@
+"""Look for a size at which ``auto`` loses: to the textbook, or to another checkout of tuckerlab.
+
+    python benchmarks/switch.py [CHECKOUT]
+
+The sizes run from a solver's sums to past the point where the compiled kernel hands over.
+"""
+
+import importlib.util
+import itertools
+import math
+import sys
+from functools import partial
+from pathlib import Path
+from types import ModuleType
+
+import numpy as np
+import pandas as pd
+
+import tuckerlab
+from tuckerlab.experiments import textbook
+from tuckerlab.experiments.measure import interleaved
+from tuckerlab.problems.synthetic import decaying_sum, unrelated_sum
+
+TOL = 1e-6
+KINDS = {
+    "low rank": partial(decaying_sum, decay=1.0, directions=8),
+    "decaying": partial(decaying_sum, decay=0.4, directions=30),
+    "unrelated": unrelated_sum,
+}
+ORDERS, TERMS, SIZES, RANKS = (2, 3, 4, 5), (1, 3, 10, 30, 100), (30, 200, 2000), (1, 4, 12)
+LARGEST_CORE = 2**21  # entries; a larger sum, or a larger block core, takes seconds a call
+
+
+def other_checkout(folder: str) -> ModuleType:
+    """Import the package in `folder` beside the installed one."""
+    spec = importlib.util.spec_from_file_location("other", Path(folder, "tuckerlab/__init__.py"))
+    sys.modules["other"] = module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def measure(kind: str, order: int, d: int, n: int, rank: int, other: ModuleType | None) -> dict:
+    """Return the time of ``auto``, and each rival's over it."""
+    terms = KINDS[kind](d, n=n, order=order, rank=rank, rng=0)
+    pairs = [(x.core, x.factors) for x in terms]
+    runs = {"auto": partial(tuckerlab.round_sum, terms, tol=TOL, rng=0)}
+    if (d * rank) ** order <= LARGEST_CORE and d * rank <= 400:
+        runs["textbook"] = partial(textbook.round_sum, pairs, TOL)
+    if other:
+        runs["other"] = partial(other.round_sum, [other.Tucker(*p) for p in pairs], tol=TOL, rng=0)
+    ran = runs["auto"]().info.method
+    times = {name: np.median(own) for name, own in interleaved(runs, 7, 0.2).items()}
+    ours = times.pop("auto")
+    return {"ran": ran, "ms": 1e3 * ours} | {name: own / ours for name, own in times.items()}
+
+
+def main() -> None:
+    other = other_checkout(sys.argv[1]) if len(sys.argv) > 1 else None
+    rows = []
+    for kind, order, d, n, rank in itertools.product(KINDS, ORDERS, TERMS, SIZES, RANKS):
+        most = {"low rank": 8, "decaying": 16, "unrelated": math.inf}[kind]
+        result = min(d * rank, n, most)
+        if result <= 400 and max(result**order, d * rank**order) <= LARGEST_CORE:
+            case = {"kind": kind, "order": order, "d": d, "n": n, "rank": rank}
+            rows.append(case | measure(**case, other=other))
+    table = pd.DataFrame(rows)
+    for rival in table.columns.intersection(["textbook", "other"]):
+        own = table[rival].dropna()
+        print(f"\n{rival} / auto in {len(own)} cases: median {own.median():.2f}, and at least")
+        print(table.nsmallest(25, rival).round(2).to_string(index=False))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,44 @@
+"""Chains of ``+`` and ``-``, recorded in constant time each and read out once.
+
+Copying the terms at every ``+`` would make ``sum(terms)`` quadratic.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+
+class Run(NamedTuple):
+    """Terms that are already in a row, with their weights."""
+
+    terms: Sequence[Any]
+    weights: Sequence[complex]
+
+
+class Link:
+    """``left + sign * right``. Each side is a `Link`, a `Run` or one term, and never changes."""
+
+    __slots__ = ("left", "right", "sign")
+
+    def __init__(self, left: Any, right: Any, sign: float) -> None:
+        self.left, self.right, self.sign = left, right, sign
+
+
+def unroll(chain: Link) -> Run:
+    """Return a chain's terms from left to right, without recursion: chains are deep."""
+    terms: list[Any] = []
+    weights: list[complex] = []
+    pending: list[tuple[Any, float]] = [(chain, 1.0)]
+    while pending:
+        part, sign = pending.pop()
+        while type(part) is Link:
+            pending.append((part.right, sign * part.sign))
+            part = part.left
+        if type(part) is Run:
+            terms += part.terms
+            weights += [sign * weight for weight in part.weights]
+        else:
+            terms.append(part)
+            weights.append(sign)
+    return Run(terms, weights)

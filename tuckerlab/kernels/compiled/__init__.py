@@ -1,0 +1,55 @@
+"""The compiled kernels for small sums. Only `load` imports Numba, and the modules beside it."""
+
+from __future__ import annotations
+
+import logging
+import os
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+
+class Kernels(NamedTuple):
+    """The entry points for one number type. All of them release the GIL."""
+
+    round_sums: Callable[..., Any]
+    norm: Callable[..., float]
+    inner: Callable[..., Any]
+    threads: int  # the cores that this process may use, or NUMBA_NUM_THREADS
+
+
+_loaded: dict[bool, Kernels | None] = {}
+_lock = threading.RLock()
+if hasattr(os, "register_at_fork"):  # a child forked in mid-compilation would inherit held locks
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
+
+
+def load(is_complex: bool = False) -> Kernels | None:
+    """Return the kernels, from Numba's cache or newly compiled; None where Numba cannot serve."""
+    if is_complex not in _loaded:
+        with _lock:
+            if is_complex not in _loaded:
+                _loaded[is_complex] = _build(is_complex)
+    return _loaded[is_complex]
+
+
+def _build(is_complex: bool) -> Kernels | None:
+    try:
+        import numba
+    except (ImportError, OSError):  # absent, or at odds with this NumPy or this system
+        return None
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return None
+    try:
+        from .build import build
+
+        return build(is_complex)
+    except Exception as error:  # a sum can still be done, so a broken compiler must not stop it
+        logging.getLogger("tuckerlab").warning(
+            "tuckerlab: Numba %s failed, so small sums use NumPy, which is slower (%s)",
+            numba.__version__,
+            repr(error)[:200],
+        )
+        return None

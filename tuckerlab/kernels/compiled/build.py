@@ -1,0 +1,81 @@
+"""Compile the entry points for one number type, through Numba's cache where it can be written."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import numba
+from numba import types
+from numba.core import event
+
+from . import Kernels, inner, small_sum
+
+_HERE = Path(__file__).parent
+_SOURCES = [*sorted(_HERE.glob("*.py")), _HERE.parent / "budget.py"]
+
+
+class _Notice(event.Listener):
+    """Says once that compiling has begun. A kernel that comes from the cache raises no event."""
+
+    message: str | None = None
+
+    def on_start(self, _: Any) -> None:
+        if self.message:
+            logging.getLogger("tuckerlab").warning(self.message)
+        self.message = None
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+def build(is_complex: bool) -> Kernels:
+    """Return the kernels for real or for complex numbers."""
+    notice = _Notice()
+    kind = "complex" if is_complex else "real"
+    start = f"tuckerlab: compiling the kernels for small {kind} sums, which takes some seconds"
+    with event.install_listener("numba:compile", notice):
+        try:
+            notice.message = f"{start}, once for this install"
+            return _compile_all(is_complex, cache=True)
+        except (RuntimeError, OSError):  # no folder for the cache, or no room in it
+            notice.message = f"{start}; set NUMBA_CACHE_DIR to a writable folder to keep them"
+            return _compile_all(is_complex, cache=False)
+
+
+def _compile_all(is_complex: bool, cache: bool) -> Kernels:
+    number = types.complex128 if is_complex else types.float64
+    numbers = types.Array(number, 1, "C", readonly=True)
+    integers = types.Array(types.int64, 1, "C", readonly=True)
+    terms = (numbers, numbers, types.Array(types.int64, 3, "C", readonly=True))
+    # Numba notices an edit only in the entry point's own file, so the name covers the others.
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
+
+    def entry(function: Callable[..., Any], *arguments: Any) -> Any:
+        named = FunctionType(function.__code__, function.__globals__)
+        named.__qualname__ = f"{function.__name__}_{number}_{digest}"
+        options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+        return numba.njit(arguments, cache=cache, **options)(named)  # type: ignore[call-overload]
+
+    real, count = types.float64, types.int64
+    return Kernels(
+        round_sums=entry(
+            small_sum.round_sums,
+            *terms,
+            numbers,
+            integers,
+            integers,
+            integers,
+            real,
+            real,
+            real,
+            count,
+        ),
+        norm=entry(small_sum.norm, *terms, numbers, integers, count),
+        inner=entry(inner.inner, *terms, *terms),
+        threads=numba.config.NUMBA_NUM_THREADS,  # type: ignore[attr-defined]
+    )

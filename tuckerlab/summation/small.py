@@ -1,0 +1,168 @@
+"""Hand small sums to the compiled kernels. Where a function returns None, NumPy has to serve."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from ..kernels import compiled
+from ..kernels.multilinear import EPS, Array, frobenius
+from .job import WORK_COPIES
+from .options import Options
+from .terms import Result, Sum, SumInfo, Term, layout_of
+
+# Past these sizes, BLAS's blocked products win. They were measured by benchmarks/switch.py.
+MOST_ENTRIES = 2**19  # in a sum's terms
+MOST_CORE_ENTRIES = 2**18  # in its core, before truncation
+_MOST_PAIR_WORK = 2**21  # of an inner product: each term's entries times the other's rank
+
+_CHUNK_ENTRIES = 2**18  # of a batch per call: about a millisecond, which pays for a thread
+_REAL, _COMPLEX = np.dtype(np.float64), np.dtype(np.complex128)
+_INTEGER = np.dtype(np.int64)
+_NO_LIMITS = np.zeros(0, _INTEGER)
+
+
+def round_small(total: Sum, options: Options) -> Result | None:
+    """Round one sum as `direct` does."""
+    if _entries(total) > MOST_ENTRIES:
+        return None
+    picks, ends = _one_sum(len(total.terms))
+    return _round_packed(total.terms, total.weights, picks, ends, total.dtype, options)[0]
+
+
+def round_small_batch(sums: Sequence[Sum], options: Options) -> list[Result | None]:
+    """Round each sum as `round_small` does, to the bit, on all cores."""
+    chunks = list(_chunks(sums))
+    work = partial(_round_chunk, options=options)
+    batches = [[sums[index] for index in chunk] for chunk in chunks]
+    kernels = compiled.load(batches[0][0].dtype.kind == "c") if len(chunks) > 1 else None
+    if kernels is None or kernels.threads == 1:
+        rounded = list(map(work, batches))
+    else:  # threads that end with the call leave nothing behind for a fork to inherit
+        with ThreadPoolExecutor(kernels.threads) as pool:
+            rounded = list(pool.map(work, batches))
+    results: list[Result | None] = [None] * len(sums)
+    for chunk, own in zip(chunks, rounded, strict=True):
+        for index, result in zip(chunk, own, strict=True):
+            results[index] = result
+    return results
+
+
+def small_norm(total: Sum) -> float | None:
+    """Return the norm of a sum."""
+    if _entries(total) > MOST_ENTRIES:
+        return None
+    work = _COMPLEX if total.dtype.kind == "c" else _REAL
+    if (kernels := compiled.load(work is _COMPLEX)) is None:
+        return None
+    picks, _ = _one_sum(len(total.terms))
+    norm = kernels.norm(*_pack(total.terms, total.weights, work), picks, MOST_CORE_ENTRIES)
+    return None if math.isnan(norm) else norm
+
+
+def small_inner(left: Term, right: Term) -> Any:
+    """Return the inner product of two terms."""
+    ours, theirs = left.layout, right.layout
+    if ours.entries * theirs.widest + theirs.entries * ours.widest > _MOST_PAIR_WORK:
+        return None
+    work = left.core.dtype
+    if work is not right.core.dtype or (work is not _REAL and work is not _COMPLEX):
+        work = np.result_type(work, right.core.dtype, _REAL)
+        left, right = left.astype(work), right.astype(work)
+    if (kernels := compiled.load(work.kind == "c")) is None:
+        return None
+    product = kernels.inner(
+        left.core.ravel(), left.columns, ours.table, right.core.ravel(), right.columns, theirs.table
+    )
+    return work.type(product) if product == product else None  # NaN has been declined
+
+
+def _entries(total: Sum) -> int:
+    return sum([term.layout.entries for term in total.terms])
+
+
+@lru_cache(maxsize=256)
+def _one_sum(count: int) -> tuple[Array, Array]:
+    """Return the picks and the ends that stand for one sum of all `count` terms."""
+    return np.arange(count, dtype=np.int64), np.array([count], np.int64)
+
+
+def _chunks(sums: Sequence[Sum]) -> Iterator[list[int]]:
+    """Yield the indices of small sums that agree in shape and dtype, a call's worth at a time."""
+    indices: dict[Any, list[int]] = {}
+    filled: dict[Any, int] = {}
+    for index, total in enumerate(sums):
+        if (entries := _entries(total)) > MOST_ENTRIES:
+            continue
+        kind = total.shape, total.dtype
+        indices.setdefault(kind, []).append(index)
+        filled[kind] = filled.get(kind, 0) + entries
+        if filled[kind] >= _CHUNK_ENTRIES:
+            del filled[kind]
+            yield indices.pop(kind)
+    yield from indices.values()
+
+
+def _round_chunk(sums: list[Sum], options: Options) -> list[Result | None]:
+    places: dict[Term, int] = {}  # neighbouring sums of a stencil share terms: pack each once
+    picks = [places.setdefault(term, len(places)) for total in sums for term in total.terms]
+    ends = np.cumsum([len(total.terms) for total in sums], dtype=np.int64)
+    weights = np.concatenate([total.weights for total in sums])
+    return _round_packed(
+        list(places), weights, np.array(picks, np.int64), ends, sums[0].dtype, options
+    )
+
+
+def _round_packed(
+    terms: Sequence[Term], weights: Array, picks: Array, ends: Array, dtype: np.dtype[Any],
+    options: Options,
+) -> list[Result | None]:  # fmt: skip
+    """Round sums of one shape and `dtype`, given as `picks` among `terms` that stop at `ends`."""
+    shape, work = terms[0].layout.shape, _COMPLEX if dtype.kind == "c" else _REAL
+    tol = _checks.tolerance(options.tol, dtype)
+    limits = _checks.rank_limits(options.max_rank, len(shape))
+    if (kernels := compiled.load(work is _COMPLEX)) is None:
+        return [None] * len(ends)
+    max_rank = np.array(list(map(min, limits, shape)), np.int64) if limits else _NO_LIMITS
+    storage = _checks.PRECISION[dtype] - EPS
+    room = MOST_CORE_ENTRIES
+    if options.max_bytes is not None:
+        room = int(min(room, options.max_bytes / (WORK_COPIES * work.itemsize)))
+    outcomes = kernels.round_sums(
+        *_pack(terms, weights, work), picks, ends, max_rank, tol, options.atol, storage, room
+    )
+    asked = tol > 0 or options.atol > 0
+    results: list[Result | None] = []
+    for core, columns, ranks, error, out_of_reach, bases, project, truncate in outcomes:
+        if math.isnan(error) or (storage and frobenius(core) >= np.finfo(dtype).max):
+            results.append(None)
+            continue
+        if storage:
+            core, columns = core.astype(dtype), columns.astype(dtype)
+        layout = layout_of(shape, tuple(ranks.tolist()))
+        info = SumInfo(
+            "direct", error, (), {"bases": bases, "project": project, "truncate": truncate}
+        )
+        term = Term(core.reshape(layout.ranks), columns, layout)
+        results.append(Result(term, info, asked and out_of_reach))
+    return results
+
+
+def _pack(terms: Sequence[Term], weights: Array, work: np.dtype[Any]) -> tuple[Array, ...]:
+    """Return the cores, the columns, the sizes and the weights, each as one array."""
+    weights = np.ascontiguousarray(weights, work)
+    terms = [term if term.core.dtype is work else term.astype(work) for term in terms]
+    if len(terms) == 1:
+        return terms[0].core.ravel(), terms[0].columns, terms[0].layout.table, weights
+    # Joining bytes takes half the time of np.concatenate, and does not hand the GIL back and forth.
+    join: Any = bytearray().join
+    cores = np.frombuffer(join([term.core for term in terms]), work)
+    columns = np.frombuffer(join([term.columns for term in terms]), work)
+    sizes = np.frombuffer(join([term.layout.table for term in terms]), _INTEGER)
+    return cores, columns, sizes.reshape(len(terms), 2, -1), weights
