@@ -6,6 +6,7 @@ A tensor here is a pair of a real core and a list of factors.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -39,7 +40,8 @@ def norm(x: Pair) -> float:
     """Take the norm of the core, after QR of the factors."""
     core, factors = x
     for factor in factors:
-        core = core.reshape(factor.shape[1], -1).T @ np.linalg.qr(factor, mode="r").T
+        r: Any = np.linalg.qr(factor, mode="r")
+        core = core.reshape(factor.shape[1], -1).T @ r.T
     return float(np.linalg.norm(core))
 
 

@@ -115,10 +115,15 @@ def left_singular(matrices: Array) -> tuple[Array, Array]:
     """
     if matrices.shape[2] > 2 * matrices.shape[1] > 8:
         matrices = triangular_factor(matrices)
+    return svd(matrices)[:2]
+
+
+def svd(matrices: Array) -> tuple[Array, Array, Array]:
+    """Return the economy SVD of each matrix, if it fits in memory."""
     require_memory(matrices.nbytes, "The SVD of an unfolding", "Lower the ranks.", copies=7)
     try:
-        vectors, values, _ = np.linalg.svd(matrices, full_matrices=False)
+        left, values, right = np.linalg.svd(matrices, full_matrices=False)
     except np.linalg.LinAlgError:  # divide and conquer can fail where QR iteration converges
         parts = [scipy.linalg.svd(m, full_matrices=False, lapack_driver="gesvd") for m in matrices]
-        vectors, values = (np.stack([part[i] for part in parts]) for i in (0, 1))
-    return vectors, values
+        left, values, right = map(np.stack, zip(*parts))
+    return left, values, right

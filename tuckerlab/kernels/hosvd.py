@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .bases import left_singular
+from .bases import left_singular, svd
 from .multilinear import Array
 
 
@@ -60,3 +60,13 @@ def st_hosvd(
         rows.append(kept.mT.copy() if bases is None else kept.mT @ bases[mode])
         discarded = np.hypot(discarded, tail)
     return Truncation(cores, rows, ranks, discarded)
+
+
+def truncated_svd(
+    cores: Array, bases: Sequence[Array], allowed: Array, max_rank: Sequence[int] | None = None
+) -> Truncation:
+    """Do for a stack of one matrix what `st_hosvd` does, with one SVD for both modes."""
+    left, values, right = svd(cores)
+    (rank,), discarded = rank_rule(values, allowed, min(max_rank) if max_rank else None)
+    rows = [left[..., :rank].mT @ bases[0], right[:, :rank] @ bases[1]]
+    return Truncation(np.diag(values[0, :rank])[None], rows, np.array([[rank, rank]]), discarded)

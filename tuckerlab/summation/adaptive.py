@@ -22,7 +22,7 @@ _FIRST_RANK_GUESS = 9
 
 
 class IncompressibleError(Exception):
-    """The first sketch suggests that the sum has about the largest ranks that it can have."""
+    """The first sketches suggest that the sum has about the largest ranks that it can have."""
 
 
 def adaptive_sum(terms: Terms, job: Job, give_up: bool = False) -> Rounded:
@@ -34,8 +34,8 @@ def adaptive_sum(terms: Terms, job: Job, give_up: bool = False) -> Rounded:
     sketches = _sketch(terms, job, _first_size(terms, job))
     budget = job.budget(_guess_norm(sketches))
     _grow(finders, sketches, job, budget)
-    if give_up and all(finder.looks_full() for finder in finders):
-        raise IncompressibleError
+    if give_up:
+        _check_compressible(terms, finders, job, budget)
 
     while True:
         while (size := _columns_wanted(finders, budget)) > 0:
@@ -76,6 +76,18 @@ def _grow(finders: list[RangeFinder], sketches: list[Array], job: Job, budget: f
     with job.stage("bases"):
         for finder, sketch in zip(finders, sketches, strict=True):
             finder.absorb(sketch, budget)
+
+
+def _check_compressible(terms: Terms, finders: list[RangeFinder], job: Job, budget: float) -> None:
+    """Raise `IncompressibleError` if every mode looks full."""
+    looks_full = all(finder.looks_full() for finder in finders)
+    # A matrix of full rank has an uneven spectrum, which takes a second sketch to recognise.
+    if len(finders) == 2 and not looks_full and (size := _columns_wanted(finders, budget)) > 0:
+        _grow(finders, _sketch(terms, job, size), job, budget)
+        unfinished = _columns_wanted(finders, budget) > 0
+        looks_full = unfinished and all(finder.looks_full() for finder in finders)
+    if looks_full:
+        raise IncompressibleError
 
 
 def _columns_wanted(finders: list[RangeFinder], budget: float) -> int:

@@ -7,13 +7,13 @@ from contextlib import suppress
 
 from .._resources import TooLargeError
 from .adaptive import IncompressibleError, adaptive_sum
-from .deterministic import direct_sum, numerical_ranges
+from .deterministic import direct_sum, full_matrix_sum, numerical_ranges
 from .finish import Rounded
 from .job import WORK_COPIES, Job
 from .probes import probe_count
 from .stacked import StackedTerms
 
-_NARROW = 64  # up to this rank, a pivoted QR of the factors costs no more than a sketch
+NARROW = 64  # up to this rank, a pivoted QR of the factors costs no more than a sketch
 _LARGEST_DIRECT_CORE = 2**30  # bytes; past this, a sketch is worth trying whatever it costs
 # A typical adaptive run: three rounds of three products, with 16 candidates and the probes.
 _PRODUCTS, _CANDIDATES = 9, 16
@@ -28,11 +28,11 @@ def auto_sum(terms: StackedTerms, job: Job) -> Rounded:
     """Choose a method from the sizes, and run it.
 
     `direct` wins where the stacked factors are narrow and their numerical ranks give a small
-    core. It also takes over if the first sketch finds a sum that does not compress, since a
+    core. It also takes over if the first sketches find a sum that does not compress, since a
     sketch then only adds work.
     """
     sizes, bases = terms.rank_bounds.max(axis=0).tolist(), None
-    if max(sizes) <= _NARROW:
+    if max(sizes) <= NARROW:
         with job.stage("bases"):
             bases = numerical_ranges(terms)
         sizes = [basis.shape[1] for basis in bases]
@@ -40,8 +40,12 @@ def auto_sum(terms: StackedTerms, job: Job) -> Rounded:
     room = min(_LARGEST_DIRECT_CORE, (job.options.max_bytes or math.inf) / WORK_COPIES)
     fits = entries * terms.dtype.itemsize <= room
     if bases is None or not fits or entries * sum(sizes) > _sketching_flops(terms):
-        with suppress(IncompressibleError):
+        try:
             return _sketch(terms, job, give_up=fits and job.max_rank is None)
+        except IncompressibleError:
+            if len(sizes) == 2 and bases is None:
+                with suppress(TooLargeError):
+                    return full_matrix_sum(terms, job)
     with suppress(TooLargeError):
         return direct_sum(terms, job, bases)
     return _sketch(terms, job, give_up=False)  # whose core may be smaller

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..kernels.bases import economy_basis, extend_basis
+from ..kernels.hosvd import truncated_svd
 from ..kernels.multilinear import EPS, Array, squared_norms
 from .blocks import Block
 from .finish import Rounded, project, truncate
@@ -20,6 +21,18 @@ def lazy_sum(terms: StackedTerms, job: Job) -> Rounded:
     The block core is never formed: each block goes straight into a core of size
     ``min(n_k, Σ r_k)`` per mode.
     """
+    bases = _full_ranges(terms, job)
+    return truncate(terms, project(terms, bases, job, _ADVICE), bases, job, "lazy")
+
+
+def full_matrix_sum(terms: StackedTerms, job: Job) -> Rounded:
+    """Round a sum of order 2 that has about full rank: no pivoting can pay, and one SVD will do."""
+    bases = _full_ranges(terms, job)
+    core = project(terms, bases, job, _ADVICE)
+    return truncate(terms, core, bases, job, "direct", cut=truncated_svd)
+
+
+def _full_ranges(terms: StackedTerms, job: Job) -> list[Array]:
     job.require(terms, "A core", list(map(min, terms.shape, terms.stacked_ranks)), _ADVICE)
     with job.stage("bases"):
         bases = []
@@ -27,7 +40,7 @@ def lazy_sum(terms: StackedTerms, job: Job) -> Rounded:
             job.require(terms, "A stacked factor", (size, terms.stacked_ranks[mode]), _ADVICE)
             rows = [block.rows[mode][:, block.real_rows(mode)] for block in terms.blocks()]
             bases.append(economy_basis(np.concatenate(rows, axis=1)))
-    return truncate(terms, project(terms, bases, job, _ADVICE), bases, job, "lazy")
+    return bases
 
 
 def direct_sum(terms: StackedTerms, job: Job, bases: list[Array] | None = None) -> Rounded:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +48,7 @@ def truncate(
     job: Job,
     method: str,
     missed: Missed = _NOTHING,
+    cut: Callable[..., Truncation] = st_hosvd,
 ) -> Rounded:
     """Spend what is left of each sum's error budget on ST-HOSVD, but never fit roundoff."""
     with job.stage("truncate"):
@@ -64,7 +65,7 @@ def truncate(
             allowance(norm, job.budget(norm), NOISE * total, storage * norm, missed.bound)
             for norm, total in zip(core_norms.tolist(), totals.tolist())
         ]
-        tensors = st_hosvd(core, bases, np.array([own.cut for own in allowances]), job.max_rank)
+        tensors = cut(core, bases, np.array([own.cut for own in allowances]), job.max_rank)
 
         errors = []
         facts = zip(core_norms.tolist(), tensors.discarded.tolist(), spreads.tolist())

@@ -98,7 +98,7 @@ def _measure(
     cores: Array, rows: list[Array], given: Scales | None = None
 ) -> tuple[Array, list[Array], Scales]:
     """Find the size of each term, equilibrating first if its factors could overflow."""
-    overlaps = [squared_norms(m)[..., None] if m.shape[1] == 1 else m @ m.conj().mT for m in rows]
+    overlaps = [_gram(matrix) for matrix in rows]
     squares = [overlap.diagonal(0, 1, 2).real for overlap in overlaps]
     core_norms, columns = norms(cores), [np.sqrt(square) for square in squares]
     if given is None and not _tame(rows, squares):
@@ -114,6 +114,14 @@ def _measure(
     if given is None:
         return cores, rows, Scales(sizes, core_norms, columns, None)
     return cores, rows, Scales(sizes, given.cores, columns, given.shifts)
+
+
+def _gram(rows: Array) -> Array:
+    if rows.shape[1] == 1:
+        return squared_norms(rows)[..., None]
+    # In one piece, NumPy would call BLAS's symmetric product, which is 3 times slower on few rows.
+    adjoint = rows.conj().mT
+    return np.concatenate([rows[:, :1] @ adjoint, rows[:, 1:] @ adjoint], axis=1)
 
 
 def _orthonormal(overlap: Array) -> bool:

@@ -12,25 +12,31 @@ import numpy as np
 
 from .. import _checks
 from ..kernels import compiled
-from ..kernels.multilinear import EPS, Array, frobenius
+from ..kernels.compiled import Settings
+from ..kernels.multilinear import EPS, Array
+from .auto import NARROW
 from .job import WORK_COPIES
 from .options import Options
 from .terms import Result, Sum, SumInfo, Term, layout_of
 
-# Past these sizes, BLAS's blocked products win. They were measured by benchmarks/switch.py.
-MOST_ENTRIES = 2**19  # in a sum's terms
-MOST_CORE_ENTRIES = 2**18  # in its core, before truncation
+# Past these sizes, sketches and BLAS's blocked products win. benchmarks/switch.py checks them.
+_MOST_ENTRIES = 2**17  # in a sum's terms
+_MOST_NARROW_ENTRIES = 2**22  # the same, if no basis can have more than NARROW vectors
+_MOST_CORE_ENTRIES = 2**20  # before truncation
+_MOST_AUTO_CORE_ENTRIES = 2**18  # the same where a sketch is allowed, whose core may be far smaller
 _MOST_PAIR_WORK = 2**21  # of an inner product: each term's entries times the other's rank
 
-_CHUNK_ENTRIES = 2**18  # of a batch per call: about a millisecond, which pays for a thread
+_CHUNK_ENTRIES = 2**16  # of a batch per call: a millisecond or so, which pays for a thread
 _REAL, _COMPLEX = np.dtype(np.float64), np.dtype(np.complex128)
+_LARGEST_SINGLE = float(np.finfo(np.float32).max)
 _INTEGER = np.dtype(np.int64)
 _NO_LIMITS = np.zeros(0, _INTEGER)
+_NORM_ONLY = Settings(_NO_LIMITS, 0.0, 0.0, 0.0, _MOST_CORE_ENTRIES, may_cut=False, norm_only=True)
 
 
 def round_small(total: Sum, options: Options) -> Result | None:
     """Round one sum as `direct` does."""
-    if _entries(total) > MOST_ENTRIES:
+    if not _is_small(total):
         return None
     picks, ends = _one_sum(len(total.terms))
     return _round_packed(total.terms, total.weights, picks, ends, total.dtype, options)[0]
@@ -56,13 +62,15 @@ def round_small_batch(sums: Sequence[Sum], options: Options) -> list[Result | No
 
 def small_norm(total: Sum) -> float | None:
     """Return the norm of a sum."""
-    if _entries(total) > MOST_ENTRIES:
+    if not _is_small(total):
         return None
     work = _COMPLEX if total.dtype.kind == "c" else _REAL
     if (kernels := compiled.load(work is _COMPLEX)) is None:
         return None
-    picks, _ = _one_sum(len(total.terms))
-    norm = kernels.norm(*_pack(total.terms, total.weights, work), picks, MOST_CORE_ENTRIES)
+    (outcome,) = kernels.round_sums(
+        *_pack(total.terms, total.weights, work), *_one_sum(len(total.terms)), *_NORM_ONLY
+    )
+    _, _, _, norm, *_ = outcome
     return None if math.isnan(norm) else norm
 
 
@@ -78,9 +86,16 @@ def small_inner(left: Term, right: Term) -> Any:
     if (kernels := compiled.load(work.kind == "c")) is None:
         return None
     product = kernels.inner(
-        left.core.ravel(), left.columns, ours.table, right.core.ravel(), right.columns, theirs.table
+        left.flat, left.columns, ours.table, right.flat, right.columns, theirs.table
     )
     return work.type(product) if product == product else None  # NaN has been declined
+
+
+def _is_small(total: Sum) -> bool:
+    if (entries := _entries(total)) <= _MOST_ENTRIES:
+        return True
+    stacked_rank = sum([term.layout.widest for term in total.terms])
+    return entries <= _MOST_NARROW_ENTRIES and min(stacked_rank, max(total.shape)) <= NARROW
 
 
 def _entries(total: Sum) -> int:
@@ -98,11 +113,11 @@ def _chunks(sums: Sequence[Sum]) -> Iterator[list[int]]:
     indices: dict[Any, list[int]] = {}
     filled: dict[Any, int] = {}
     for index, total in enumerate(sums):
-        if (entries := _entries(total)) > MOST_ENTRIES:
+        if not _is_small(total):
             continue
         kind = total.shape, total.dtype
         indices.setdefault(kind, []).append(index)
-        filled[kind] = filled.get(kind, 0) + entries
+        filled[kind] = filled.get(kind, 0) + _entries(total)
         if filled[kind] >= _CHUNK_ENTRIES:
             del filled[kind]
             yield indices.pop(kind)
@@ -131,16 +146,18 @@ def _round_packed(
         return [None] * len(ends)
     max_rank = np.array(list(map(min, limits, shape)), np.int64) if limits else _NO_LIMITS
     storage = _checks.PRECISION[dtype] - EPS
-    room = MOST_CORE_ENTRIES
+    is_auto = options.method == "auto"
+    room = _MOST_AUTO_CORE_ENTRIES if is_auto else _MOST_CORE_ENTRIES
     if options.max_bytes is not None:
         room = int(min(room, options.max_bytes / (WORK_COPIES * work.itemsize)))
-    outcomes = kernels.round_sums(
-        *_pack(terms, weights, work), picks, ends, max_rank, tol, options.atol, storage, room
+    settings = Settings(
+        max_rank, tol, options.atol, storage, room, may_cut=is_auto, norm_only=False
     )
+    outcomes = kernels.round_sums(*_pack(terms, weights, work), picks, ends, *settings)
     asked = tol > 0 or options.atol > 0
     results: list[Result | None] = []
-    for core, columns, ranks, error, out_of_reach, bases, project, truncate in outcomes:
-        if math.isnan(error) or (storage and frobenius(core) >= np.finfo(dtype).max):
+    for core, columns, ranks, norm, error, out_of_reach, bases, project, truncate in outcomes:
+        if math.isnan(norm) or (storage and norm >= _LARGEST_SINGLE):
             results.append(None)
             continue
         if storage:
@@ -156,13 +173,13 @@ def _round_packed(
 
 def _pack(terms: Sequence[Term], weights: Array, work: np.dtype[Any]) -> tuple[Array, ...]:
     """Return the cores, the columns, the sizes and the weights, each as one array."""
-    weights = np.ascontiguousarray(weights, work)
+    weights = weights.astype(work)
     terms = [term if term.core.dtype is work else term.astype(work) for term in terms]
     if len(terms) == 1:
-        return terms[0].core.ravel(), terms[0].columns, terms[0].layout.table, weights
+        return terms[0].flat, terms[0].columns, terms[0].layout.table, weights
     # Joining bytes takes half the time of np.concatenate, and does not hand the GIL back and forth.
     join: Any = bytearray().join
-    cores = np.frombuffer(join([term.core for term in terms]), work)
+    cores = np.frombuffer(join([term.flat for term in terms]), work)
     columns = np.frombuffer(join([term.columns for term in terms]), work)
     sizes = np.frombuffer(join([term.layout.table for term in terms]), _INTEGER)
     return cores, columns, sizes.reshape(len(terms), 2, -1), weights

@@ -38,10 +38,11 @@ class Term:
     what lets a small sum reach the compiled kernel in a few microseconds.
     """
 
-    __slots__ = ("_rows", "columns", "core", "layout")
+    __slots__ = ("_rows", "columns", "core", "flat", "layout")
 
     def __init__(self, core: Array, columns: Array, layout: Layout) -> None:
         self.core = core
+        self.flat = core.ravel()  # a view, which stays writable for Numba if a user locks `core`
         self.columns = columns
         self.layout = layout
         self._rows: tuple[Array, ...] | None = None
@@ -57,7 +58,7 @@ class Term:
 
     def astype(self, dtype: np.dtype[Any]) -> Term:
         """Return the term in another type, sharing the arrays that already have it."""
-        core = self.core.astype(dtype, copy=False)
+        core = self.flat.astype(dtype, copy=False).reshape(self.core.shape)
         return Term(core, self.columns.astype(dtype, copy=False), self.layout)
 
     def scaled(self, number: complex) -> Term:
@@ -70,7 +71,9 @@ def term_from_rows(core: Array, rows: Sequence[Array]) -> Term:
     """Make a term from a core, which it adopts, and from transposed factors, which it copies."""
     shape = tuple([matrix.shape[1] for matrix in rows])
     columns = np.concatenate(rows, axis=None, dtype=core.dtype)
-    return Term(np.ascontiguousarray(core), columns, layout_of(shape, core.shape))
+    if not core.flags.carray:  # contiguous, aligned and writable
+        core = core.copy()
+    return Term(core, columns, layout_of(shape, core.shape))
 
 
 def equilibrated(term: Term) -> tuple[Array, list[Array]]:

@@ -8,12 +8,25 @@ import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from ..multilinear import Array
+
+
+class Settings(NamedTuple):
+    """How to round."""
+
+    max_rank: Array  # per mode, or empty
+    tol: float
+    atol: float
+    storage: float  # the relative error of storing the result
+    room: int  # the most entries of a core
+    may_cut: bool  # whether large bases may stop short of roundoff
+    norm_only: bool  # stop before ST-HOSVD
+
 
 class Kernels(NamedTuple):
     """The entry points for one number type. All of them release the GIL."""
 
     round_sums: Callable[..., Any]
-    norm: Callable[..., float]
     inner: Callable[..., Any]
     threads: int  # the cores that this process may use, or NUMBA_NUM_THREADS
 

@@ -49,9 +49,9 @@ def build(is_complex: bool) -> Kernels:
 
 def _compile_all(is_complex: bool, cache: bool) -> Kernels:
     number = types.complex128 if is_complex else types.float64
-    numbers = types.Array(number, 1, "C", readonly=True)
-    integers = types.Array(types.int64, 1, "C", readonly=True)
-    terms = (numbers, numbers, types.Array(types.int64, 3, "C", readonly=True))
+    numbers = types.Array(number, 1, "C")
+    integers = types.Array(types.int64, 1, "C")
+    terms = (numbers, numbers, types.Array(types.int64, 3, "C"))
     # Numba notices an edit only in the entry point's own file, so the name covers the others.
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
 
@@ -61,21 +61,18 @@ def _compile_all(is_complex: bool, cache: bool) -> Kernels:
         options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
         return numba.njit(arguments, cache=cache, **options)(named)  # type: ignore[call-overload]
 
-    real, count = types.float64, types.int64
+    sums = (*terms, numbers, integers, integers)
+    settings = (
+        integers,
+        types.float64,
+        types.float64,
+        types.float64,
+        types.int64,
+        types.boolean,
+        types.boolean,
+    )
     return Kernels(
-        round_sums=entry(
-            small_sum.round_sums,
-            *terms,
-            numbers,
-            integers,
-            integers,
-            integers,
-            real,
-            real,
-            real,
-            count,
-        ),
-        norm=entry(small_sum.norm, *terms, numbers, integers, count),
+        round_sums=entry(small_sum.round_sums, *sums, *settings),
         inner=entry(inner.inner, *terms, *terms),
         threads=numba.config.NUMBA_NUM_THREADS,  # type: ignore[attr-defined]
     )

@@ -56,26 +56,31 @@ def new_factorisation(count: int, size: int, most: int, dtype: Any) -> Factorisa
     )
 
 
-@borrowing
-def factorise(
-    state: Factorisation, most: int, allowed: float, roundoff: float, orthonormal: bool
-) -> tuple[int, float]:
-    """Grow a basis until ``Σ importance · residual length ≤ allowed``, or to `most` vectors.
+class Goal(NamedTuple):
+    """When a basis is large enough, by its *loss*: ``Σ importance · residual length``."""
 
-    Residuals up to a length of `roundoff` count as zero. Returns the size and that sum.
-    Without `orthonormal` the rows may drift from orthogonality, but the coordinates are still
-    those of an exact factorisation of nearly the same vectors (Björck and Paige, 1992).
-    """
-    size = 0
+    loss: float  # always enough
+    ample: int  # from this many vectors on ...
+    rough_loss: float  # ... this is enough too
+    most: int  # vectors, whatever the loss
+    roundoff: float  # residuals up to this length count as zero
+    # Without this the rows may drift from orthogonality, but the coordinates are still those of
+    # an exact factorisation of nearly the same vectors (Björck and Paige, 1992).
+    orthonormal: bool
+
+
+@borrowing
+def factorise(state: Factorisation, size: int, goal: Goal) -> tuple[int, float]:
+    """Grow a basis of `size` vectors until it meets the `goal`; return its size and its loss."""
     while True:
-        pivot, loss = _most_important(state, size, roundoff)
-        if loss <= allowed or size == most:
+        pivot, loss = _most_important(state, size, goal.roundoff)
+        if size == goal.most or loss <= (goal.loss if size < goal.ample else goal.rough_loss):
             return size, loss
         swap(state.rows[size], state.rows[pivot])
         state.lengths[size], state.lengths[pivot] = state.lengths[pivot], state.lengths[size]
         state.origins[size], state.origins[pivot] = state.origins[pivot], state.origins[size]
         before = state.lengths[size]
-        if orthonormal and before < _KEPT_LENGTH:  # vectors start at length 1
+        if goal.orthonormal and before < _KEPT_LENGTH:  # vectors start at length 1
             _orthogonalise_again(state, size)
             if state.lengths[size] < _KEPT_LENGTH * before:  # it was mostly roundoff
                 continue

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from ..multilinear import EPS, Array
-from .gram_schmidt import factorise, new_factorisation
+from .gram_schmidt import Goal, factorise, new_factorisation
 from .loops import (
     borrowing,
     buffer,
@@ -76,7 +76,15 @@ def _left_singular(core: Array, height: int, allowed: float) -> tuple[Array, Arr
         state.importance[row] = 1.0
     norm = length(state.lengths)
     negligible = _LEFT_BY_QR * min(allowed, norm)
-    count, _ = factorise(state, most, negligible, 0.0, False)
+    goal = Goal(
+        loss=negligible,
+        ample=most,
+        rough_loss=negligible,
+        most=most,
+        roundoff=0.0,
+        orthonormal=False,
+    )
+    count, _ = factorise(state, np.int64(0), goal)
 
     left = padded_matrix(count, height, core.dtype)
     for column in range(count):

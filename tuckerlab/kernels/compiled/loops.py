@@ -3,6 +3,9 @@
 A *padded* matrix has rows of a multiple of `WIDTH` entries, filled up with zeros. Loops take four
 rows at a time, which keeps the processor's pipelines full. Where fewer are left, the last row
 stands in for the missing ones, so that no loop needs a remainder.
+
+Numba compiles a function anew for an argument that is an integer literal. Where that would be
+slow, callers pass ``np.int64(0)``.
 """
 
 from __future__ import annotations
@@ -12,14 +15,18 @@ from typing import Any
 
 import numpy as np
 from numba import njit
-from numba.extending import register_jitable
 
 from ..multilinear import Array
 from .machine import WIDTH, add_products, add_up, axpy, load, peek, store, zeros
 
-compiled = register_jitable(error_model="numpy", no_cfunc_wrapper=True)
-# For functions that allocate nothing. Counting references to their arrays would double their time.
-borrowing = register_jitable(error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
+_INTERNAL: dict[str, Any] = {
+    "error_model": "numpy",
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
+compiled: Any = njit(**_INTERNAL)
+# For functions that allocate nothing, and so need not count references to their arrays.
+borrowing: Any = njit(**_INTERNAL, _nrt=False)  # type: ignore[call-overload]
 # For large functions with one caller. At every level of calls, LLVM compiles all below it again.
 inlined: Any = njit(inline="always")
 

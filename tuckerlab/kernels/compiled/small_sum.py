@@ -1,8 +1,5 @@
 """The whole of a small sum: bases, projection and ST-HOSVD, on one thread.
 
-The bases hold the factors to roundoff, and not just to the tolerance. A time step may turn a
-factor by less than `tol`, and cutting that away in every step would freeze the solution.
-
 A sum that is too large, or whose numbers are out of range, is *declined*. The NumPy methods then
 round it, or say what is wrong with it.
 """
@@ -12,149 +9,110 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numba.extending import register_jitable
 
 from ..budget import NOISE, allowance, estimated_error
-from ..multilinear import EPS, Array
-from .gram_schmidt import factorise
+from ..multilinear import Array
+from . import Settings
+from .bases import grow_bases, likely_missed
 from .hosvd import truncate_mode
-from .loops import borrowing, buffer, compiled, contract, inlined, length, scale_into
+from .loops import buffer, compiled, inlined, length, scale_into
 from .machine import nanoseconds
-from .stack import MOST_VECTORS, Stack, packed, stacked
+from .projection import project
+from .stack import Stack, packed, stacked
 
-compiled(allowance)
-compiled(estimated_error)
+register_jitable(allowance)
+register_jitable(estimated_error)
 
-_COLUMN_ROUNDOFF = 8 * EPS  # what Gram-Schmidt leaves of a unit column that lies in the span
-_PARTIAL_ROOMS = 4  # the partly projected terms may take this many times the room of a core
+# The bases may provably miss this share of the budget. In squares, ST-HOSVD keeps 99.5% of it.
+_MISSED = 0.1
+_EXPECTED_NORM = 0.25  # of the root sum square of the terms; a smaller sum may take a second try
 _HARMLESS_NOISE = 1e-3  # below this share of the budget, a lower bound on the noise will do
 _SECONDS = 1e-9
 
-# The core, the factors' columns, the ranks, the estimated error, whether the tolerance is out of
-# reach, and the seconds for the bases, the projection and the truncation.
-Outcome = tuple[Array, Array, Array, float, bool, float, float, float]
+# The core, the factors' columns and the ranks; the sum's norm, the estimated error and whether the
+# tolerance is out of reach; the seconds for the bases, the projection and the truncation.
+Outcome = tuple[Array, Array, Array, float, float, bool, float, float, float]
 
 
 def round_sums(
     cores: Array, columns: Array, sizes: Array, weights: Array, picks: Array, ends: Array,
-    max_rank: Array, tol: float, atol: float, storage: float, room: int,
+    max_rank: Array, tol: float, atol: float, storage: float, room: int, may_cut: bool,
+    norm_only: bool,
 ) -> list[Outcome]:  # fmt: skip
     """Round the sums whose `weights` and `picks` among the terms stop at `ends`.
 
-    `storage` is the relative error of storing a result, and `room` the most entries of a core.
-    The error of a declined sum is NaN.
+    The other arguments are those of `Settings`, which Numba reads faster one by one.
+    The norm of a declined sum is NaN.
     """
     terms, outcomes, start = packed(cores, columns, sizes), [], 0
+    settings = Settings(max_rank, tol, atol, storage, room, may_cut, norm_only)
     for end in ends:
         started = nanoseconds()
         stack = stacked(terms, picks[start:end], weights[start:end])
-        outcomes.append(_round(stack, max_rank, tol, atol, storage, room, started))
+        outcomes.append(_round(stack, settings, started))
         start = end
     return outcomes
 
 
-def norm(
-    cores: Array, columns: Array, sizes: Array, weights: Array, picks: Array, room: int
-) -> float:
-    """Return the norm of one sum, good to the roundoff of its terms; NaN if declined."""
-    stack = stacked(packed(cores, columns, sizes), picks, weights)
-    if stack.scale == 0:
-        return 0.0
-    if not _find_bases(stack, room):
-        return math.nan
-    return stack.scale * length(_project(stack, range(len(picks))))
-
-
 @inlined
-def _round(
-    stack: Stack, max_rank: Array, tol: float, atol: float, storage: float, room: int, started: int
-) -> Outcome:
-    if stack.scale == 0 or not _find_bases(stack, room):
-        core, columns, ranks = _zero(stack.shape, stack.cores)
-        error = 0.0 if stack.scale == 0 else math.nan
-        return core, columns, ranks, error, False, (nanoseconds() - started) * _SECONDS, 0.0, 0.0
-    found = nanoseconds()
-    core = _project(stack, range(len(stack.ranks)))
+def _round(stack: Stack, settings: Settings, started: int) -> Outcome:
+    core, norm, missed, projecting = _core(stack, settings)
     projected = nanoseconds()
-
-    norm = length(core)
-    budget = max(tol * norm, atol / stack.scale)
-    allowed = allowance(norm, budget, _noise(stack, min(budget, norm)), storage * norm, 0.0)
-    if allowed.is_noise:
+    columns, ranks = core, stack.sizes
+    error, out_of_reach, is_zero = 0.0, False, norm == 0
+    if stack.scale > 0 and not math.isnan(norm) and not settings.norm_only:
+        budget, storage = _budget(stack, settings, norm), settings.storage * norm
+        allowed = allowance(norm, budget, _noise(stack, min(budget, norm)), storage, missed)
+        error, out_of_reach, is_zero = 1.0, allowed.out_of_reach, allowed.is_noise
+        if not is_zero:
+            core, columns, ranks, discarded = _st_hosvd(stack, core, allowed.cut, settings.max_rank)
+            error = estimated_error(
+                norm, discarded, likely_missed(stack) if missed else 0.0, 1.0, storage
+            )
+            scale_into(core, stack.scale, core)
+    if is_zero:
         core, columns, ranks = _zero(stack.shape, stack.cores)
-        error = 1.0
-    else:
-        core, columns, ranks, discarded = _st_hosvd(stack, core, allowed.cut, max_rank)
-        error = estimated_error(norm, discarded, 0.0, 1.0, storage * norm)
-        scale_into(core, stack.scale, core)
     return (
-        core, columns, ranks, error, allowed.out_of_reach,
-        (found - started) * _SECONDS,
-        (projected - found) * _SECONDS,
+        core, columns, ranks,
+        norm * stack.scale, error, out_of_reach,
+        (projected - started - projecting) * _SECONDS,
+        projecting * _SECONDS,
         (nanoseconds() - projected) * _SECONDS,
     )  # fmt: skip
 
 
-@compiled
-def _find_bases(stack: Stack, room: int) -> bool:
-    """Find the bases and set their `sizes`. Return False to decline the sum."""
-    if math.isnan(stack.scale):
-        return False
-    entries = 1
-    for mode, state in enumerate(stack.modes):
-        complete = min(len(state.rows), stack.shape[mode])
-        most = min(complete, min(MOST_VECTORS, room // entries))
-        # The terms have a joint norm of 1, so a loss of EPS is their own roundoff.
-        size, loss = factorise(state, most, EPS, _COLUMN_ROUNDOFF, True)
-        if size < complete and loss > EPS:
-            return False
-        stack.sizes[mode] = size
-        entries *= size
-    return _partial_entries(stack.ranks, stack.sizes) <= _PARTIAL_ROOMS * room
+@inlined
+def _core(stack: Stack, settings: Settings) -> tuple[Array, float, float, int]:
+    """Return the core, its norm, a bound on what it misses, and the time spent projecting.
+
+    All are in units of the stack's scale. The norm is NaN for a sum that is declined.
+    """
+    if not stack.scale > 0:
+        return stack.cores, stack.scale, 0.0, 0
+    core, norm, missed, projecting = stack.cores, _EXPECTED_NORM, 0.0, 0
+    # A core's norm never exceeds the sum's, so a second try, which aims by it, cannot fall short.
+    for _ in range(2):
+        missed = grow_bases(stack, _may_miss(stack, settings, norm), settings.room)
+        if math.isnan(missed):
+            return core, missed, missed, 0
+        before = nanoseconds()
+        core = project(stack, range(len(stack.ranks)))
+        projecting += nanoseconds() - before
+        norm = length(core)
+        if missed <= _may_miss(stack, settings, norm):
+            break
+    return core, norm, missed, projecting
 
 
-@borrowing
-def _partial_entries(ranks: Array, sizes: Array) -> float:
-    """Bound the entries of all terms on their way to `sizes`, before the last mode."""
-    total, last = 0.0, len(sizes) - 1
-    for term in range(len(ranks)):
-        entries = float(ranks[term, last])
-        for mode in range(last):
-            entries *= max(ranks[term, mode], sizes[mode])
-        total += entries
-    return total
+@inlined
+def _budget(stack: Stack, settings: Settings, norm: float) -> float:
+    return max(settings.tol * norm, settings.atol / stack.scale)
 
 
-@compiled
-def _project(stack: Stack, terms: range) -> Array:
-    """Return the flat core, in the bases, of some of the terms."""
-    sizes, last, dtype = stack.sizes, len(stack.sizes) - 1, stack.cores.dtype
-    others, largest = 1, 0
-    for mode in range(last):
-        others *= sizes[mode]
-    for term in terms:
-        entries = stack.starts[term + 1] - stack.starts[term]
-        for mode in range(last - 1):
-            entries = entries // stack.ranks[term, mode] * sizes[mode]
-            largest = max(largest, entries)
-    work, spare = buffer(largest, dtype), buffer(largest, dtype)
-    top, bottom = stack.first_rows[terms.start, last], stack.first_rows[terms.stop, last]
-    partial, filled = buffer((bottom - top) * others, dtype), 0
-
-    # Contract all modes but the last term by term. The last product also adds the terms up.
-    for term in terms:
-        tensor = stack.cores[stack.starts[term] : stack.starts[term + 1]]
-        if last == 0:
-            scale_into(partial[filled:], 1.0, tensor)
-        for mode in range(last):
-            first, stop = stack.first_rows[term, mode], stack.first_rows[term + 1, mode]
-            out = work if mode < last - 1 else partial[filled:]
-            count = contract(tensor, stack.modes[mode].coordinates[first:stop], sizes[mode], out)
-            tensor = out[:count]
-            work, spare = spare, work
-        filled += len(tensor)
-    core = buffer(others * sizes[last], dtype)
-    contract(partial, stack.modes[last].coordinates[top:bottom], sizes[last], core)
-    return core
+@inlined
+def _may_miss(stack: Stack, settings: Settings, norm: float) -> float:
+    return _MISSED * _budget(stack, settings, norm) if settings.may_cut else 0.0
 
 
 @inlined
@@ -169,7 +127,7 @@ def _noise(stack: Stack, at_stake: float) -> float:
     total = 0.0
     for term in range(len(stack.ranks)):
         size = length(stack.cores[stack.starts[term] : stack.starts[term + 1]])
-        total += max(size, length(_project(stack, range(term, term + 1)))) if matters else size
+        total += max(size, length(project(stack, range(term, term + 1)))) if matters else size
     return NOISE * total
 
 

@@ -16,7 +16,7 @@ _VANISHING = 1e-290
 # A result this far above what could have been lost in that way has lost nothing.
 TRUSTED = 1e-250
 _LARGEST = 1e280  # leaves room to add the terms up
-MOST_VECTORS = 160  # in a basis; beyond this, blocked algorithms win
+MOST_VECTORS = 128  # in a basis; beyond this, blocked algorithms win
 
 
 class Packed(NamedTuple):
@@ -33,7 +33,8 @@ class Stack(NamedTuple):
 
     modes: list[Factorisation]  # per mode, the stacked columns
     shape: Array
-    sizes: Array  # of the bases, once they are found
+    bounds: Array  # the largest size that each basis could need
+    sizes: Array  # of the bases so far
     ranks: Array  # (terms, N)
     first_rows: Array  # (terms + 1, N): where each term begins among the stacked columns
     cores: Array  # flat, end to end
@@ -65,10 +66,11 @@ def stacked(terms: Packed, picks: Array, weights: Array) -> Stack:
     starts = np.empty(count + 1, np.int64)
     _locate(terms, picks, ranks, first_rows, starts)
 
-    modes = []
+    modes, bounds, sizes = [], np.empty(order, np.int64), np.empty(order, np.int64)
     for mode in range(order):
         height = first_rows[count, mode]
-        most = min(min(height, shape[mode]), MOST_VECTORS)
+        bounds[mode], sizes[mode] = min(height, shape[mode]), 0
+        most = min(bounds[mode], MOST_VECTORS)
         modes.append(new_factorisation(height, shape[mode], most, dtype))
 
     cores, magnitudes = buffer(starts[count], dtype), np.empty(starts[count])
@@ -78,7 +80,7 @@ def stacked(terms: Packed, picks: Array, weights: Array) -> Stack:
         reach[term] = _magnification(abs(weights[term])) * _magnification(length(given))
         # The outer product of the columns' lengths, built up from the last mode.
         lengths, end = magnitudes[starts[term] :], terms.starts[pick + 1, 1]
-        lengths[0], filled = 1.0, 1
+        lengths[0], filled = 1.0, np.int64(1)
         for mode in range(order - 1, -1, -1):
             rank = ranks[term, mode]
             columns = terms.columns[end - rank * shape[mode] : end]
@@ -101,7 +103,7 @@ def stacked(terms: Packed, picks: Array, weights: Array) -> Stack:
             magnitudes[at] = squared(cores[at])
         for mode in range(order):
             _weigh_columns(magnitudes, starts, ranks, mode, modes[mode].importance)
-    return Stack(modes, shape, np.empty(order, np.int64), ranks, first_rows, cores, starts, scale)
+    return Stack(modes, shape, bounds, sizes, ranks, first_rows, cores, starts, scale)
 
 
 @borrowing

@@ -1,0 +1,73 @@
+"""The core of a stacked sum in its bases."""
+
+from __future__ import annotations
+
+from ..multilinear import Array
+from .loops import borrowing, buffer, compiled, contract, inlined, scale_into
+from .stack import Stack
+
+# Terms are added up in groups of this many columns: enough to pay for a pass over the core, and
+# few enough for the cache.
+_GROUP = 48
+
+
+@borrowing
+def can_project(ranks: Array, sizes: Array, room: int) -> bool:
+    """Tell whether every term stays within `room` entries on its way from its ranks to `sizes`."""
+    for term in range(len(ranks)):
+        entries = 1.0
+        for mode in range(len(sizes)):
+            entries *= max(ranks[term, mode], sizes[mode])
+        if entries > room:
+            return False
+    return True
+
+
+@compiled
+def project(stack: Stack, terms: range) -> Array:
+    """Return the flat core of some of the terms.
+
+    All modes but the last are contracted term by term. The last product also adds the terms up.
+    """
+    sizes, last, dtype = stack.sizes, len(stack.sizes) - 1, stack.cores.dtype
+    others, largest, widest = 1, 0, _GROUP
+    for mode in range(last):
+        others *= sizes[mode]
+    for term in terms:
+        widest = max(widest, stack.ranks[term, last])
+        entries = stack.starts[term + 1] - stack.starts[term]
+        for mode in range(last - 1):
+            entries = entries // stack.ranks[term, mode] * sizes[mode]
+            largest = max(largest, entries)
+    work, spare = buffer(largest, dtype), buffer(largest, dtype)
+    rows = stack.first_rows[:, last]
+    partial = buffer(min(widest, rows[terms.stop] - rows[terms.start]) * others, dtype)
+    core = buffer(others * sizes[last], dtype)
+    addend = buffer(len(core) if rows[terms.stop] - rows[terms.start] > widest else 0, dtype)
+
+    first = terms.start  # of the group
+    for term in terms:
+        _contract_leading(stack, term, work, spare, partial[(rows[term] - rows[first]) * others :])
+        if term + 1 == terms.stop or rows[term + 2] - rows[first] > widest:
+            coordinates = stack.modes[last].coordinates[rows[first] : rows[term + 1]]
+            out = core if first == terms.start else addend
+            contract(partial[: len(coordinates) * others], coordinates, sizes[last], out)
+            for at in range(0 if first == terms.start else len(core)):
+                core[at] += addend[at]
+            first = term + 1
+    return core
+
+
+@inlined
+def _contract_leading(stack: Stack, term: int, work: Array, spare: Array, partial: Array) -> None:
+    """Contract all modes of a term but the last, into `partial`."""
+    last = len(stack.sizes) - 1
+    tensor = stack.cores[stack.starts[term] : stack.starts[term + 1]]
+    if last == 0:
+        scale_into(partial, 1.0, tensor)
+    for mode in range(last):
+        first, stop = stack.first_rows[term, mode], stack.first_rows[term + 1, mode]
+        out = work if mode < last - 1 else partial
+        count = contract(tensor, stack.modes[mode].coordinates[first:stop], stack.sizes[mode], out)
+        tensor = out[:count]
+        work, spare = spare, work
