@@ -19,16 +19,24 @@ import pandas as pd
 import tuckerlab
 from tuckerlab.experiments import textbook
 from tuckerlab.experiments.measure import interleaved
-from tuckerlab.problems.synthetic import decaying_sum, unrelated_sum
+from tuckerlab.problems.synthetic import cancelling_sum, decaying_sum, unrelated_sum
 
 TOL = 1e-6
+
+
+def cancelling(d: int, *, n: int, order: int, rank: int, rng: int) -> list[tuckerlab.Tucker]:
+    """Return Figure 2's kind of sum, with the next even number of terms."""
+    return cancelling_sum(d + d % 2, n=n, order=order, noise_rank=rank, rng=rng)[0]
+
+
 KINDS = {
     "low rank": partial(decaying_sum, decay=1.0, directions=8),
     "decaying": partial(decaying_sum, decay=0.4, directions=30),
     "unrelated": unrelated_sum,
+    "cancelling": cancelling,
 }
 ORDERS, TERMS, SIZES, RANKS = (2, 3, 4, 5), (1, 3, 10, 30, 100), (30, 200, 2000), (1, 4, 12)
-LARGEST_CORE = 2**21  # entries; a larger sum, or a larger block core, takes seconds a call
+LARGEST_CORE, LARGEST_RANK = 2**21, 400  # past these, a sum or a block core takes seconds a call
 
 
 def other_checkout(folder: str) -> ModuleType:
@@ -44,7 +52,8 @@ def measure(kind: str, order: int, d: int, n: int, rank: int, other: ModuleType 
     terms = KINDS[kind](d, n=n, order=order, rank=rank, rng=0)
     pairs = [(x.core, x.factors) for x in terms]
     runs = {"auto": partial(tuckerlab.round_sum, terms, tol=TOL, rng=0)}
-    if (d * rank) ** order <= LARGEST_CORE and d * rank <= 400:
+    stacked = sum(x.ranks[0] for x in terms)
+    if stacked**order <= LARGEST_CORE and stacked <= LARGEST_RANK:
         runs["textbook"] = partial(textbook.round_sum, pairs, TOL)
     if other:
         runs["other"] = partial(other.round_sum, [other.Tucker(*p) for p in pairs], tol=TOL, rng=0)
@@ -58,16 +67,17 @@ def main() -> None:
     other = other_checkout(sys.argv[1]) if len(sys.argv) > 1 else None
     rows = []
     for kind, order, d, n, rank in itertools.product(KINDS, ORDERS, TERMS, SIZES, RANKS):
-        most = {"low rank": 8, "decaying": 16, "unrelated": math.inf}[kind]
+        most = {"low rank": 8, "decaying": 16, "unrelated": math.inf, "cancelling": 5}[kind]
         result = min(d * rank, n, most)
-        if result <= 400 and max(result**order, d * rank**order) <= LARGEST_CORE:
+        if result <= LARGEST_RANK and max(result**order, d * rank**order) <= LARGEST_CORE:
             case = {"kind": kind, "order": order, "d": d, "n": n, "rank": rank}
             rows.append(case | measure(**case, other=other))
     table = pd.DataFrame(rows)
     for rival in table.columns.intersection(["textbook", "other"]):
         own = table[rival].dropna()
-        print(f"\n{rival} / auto in {len(own)} cases: median {own.median():.2f}, and at least")
-        print(table.nsmallest(25, rival).round(2).to_string(index=False))
+        print(f"\n{rival} / auto in {len(own)} cases: median {own.median():.2f}")
+        print(f"below 1 in {(own < 1).sum()}, and below 0.9 in {(own < 0.9).sum()}. The lowest:")
+        print(table.nsmallest(10, rival).round(2).to_string(index=False))
 
 
 if __name__ == "__main__":

@@ -1,8 +1,10 @@
+import contextlib
 import os
 from pathlib import Path
 
 import numpy as np
 import pytest
+from engines import without_numba
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -20,3 +22,10 @@ def outside_data():
     if not folder:
         pytest.skip("set TUCKERLAB_TEST_DATA to the folder of published test data")
     return Path(folder)
+
+
+@pytest.fixture(scope="module", params=["compiled", "numpy"])
+def both_engines(request):
+    """Run a module's tests with the compiled kernels, and again as if Numba were missing."""
+    with without_numba() if request.param == "numpy" else contextlib.nullcontext():
+        yield

@@ -11,6 +11,7 @@ from tuckerlab.problems.hard import FAMILIES, hard_sum
 from tuckerlab.problems.synthetic import decaying_sum, low_rank_sum, unrelated_sum
 from tuckerlab.summation import probes
 
+pytestmark = pytest.mark.usefixtures("both_engines")
 promising = pytest.mark.parametrize("method", ["adaptive", "direct", "auto"])
 
 

@@ -9,6 +9,8 @@ from tuckerlab.problems.hard import hard_sum
 from tuckerlab.problems.synthetic import decaying_sum
 from tuckerlab.summation import METHODS
 
+pytestmark = pytest.mark.usefixtures("both_engines")
+
 
 @pytest.mark.parametrize("method", METHODS)
 def test_each_sum_keeps_its_own_ranks_scale_shape_and_place(method, rng):

@@ -1,5 +1,6 @@
 """The project's own files agree with each other, and the documented examples run."""
 
+import ast
 import doctest
 import re
 import runpy
@@ -58,3 +59,37 @@ def test_notebooks_are_committed_with_static_images_and_parameters(path):
 def test_tables_in_the_docs_are_those_of_the_recorded_run():
     for page, expected in runpy.run_path(str(ROOT / "docs/tables.py"))["updated_pages"]().items():
         assert page.read_text("utf-8") == expected, "run python docs/tables.py"
+
+
+# Each may import from those before it, and from its own.
+LAYERS = [
+    "_resources _files",
+    "kernels",
+    "_checks",
+    "summation",
+    "_chain _foreign _parts _pickling",
+    "tucker",
+    "rounding",
+    "solvers",
+    "io _moved",
+    "__init__",
+    "problems",
+    "experiments",
+    "plots",
+    "reproduction",
+    "dashboard",
+    "cli __main__",
+]
+
+
+def test_imports_point_one_way_and_take_no_private_name():
+    rank = {name: at for at, names in enumerate(LAYERS) for name in names.split()}
+    for path in (ROOT / "tuckerlab").rglob("*.py"):
+        place = path.relative_to(ROOT / "tuckerlab").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                module = [*place[: -node.level], *filter(None, (node.module or "").split("."))]
+                for name in (alias.name for alias in node.names):
+                    assert not (node.module and name.startswith("_")), (path, name)
+                    layer = rank.get([*module, name][0], rank["__init__"])
+                    assert layer <= rank[place[0]], (path, module)

@@ -24,6 +24,7 @@ from tuckerlab import RoundoffWarning, TooLargeError, Tucker, relative_error, ro
 from tuckerlab.problems.synthetic import decaying_sum, low_rank_sum
 from tuckerlab.summation import METHODS, blocks, stacked
 
+pytestmark = pytest.mark.usefixtures("both_engines")
 every_method = pytest.mark.parametrize("method", METHODS)
 
 

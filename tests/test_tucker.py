@@ -9,11 +9,21 @@ import scipy.sparse
 import tensorly
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import assert_orthonormal, dense, draw, error, random_tucker, st_hosvd_ranks
+from reference import (
+    assert_orthonormal,
+    dense,
+    dense_sum,
+    draw,
+    error,
+    mixed_terms,
+    random_tucker,
+    st_hosvd_ranks,
+)
 
 from tuckerlab import TooLargeError, Tucker, TuckerSum, relative_error, round_sum
 from tuckerlab.problems.synthetic import low_rank_sum, unrelated_sum
 
+pytestmark = pytest.mark.usefixtures("both_engines")
 sizes = st.lists(st.tuples(st.integers(1, 5), st.integers(1, 4)), min_size=1, max_size=5)
 
 
@@ -158,4 +168,48 @@ def test_import_loads_nothing_heavier_than_scipy():
     code = "import sys, tuckerlab; print(*{m.split('.')[0] for m in sys.modules})"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "numpy" in loaded
-    assert not {"pandas", "matplotlib", "holoviews", "dask", "tensorly", "skfem"} & set(loaded)
+    assert not {"pandas", "matplotlib", "holoviews", "dask", "tensorly", "skfem", "numba"} & set(
+        loaded
+    )
+
+
+def test_long_chains_keep_their_order_and_signs_and_share_their_start(rng):
+    x, y = (random_tucker(rng, (4, 5), (2, 2)) for _ in range(2))
+    long = sum([x, y] * 50_000)
+    first, second = long + x, y - (long - 2j * (x + y))
+    assert first.terms == (x, y) * 50_000 + (x,) and (first.weights == 1).all()
+    assert second.weights.tolist() == [1, *[-1] * 100_000, 2j, 2j]
+    assert len(pickle.loads(pickle.dumps(long)).terms) == 100_000
+    with pytest.raises(ValueError, match="size 6 in mode 1"):
+        long + random_tucker(rng, (4, 6), (1, 1))
+
+
+@pytest.mark.parametrize("dtypes", [(float, float), (float, complex), (complex, np.float32)])
+@pytest.mark.parametrize(
+    ("counts", "shape"),
+    [
+        ((40, 50), (5, 6, 7)),
+        ((1200, 3), (5, 6, 7)),
+        ((35, 40), (70, 70, 70)),
+        ((40, 40), (3000, 4)),
+    ],
+)
+def test_inner_product_of_long_sums(rng, counts, shape, dtypes):
+    s, t = (
+        TuckerSum(mixed_terms(rng, shape, count, 3, dtype), draw(rng, count, dtype))
+        for count, dtype in zip(counts, dtypes)
+    )
+    expected = np.vdot(dense_sum(s.terms, s.weights), dense_sum(t.terms, t.weights))
+    assert s.inner(t) == pytest.approx(expected, rel=1e-10)
+    assert (0 * s).inner(t) == 0
+
+
+class Labelled(Tucker):
+    pass
+
+
+def test_a_subclass_is_pickled_with_its_attributes():
+    x = Labelled([2.0], [[[1.0], [2.0]]])
+    x.label = "density"
+    y = pickle.loads(pickle.dumps(x))
+    assert (type(y), y.label, y.to_dense().tolist()) == (Labelled, "density", [2, 4])

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from collections.abc import Sequence
-from numbers import Integral, Real
+from numbers import Integral, Number, Real
 from typing import Any
 
 import numpy as np
@@ -25,8 +26,8 @@ def numeric_array(value: Any, name: str) -> Array:
 
 
 def is_finite(array: Array) -> bool:
-    """Tell whether no entry is NaN or inf. On a small array, counting is faster than `all`."""
-    return bool(np.count_nonzero(np.isfinite(array)) == array.size)
+    """Tell whether no entry is NaN or inf. On a small array, a search of bytes beats `all`."""
+    return 0 not in np.isfinite(array).tobytes()
 
 
 def floating_array(value: Any, name: str) -> Array:
@@ -87,6 +88,19 @@ def non_negative(value: Any, name: str) -> float:
     if not 0 <= float(value) < math.inf:
         raise ValueError(f"{name} must be finite and not negative, not {value}")
     return float(value)
+
+
+def scalar(value: Any) -> complex | None:
+    """Return a finite Python number, which leaves single precision single; None for no number."""
+    if isinstance(value, float | int):
+        number: complex = float(value)
+    elif isinstance(value, Number):
+        number = complex(value) if np.iscomplexobj(value) else float(value)  # type: ignore
+    else:
+        return None
+    if not cmath.isfinite(number):
+        raise ValueError(f"cannot scale a tensor by {value}")
+    return number
 
 
 def tolerance(tol: Any, dtype: np.dtype[Any]) -> float:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from ._checks import floating_array, is_finite, numeric_array
-from .kernels.multilinear import Array
-from .summation.terms import Term, term_from_rows
+from .summation.terms import Layout, Term, layout_of
 
 
 def checked_term(core: Any, factors: Any) -> Term:
@@ -16,28 +16,33 @@ def checked_term(core: Any, factors: Any) -> Term:
     array = floating_array(core, "the core")
     if not np.iterable(factors):
         raise TypeError("factors must be a list with one matrix per mode")
-    matrices = [floating_array(f, f"the factor of mode {k}") for k, f in enumerate(factors)]
-    _check_sizes(array, matrices)
-    array = np.array(array, np.result_type(array, *matrices), order="C")
-    term = term_from_rows(array, [matrix.T for matrix in matrices])
-    if not (is_finite(array) and is_finite(term.columns)):  # one look at all modes, then which
+    matrices, dtype = list(factors), array.dtype
+    for mode, matrix in enumerate(matrices):
+        if type(matrix) is not np.ndarray or matrix.dtype is not dtype:
+            matrices[mode] = floating_array(matrix, f"the factor of mode {mode}")
+            dtype = np.result_type(dtype, matrices[mode])
+    layout = _checked_layout(array.shape, tuple([matrix.shape for matrix in matrices]))
+    columns = np.concatenate([matrix.ravel("F") for matrix in matrices], dtype=dtype)
+    if not (is_finite(array) and is_finite(columns)):  # one look at all modes, then which
         numeric_array(array, "the core")
         for mode, matrix in enumerate(matrices):
             numeric_array(matrix, f"the factor of mode {mode}")
-    return term
+    return Term(array.astype(dtype, "C"), columns, layout)
 
 
-def _check_sizes(array: Array, matrices: list[Array]) -> None:
-    if array.ndim != len(matrices) or not matrices:
+@lru_cache(maxsize=4096)
+def _checked_layout(ranks: tuple[int, ...], shapes: tuple[tuple[int, ...], ...]) -> Layout:
+    if len(ranks) != len(shapes) or not shapes:
         raise ValueError(
-            f"the core has {array.ndim} modes and there are {len(matrices)} factors; "
+            f"the core has {len(ranks)} modes and there are {len(shapes)} factors; "
             "give one factor per mode, and at least one mode"
         )
-    for mode, (matrix, rank) in enumerate(zip(matrices, array.shape)):
-        if matrix.ndim != 2 or matrix.shape[1] != rank or matrix.size == 0:
-            transposed = matrix.ndim == 2 and matrix.shape[0] == rank > 0
+    for mode, (shape, rank) in enumerate(zip(shapes, ranks, strict=True)):
+        if len(shape) != 2 or shape[1] != rank or 0 in shape:
+            transposed = len(shape) == 2 and shape[0] == rank > 0
             raise ValueError(
-                f"the factor of mode {mode} has shape {matrix.shape}, but the core of shape "
-                f"{array.shape} needs a non-empty (n, {rank}) matrix"
+                f"the factor of mode {mode} has shape {shape}, but the core of shape "
+                f"{ranks} needs a non-empty (n, {rank}) matrix"
                 + ("; it looks transposed" if transposed else "")
             )
+    return layout_of(tuple(shape[0] for shape in shapes), ranks)

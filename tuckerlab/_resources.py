@@ -1,9 +1,11 @@
-"""What a computation may take from the machine: memory and BLAS threads."""
+"""What a computation may take from the machine: memory and threads."""
 
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -79,6 +81,36 @@ def reuse_freed_memory() -> None:
     time of a mid-sized sum. The block is never touched, and other allocators ignore it.
     """
     np.empty(31 * 2**20, np.uint8)
+
+
+def run_on_threads(work: Callable[[Any], None], items: Sequence[Any], threads: int) -> None:
+    """Call `work` on every item, from up to `threads` threads, this one among them.
+
+    The helpers end with the call, also after an error or Ctrl-C, so a fork inherits no pool.
+    """
+    pending = deque(items)
+
+    def drain() -> None:
+        try:
+            while True:
+                try:
+                    item = pending.popleft()
+                except IndexError:
+                    return
+                work(item)
+        finally:
+            pending.clear()  # after an error, the others stop too
+
+    helpers = min(threads, len(items)) - 1
+    if helpers < 1:
+        return drain()
+    with ThreadPoolExecutor(helpers) as pool:
+        futures: list[Any] = []
+        with suppress(RuntimeError):  # no thread may start, as at exit: this one does it all
+            futures += (pool.submit(drain) for _ in range(helpers))
+        drain()
+        for future in futures:
+            future.result()
 
 
 @cache

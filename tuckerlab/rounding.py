@@ -11,7 +11,7 @@ import numpy as np
 from .kernels.multilinear import Array
 from .summation.dispatch import round_all, warn_of_roundoff
 from .summation.options import Options
-from .tucker import Tucker, TuckerSum, plain_sum, rounded, tensor_of
+from .tucker import Tucker, TuckerSum, plain_sum, rounded, tensor_from
 
 
 def round_sum(
@@ -49,7 +49,8 @@ def round_sum(
         A limit on the result's ranks.
     method : str
         ``"auto"``
-            ``"direct"`` or ``"adaptive"``, chosen from the sizes.
+            ``"direct"`` or ``"adaptive"``, chosen from the sizes. Small sums, as in a solver,
+            run in one compiled kernel.
         ``"adaptive"``
             A Khatri-Rao sketch, grown until fresh probes show that the tolerance is met.
             Linear in the number of terms.
@@ -119,8 +120,9 @@ def round_sums(
 ) -> list[Tucker]:
     """Round many independent sums at once, with far less overhead than a loop.
 
-    Each sum keeps its own ranks and the promise of `round_sum`, relative to its own norm. Sums
-    that agree in shape, dtype and number of terms share kernel calls and test matrices.
+    Each sum keeps its own ranks and the promise of `round_sum`, relative to its own norm. With
+    ``"auto"`` and ``"direct"``, small sums run on all cores, and each gives to the bit what
+    `round_sum` gives. The paper's methods share NumPy calls and test matrices among the sums.
 
     Parameters
     ----------
@@ -159,7 +161,7 @@ def round_sums(
             raise type(error)(f"sum {index}: {error}") from None
     results = round_all(checked, options)
     warn_of_roundoff(results)
-    return [tensor_of(result.term, result.info) for result in results]
+    return [tensor_from(result) for result in results]
 
 
 def relative_error(terms: Any, z: Any, weights: Sequence[complex] | Array | None = None) -> float:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import cmath
 import math
 from collections.abc import Iterable, Sequence
-from numbers import Integral, Number
+from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from . import _checks
 from ._chain import Link, Run, unroll
 from ._foreign import parts_of, rank_one_terms
 from ._parts import checked_term
+from ._pickling import State, restore, state_of
 from ._resources import format_bytes
 from .kernels.multilinear import Array
 from .summation.dense import compress, entries, expand
@@ -22,17 +23,50 @@ from .summation.dispatch import round_one, warn_of_roundoff
 from .summation.inner import inner_of_sums, inner_of_terms
 from .summation.norm import norm_of_sum
 from .summation.options import Options
-from .summation.terms import Sum, SumInfo, Term, term_from_rows
+from .summation.terms import Result, Sum, Term, term_from_rows
 
 _ONE = np.ones(1)  # the weights of a lone tensor
+
+
+@dataclass(frozen=True, slots=True)
+class SumInfo:
+    """How a rounded sum was computed.
+
+    Attributes
+    ----------
+    method : str
+        The method that ran; never ``"auto"``.
+    error : float or None
+        Estimated relative error; None for ``"krp"``, ``"kron"`` and ``"eager"``.
+    sketch_sizes : tuple of int
+        Columns of each mode's test matrix; empty for a deterministic method.
+    timings : dict
+        Seconds by stage. Sums that share NumPy calls in a batch share their time equally.
+    """
+
+    method: str
+    error: float | None
+    sketch_sizes: tuple[int, ...]
+    timings: dict[str, float]
 
 
 class _Linear:
     """What a tensor and a sum of tensors have in common."""
 
-    __slots__ = ()
+    __slots__ = ("_shape",)
+    _shape: tuple[int, ...]
     __array_ufunc__ = None  # a NumPy scalar on the left defers to __rmul__
     __iter__ = None  # __getitem__ alone would make list(x) expand the tensor
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The mode sizes."""
+        return self._shape
+
+    @property
+    def ndim(self) -> int:
+        """The order: the number of modes."""
+        return len(self._shape)
 
     def __add__(self, other: Any) -> TuckerSum:
         return _linked(self, other, 1.0)
@@ -56,7 +90,7 @@ class _Linear:
         return self * -1
 
     def __truediv__(self, scalar: complex) -> Any:
-        number = _scalar(scalar)
+        number = _checks.scalar(scalar)
         return NotImplemented if number is None else self * (1 / number)
 
     def round(self, tol: float = 1e-6, **options: Any) -> Tucker:
@@ -75,11 +109,11 @@ class _Linear:
         return norm_of_sum(plain_sum(self))
 
     def inner(self, other: Any) -> Any:
-        """Return the sum of ``conj(self) * other`` over all entries, as `numpy.vdot` does."""
-        if (
-            type(self) is type(other) is Tucker
-            and self._term.layout.shape == other._term.layout.shape
-        ):
+        """Return the sum of ``conj(self) * other`` over all entries, as `numpy.vdot` does.
+
+        It is good to the roundoff of the terms, about ``ε Σ|a_i|·‖X_i‖ Σ|b_j|·‖Y_j‖``.
+        """
+        if isinstance(self, Tucker) and isinstance(other, Tucker) and self._shape == other._shape:
             return inner_of_terms(self._term, other._term)
         left, right = plain_sum(self), plain_sum(TuckerSum([other]))
         if left.shape != right.shape:
@@ -120,18 +154,18 @@ class Tucker(_Linear):
     info: SumInfo | None
 
     def __init__(self, core: ArrayLike, factors: Iterable[ArrayLike]) -> None:
-        self._term = checked_term(core, factors)
-        self.info = None
+        self._hold(checked_term(core, factors), None)
+
+    def _hold(self, term: Term, info: SumInfo | None) -> None:
+        self._term, self._shape, self.info = term, term.layout.shape, info
 
     # Pickles keep the form of release 0.1.0, whatever a Term holds.
-    def __getstate__(self) -> tuple[None, dict[str, Any]]:
-        arrays = {"_core": self.core, "_rows": self._term.rows}
-        return None, arrays | {"_shape": self.shape, "info": self.info}
+    def __getstate__(self) -> State:
+        return state_of(self, ["_term"], _core=self.core, _rows=self._term.rows)
 
-    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
-        fields = state[1]
-        self._term = term_from_rows(fields["_core"], fields["_rows"])
-        self.info = fields["info"]
+    def __setstate__(self, state: State) -> None:
+        fields = restore(self, state, ["_core", "_rows"])
+        self._hold(term_from_rows(fields["_core"], fields["_rows"]), fields["info"])
 
     @classmethod
     def from_dense(
@@ -146,7 +180,7 @@ class Tucker(_Linear):
         """
         result = compress(_checks.numeric_array(a, "the array"), tol, max_rank)
         tensor = cls.__new__(cls)
-        tensor._term, tensor.info = result.term, result.info
+        tensor._hold(result.term, _info(result))
         return tensor
 
     @property
@@ -160,19 +194,9 @@ class Tucker(_Linear):
         return tuple([matrix.T for matrix in self._term.rows])
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        """The mode sizes."""
-        return self._term.layout.shape
-
-    @property
     def ranks(self) -> tuple[int, ...]:
         """The shape of the core."""
         return self._term.core.shape
-
-    @property
-    def ndim(self) -> int:
-        """The order: the number of modes."""
-        return self._term.core.ndim
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -222,7 +246,7 @@ class Tucker(_Linear):
         return entries(self._term, key)
 
     def __mul__(self, scalar: complex) -> Tucker:
-        number = _scalar(scalar)
+        number = _checks.scalar(scalar)
         return NotImplemented if number is None else tensor_of(self._term.scaled(number))
 
     def __repr__(self) -> str:
@@ -259,9 +283,8 @@ class TuckerSum(_Linear):
     """
 
     # A sum made by + or - holds only a chain, until its terms or weights are asked for.
-    __slots__ = ("_chain", "_shape", "_terms", "_weights")
+    __slots__ = ("_chain", "_terms", "_weights")
     _chain: Link | None
-    _shape: tuple[int, ...]
     _terms: tuple[Tucker, ...]
     _weights: Array
 
@@ -272,7 +295,7 @@ class TuckerSum(_Linear):
         is_flat = isinstance(terms, list | tuple) and set(map(type, terms)) == {Tucker}
         parts = terms if is_flat else _as_terms(terms)
         scales = _checks.weight_vector(weights, len(parts))
-        _checks.same_shapes([part.shape for part in parts])
+        _checks.same_shapes([part._shape for part in parts])
         if not is_flat and any(isinstance(part, TuckerSum) for part in parts):
             scales = np.concatenate(
                 [w * getattr(p, "weights", _ONE) for w, p in zip(scales, parts)]
@@ -281,7 +304,7 @@ class TuckerSum(_Linear):
         self._hold(parts, scales)
 
     def _hold(self, terms: Sequence[Tucker], weights: Array) -> None:
-        self._terms, self._weights, self._shape = tuple(terms), weights, terms[0].shape
+        self._terms, self._weights, self._shape = tuple(terms), weights, terms[0]._shape
         self._chain = None  # last, for the sake of other threads
 
     def _unroll(self) -> None:
@@ -289,11 +312,13 @@ class TuckerSum(_Linear):
             run = unroll(chain)
             self._hold(run.terms, np.array(run.weights))
 
-    def __getstate__(self) -> tuple[None, dict[str, Any]]:
-        return None, {"terms": self.terms, "weights": self.weights}
+    def __getstate__(self) -> State:
+        hidden = ["_chain", "_shape", "_terms", "_weights"]
+        return state_of(self, hidden, terms=self.terms, weights=self.weights)
 
-    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
-        self._hold(state[1]["terms"], state[1]["weights"])
+    def __setstate__(self, state: State) -> None:
+        fields = restore(self, state, ["terms", "weights"])
+        self._hold(fields["terms"], fields["weights"])
 
     @property
     def terms(self) -> tuple[Tucker, ...]:
@@ -314,16 +339,6 @@ class TuckerSum(_Linear):
     @weights.setter
     def weights(self, weights: Array) -> None:
         self._hold(self.terms, _checks.weight_vector(weights, len(weights)))
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The mode sizes."""
-        return self._shape
-
-    @property
-    def ndim(self) -> int:
-        """The order: the number of modes."""
-        return len(self._shape)
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -348,7 +363,7 @@ class TuckerSum(_Linear):
         return np.asarray(total, self.dtype)[()]
 
     def __mul__(self, scalar: complex) -> TuckerSum:
-        if (number := _scalar(scalar)) is None:
+        if (number := _checks.scalar(scalar)) is None:
             return NotImplemented
         total = TuckerSum.__new__(TuckerSum)
         total._hold(self.terms, self.weights * number)
@@ -361,15 +376,19 @@ class TuckerSum(_Linear):
         )
 
 
-# The three functions below are the package's own way between tensors and plain data.
+# The four functions below are the package's own way between tensors and plain data.
 
 
 def tensor_of(term: Term, info: SumInfo | None = None) -> Tucker:
     """Adopt a term, with no check and no copy."""
     tensor = Tucker.__new__(Tucker)
-    tensor._term = term
-    tensor.info = info
+    tensor._hold(term, info)
     return tensor
+
+
+def tensor_from(result: Result) -> Tucker:
+    """Adopt a method's result."""
+    return tensor_of(result.term, _info(result))
 
 
 def plain_sum(x: Any) -> Sum:
@@ -384,7 +403,11 @@ def rounded(x: Any, options: Options) -> Tucker:
     result = round_one(plain_sum(x), options)
     if result.unreliable:
         warn_of_roundoff([result])
-    return tensor_of(result.term, result.info)
+    return tensor_from(result)
+
+
+def _info(result: Result) -> SumInfo:
+    return SumInfo(result.method, result.error, result.sketch_sizes, result.timings)
 
 
 def _linked(left: Any, right: Any, sign: float) -> Any:
@@ -394,8 +417,8 @@ def _linked(left: Any, right: Any, sign: float) -> Any:
             return NotImplemented
         right = _as_term(right, 1)
     total = TuckerSum.__new__(TuckerSum)
-    total._shape = left.shape
-    if total._shape != right.shape:
+    total._shape = left._shape
+    if total._shape != right._shape:
         _checks.same_shapes([left.shape, right.shape])
     total._chain = Link(_as_side(left), _as_side(right), sign)
     return total
@@ -405,19 +428,6 @@ def _as_side(x: Any) -> Any:
     if isinstance(x, Tucker):
         return x
     return x._chain or Run(x.terms, x.weights.tolist())
-
-
-def _scalar(value: Any) -> complex | None:
-    """Return a finite Python number, which leaves single precision single; None for no number."""
-    if isinstance(value, float | int):
-        number: complex = float(value)
-    elif isinstance(value, Number):
-        number = complex(value) if np.iscomplexobj(value) else float(value)  # type: ignore
-    else:
-        return None
-    if not cmath.isfinite(number):
-        raise ValueError(f"cannot scale a tensor by {value}")
-    return number
 
 
 def _is_tensor(value: Any) -> bool:

@@ -77,7 +77,8 @@ def _start_worker() -> tuple[subprocess.Popen[str], Any]:
     key = secrets.token_bytes(32)
     process = subprocess.Popen(
         [sys.executable, "-m", f"{__package__}.worker"],
-        env=os.environ | {"TUCKERLAB_WORKER_KEY": key.hex()},
+        # One thread for batches too: the server and the browser need a core.
+        env=os.environ | {"TUCKERLAB_WORKER_KEY": key.hex(), "NUMBA_NUM_THREADS": "1"},
         stdout=subprocess.PIPE,
         text=True,
     )

@@ -19,6 +19,7 @@ import psutil
 
 from .._resources import TooLargeError, one_blas_thread
 from ..experiments.measure import refusal
+from ..kernels import compiled
 from . import tasks
 
 
@@ -42,6 +43,8 @@ def _supervise(
     server: Any, ticket: int, name: str, arguments: dict[str, Any], budget: float
 ) -> None:
     """Relay a task's rows until it ends, outlasts `budget`, or the server says anything."""
+    # Compile here and once, outside the budget: a child that is killed would lose the work.
+    compiled.load(is_complex=arguments.get("problem") == "complex")
     context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     reader, writer = context.Pipe(duplex=False)
     child = context.Process(target=_run, args=(writer, name, arguments))

@@ -4,6 +4,7 @@ from .claims import claims_table
 from .cookie import cookie_benchmark, cookie_fields, cookie_mesh, cookie_timings
 from .growth import exponents, scaling
 from .hard_sums import oversampling_effect, reliability
+from .small_sums import small_benchmark
 from .speed import benchmark, benchmark_targets
 from .sums import cancellation_timings, eager_ranks, low_rank_timings
 from .transport import transport_convergence, transport_snapshots
@@ -24,6 +25,7 @@ __all__ = [
     "oversampling_effect",
     "reliability",
     "scaling",
+    "small_benchmark",
     "transport_benchmark",
     "transport_convergence",
     "transport_snapshots",

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_info
 
 from .. import __version__
 
-_PACKAGES = "numpy scipy scikit-fem holoviews dask t3toolbox tntorch torch tensorly pyttb"
+_PACKAGES = "numpy scipy numba scikit-fem holoviews dask t3toolbox tntorch torch tensorly pyttb"
 
 
 @cache

@@ -10,6 +10,7 @@ from time import perf_counter
 from typing import Any, TypeVar
 
 from .._resources import TooLargeError, format_bytes
+from ..kernels import compiled
 from ..rounding import relative_error, round_sum
 from ..summation import RoundoffWarning
 from ..tucker import Tucker
@@ -21,7 +22,8 @@ STAGES = ("ranks", "sketch", "bases", "project", "truncate")
 
 
 def timed(run: Callable[..., T], *args: Any, **kwargs: Any) -> tuple[T, float]:
-    """Return the result of a call, and its wall-clock seconds."""
+    """Return the result of a call, and its wall-clock seconds, which include no compiling."""
+    compiled.load()
     start = perf_counter()
     result = run(*args, **kwargs)
     return result, perf_counter() - start
@@ -32,6 +34,7 @@ def peak_bytes(run: Callable[..., Any], *args: Any, **kwargs: Any) -> int:
 
     Tracing slows the call, so this is never a timed run; it serves as the warm-up.
     """
+    compiled.load()
     tracemalloc.start()
     try:
         run(*args, **kwargs)
@@ -83,6 +86,7 @@ def measure_sum(
     of memory gives a single row, whose ``status`` says what it needs.
     """
     rows = []
+    compiled.load(is_complex=terms[0].dtype.kind == "c")
     with warnings.catch_warnings(action="ignore", category=RoundoffWarning):
         try:
             peak = peak_bytes(round_sum, terms, method=method, rng=seed, **options)

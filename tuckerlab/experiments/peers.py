@@ -1,4 +1,4 @@
-"""Other libraries' ways to add and round Tucker tensors, for the benchmark.
+"""Other ways to add and round Tucker tensors, for the benchmark.
 
 Each adapter converts the terms, untimed, and returns the call to time and a function that turns
 its result back into a `Tucker`.
@@ -18,6 +18,7 @@ import numpy as np
 from .._resources import require_memory
 from ..kernels.multilinear import Array
 from ..tucker import Tucker, TuckerSum
+from . import textbook
 
 Adapter = tuple[Callable[[], Any], Callable[[Any], Tucker]]
 
@@ -111,7 +112,14 @@ def _tensorly(terms: Sequence[Tucker], tol: float, ranks: Sequence[int]) -> Adap
     )
 
 
+def _textbook(terms: Sequence[Tucker], tol: float, ranks: Sequence[int]) -> Adapter:
+    _require(math.prod(TuckerSum(terms).ranks), 6)
+    theirs = [(x.core, x.factors) for x in terms]
+    return lambda: textbook.round_sum(theirs, tol), lambda z: Tucker(*z)
+
+
 PEERS: dict[str, Callable[[Sequence[Tucker], float, Sequence[int]], Adapter]] = {
+    "textbook": _textbook,
     "t3toolbox": _t3toolbox,
     "tntorch": functools.partial(_tntorch, tree=False),
     "tntorch tree": functools.partial(_tntorch, tree=True),
@@ -122,4 +130,4 @@ PEERS: dict[str, Callable[[Sequence[Tucker], float, Sequence[int]], Adapter]] = 
 
 def installed_peers() -> list[str]:
     """Return the names in `PEERS` whose library is installed."""
-    return [name for name in PEERS if find_spec(name.split()[0])]
+    return [name for name in PEERS if name == "textbook" or find_spec(name.split()[0])]

@@ -17,9 +17,12 @@ from ..tucker import Tucker
 from .measure import Row, format_sizes, interleaved, peak_bytes, refusal, timed
 from .peers import PEERS, installed_peers
 
+Target = tuple[str, str, str, float, float]
+
 TOL = 1e-6
 _OURS = ("auto", "adaptive", "direct", "krp", "kron", "lazy")
 _ALL = (*_OURS, *PEERS)
+_TRAINS = ("t3toolbox", "tntorch")
 _LONG = tuple(name for name in _ALL if name != "tntorch tree")  # too slow on long modes
 
 # The terms, and who runs on them. Left out are only those that would take many minutes.
@@ -33,9 +36,9 @@ WORKLOADS: dict[str, tuple[Callable[..., list[Tucker]], tuple[str, ...]]] = {
     "d-10000": (partial(low_rank_sum, 10000), ("auto",)),
     "small": (partial(decaying_sum, 9, n=100, rank=3, directions=5), _ALL),
     "small-full": (unrelated_sum, _ALL),
-    "incompressible": (partial(unrelated_sum, 20, n=300, rank=5), (*_OURS, "t3toolbox", "tntorch")),
+    "incompressible": (partial(unrelated_sum, 20, n=300, rank=5), (*_OURS, *_TRAINS, "textbook")),
     "tiny": (partial(unrelated_sum, 4, n=8), _ALL),
-    "high-order": (partial(unrelated_sum, 24, order=5, rank=1), ("auto", "t3toolbox", "tntorch")),
+    "high-order": (partial(unrelated_sum, 24, order=5, rank=1), ("auto", *_TRAINS, "textbook")),
 }
 
 
@@ -145,7 +148,7 @@ def benchmark_targets(runs: pd.DataFrame) -> pd.DataFrame:
     return targets_table(rows)
 
 
-def targets_table(rows: Sequence[tuple[str, str, str, float, float]]) -> pd.DataFrame:
+def targets_table(rows: Sequence[Target]) -> pd.DataFrame:
     """Tabulate (case, quantity, sign, target, measured), leaving out what was not measured."""
     return pd.DataFrame(
         [

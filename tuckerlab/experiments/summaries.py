@@ -11,10 +11,12 @@ import pandas as pd
 def seconds(value: float) -> str:
     """Write a time with three digits and a unit.
 
-    >>> seconds(0.01234), seconds(1234.5)
-    ('12.3 ms', '1234 s')
+    >>> seconds(2e-5), seconds(0.01234), seconds(1234.5)
+    ('20 µs', '12.3 ms', '1234 s')
     """
     scaled, unit = (value * 1e3, "ms") if value < 1 else (value, "s")
+    if value < 1e-3:
+        scaled, unit = value * 1e6, "µs"
     return f"{scaled:.3g} {unit}" if scaled < 999 else f"{scaled:.0f} {unit}"
 
 

@@ -153,11 +153,13 @@ def transport_benchmark(seed: int = 0) -> pd.DataFrame:
     }
     median = {name: float(np.median(t)) for name, t in interleaved(runs, 11, 30).items()}
     memory = peak_bytes(lambda: fine.solve(fine.initial(six_maxwellians), 0.005, dt, rng=seed))
-    case = f"N_ξ = 100 (a step: {median['step'] * 1e3:.0f} ms)"
+    case = (
+        f"N_ξ = 100 (a step: {median['step'] * 1e3:.1f} ms; dense: {median['dense'] * 1e3:.0f} ms)"
+    )
     return targets_table(
         [
             (case, "loop over round_sum / round_sums", "≥", 3, median["loop"] / median["batch"]),
-            (case, "dense step / Tucker step", "≥", 30, median["dense"] / median["step"]),
+            (case, "dense step / Tucker step", "≥", 40, median["dense"] / median["step"]),
             ("N_ξ = 1024", "peak memory of arrays, MB", "≤", 1000, memory / 1e6),
         ]
     )

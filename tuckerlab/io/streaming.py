@@ -25,7 +25,7 @@ from ..summation.finish import unstack
 from ..summation.job import Job, TermNorms
 from ..summation.options import Options
 from ..summation.stacked import StackedTerms
-from ..tucker import Tucker, TuckerSum, plain_sum, tensor_of
+from ..tucker import Tucker, TuckerSum, plain_sum, tensor_from
 from .npz import describe_npz
 from .tensors import load, naming, tensor_files
 
@@ -90,7 +90,7 @@ def stream_sum(
     job.timings["survey"] = perf_counter() - start
     (result,) = unstack(adaptive_sum(terms, job), job)
     warn_of_roundoff([result])
-    return tensor_of(result.term, result.info)
+    return tensor_from(result)
 
 
 def _parts(source: Any, client: Any) -> list[Any]:

@@ -61,7 +61,7 @@ def six_maxwellians(x: float, xi: Array) -> Tucker:
 
 def _times_speed(f: Tucker, speed: Array) -> Tucker:
     along, *across = f.factors
-    return Tucker(f.core, [np.multiply(along, speed, dtype=f.dtype), *across])
+    return Tucker(f.core, [along * speed.astype(f.dtype, copy=False), *across])
 
 
 @dataclass(frozen=True)

@@ -63,6 +63,7 @@ EXHIBITS = {
         plots.benchmark,
         lambda runs: summaries.targets(experiments.benchmark_targets(runs)),
     ),
+    "small_benchmark": Exhibit("06_scaling", "Benchmark of small sums", None, summaries.targets),
     "reliability": Exhibit(
         "07_reliability", "Reliability on hard sums", plots.reliability, summaries.reliability
     ),

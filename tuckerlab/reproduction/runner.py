@@ -20,6 +20,7 @@ from jupyter_client.manager import AsyncKernelManager
 
 from .._files import bundled, write_file
 from ..experiments.environment import environment
+from ..kernels import compiled
 from .report import write_report
 from .results import read_provenance, write_provenance
 
@@ -98,6 +99,7 @@ def reproduce(runs: dict[str, dict[str, Any]], profile: str, out: Path) -> list[
     """Run a `plan` into the folder `out`, write the report, and return the names that failed."""
     records = read_provenance(out)
     out.mkdir(parents=True, exist_ok=True)
+    compiled.load()  # if this compiles, it says so here and not inside a notebook
     for position, (name, parameters) in enumerate(runs.items(), 1):
         print(f"[{position}/{len(runs)}] {name}", flush=True)
         # A file's name says which data ran; its folder is nobody else's business.

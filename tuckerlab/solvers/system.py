@@ -11,7 +11,7 @@ import numpy as np
 from ..kernels.multilinear import EPS
 from ..summation.dispatch import round_one
 from ..summation.options import Options
-from ..tucker import Tucker, TuckerSum, plain_sum, tensor_of
+from ..tucker import Tucker, TuckerSum, plain_sum, tensor_from
 from .operators import KroneckerOperator
 
 TIGHTEST = 16 * EPS  # the least tolerance that leaves room for roundoff
@@ -43,8 +43,7 @@ class System:
 
 def round_quietly(total: Tucker | TuckerSum, options: Options) -> Tucker:
     """Round with no `RoundoffWarning`: a solver's sums cancel by design, and it checks itself."""
-    result = round_one(plain_sum(total), options)
-    return tensor_of(result.term, result.info)
+    return tensor_from(round_one(plain_sum(total), options))
 
 
 def round_within(system: System, x: Tucker, residual: float, tol: float) -> tuple[Tucker, float]:

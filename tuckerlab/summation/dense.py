@@ -12,7 +12,7 @@ from .. import _checks
 from .._resources import require_memory
 from ..kernels.hosvd import st_hosvd
 from ..kernels.multilinear import EPS, Array, multi_ttm, norms
-from .terms import Result, SumInfo, Term, equilibrated, term_from_rows
+from .terms import Result, Term, equilibrated, term_from_rows
 
 
 def compress(array: Array, tol: float | None, max_rank: int | Sequence[int] | None) -> Result:
@@ -31,7 +31,7 @@ def compress(array: Array, tol: float | None, max_rank: int | Sequence[int] | No
     cut = st_hosvd(stack, None, max(tol - 2 * eps, 2 * EPS) * norm, limits)
     error = math.hypot(cut.discarded[0] / norm[0], eps) if norm[0] else 0.0
     term = term_from_rows(cut.cores[0].astype(array.dtype), [matrix[0] for matrix in cut.rows])
-    return Result(term, SumInfo("direct", error, (), {}))
+    return Result(term, "direct", error, (), {})
 
 
 def expand(term: Term) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..kernels.bases import economy_basis, extend_basis
@@ -50,12 +52,17 @@ def direct_sum(terms: StackedTerms, job: Job, bases: list[Array] | None = None) 
     return truncate(terms, project(terms, bases, job, _ADVICE), bases, job, "direct")
 
 
-def numerical_ranges(terms: StackedTerms) -> list[Array]:
-    """Return per mode a basis that holds every factor column, up to roundoff, in one pass."""
+def numerical_ranges(terms: StackedTerms, largest_core: float = math.inf) -> list[Array]:
+    """Return per mode a basis that holds every factor column, up to roundoff, in one pass.
+
+    Once the core in these bases would exceed `largest_core` entries, they are left incomplete.
+    """
     bases = [np.zeros((terms.count, 0, n), terms.dtype) for n in terms.shape]
     for block in terms.blocks():
         for mode, threshold in enumerate(_negligible(block)):
             bases[mode] = extend_basis(bases[mode], block.rows[mode], threshold)
+        if math.prod(basis.shape[1] for basis in bases) > largest_core:
+            break
     return bases
 
 

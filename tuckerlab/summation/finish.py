@@ -11,7 +11,7 @@ from ..kernels.budget import NOISE, allowance, estimated_error
 from ..kernels.hosvd import Truncation, st_hosvd
 from ..kernels.multilinear import EPS, Array, norms
 from .job import Job, Terms
-from .terms import Result, SumInfo, term_from_rows
+from .terms import Result, term_from_rows
 
 
 class Missed(NamedTuple):
@@ -97,6 +97,6 @@ def unstack(rounded: Rounded, job: Job) -> list[Result]:
         term = term_from_rows(core, [matrix[index, :rank] for matrix, rank in zip(rows, own)])
         error = rounded.errors[index] if rounded.errors else None
         sizes = tuple(rounded.sketch_sizes[index]) if rounded.sketch_sizes else ()
-        info = SumInfo(rounded.method, error, sizes, dict(timings))
-        results.append(Result(term, info, bool(rounded.unreliable and rounded.unreliable[index])))
+        unreliable = bool(rounded.unreliable and rounded.unreliable[index])
+        results.append(Result(term, rounded.method, error, sizes, dict(timings), unreliable))
     return results

@@ -11,12 +11,15 @@ import numpy as np
 from .._resources import one_blas_thread
 from ..kernels.multilinear import CHUNK, Array, multi_ttm
 from .deterministic import numerical_ranges
-from .small import small_inner
+from .options import Options
+from .small import round_small, small_inner
 from .stacked import StackedTerms
 from .terms import Sum, Term, equilibrated
 
-_FEW_PAIRS = 1000  # cost no more, one by one, than stacking the terms and finding bases
+_FEW_PAIRS = 1000  # cost no more, one by one, than stacking the terms
+_FEW_TERMS = 32  # cost no more, one by one against a stack, than finding their bases
 _LARGEST_CORE = 4 * CHUNK  # entries; an inner product is never refused for lack of memory
+_BYTES_PER_PAIR = 1000  # of work space that the kernel gets through in the time of one pair
 
 
 def inner_of_terms(left: Term, right: Term) -> Any:
@@ -38,6 +41,10 @@ def inner_of_sums(left: Sum, right: Sum) -> Any:
         return inner_of_sums(right, left).conjugate()
     work = np.result_type(left.dtype, right.dtype, np.float64)
     left, right = (Sum(s.terms, s.weights.astype(work)) for s in (left, right))
+    if len(left.terms) > _FEW_TERMS:
+        room = _BYTES_PER_PAIR * len(left.terms) * len(right.terms)
+        if (one := _as_one(left, room)) and (other := _as_one(right, room)):
+            return inner_of_terms(one, other)
     if len(left.terms) * len(right.terms) <= _FEW_PAIRS:
         others = _weighted(right)
         return sum(inner_of_terms(term, other) for term in _weighted(left) for other in others)
@@ -51,14 +58,20 @@ def _weighted(total: Sum) -> list[Term]:
     return [term.scaled(weight) for term, weight in zip(total.terms, total.weights, strict=True)]
 
 
+def _as_one(total: Sum, max_bytes: float) -> Term | None:
+    """Return a small sum as one term, to roundoff, if its core fits in `max_bytes`."""
+    double = Sum([term.astype(total.weights.dtype) for term in total.terms], total.weights)
+    result = round_small(double, Options(tol=0.0, method="direct", max_bytes=max_bytes))
+    return result.term if result else None
+
+
 def _pieces(total: Sum) -> Iterable[tuple[Array, list[Array]]]:
     """Write a sum as cores with their matrices: as one if that is less work, else term by term."""
-    stacked = StackedTerms([total])
-    bases = numerical_ranges(stacked)
-    entries = math.prod(basis.shape[1] for basis in bases)
-    # Per term on the other side: its product with the bases and one with the core, or its
-    # products with all the terms here.
-    as_one = entries + sum(basis.size for basis in bases)
-    if entries <= _LARGEST_CORE and as_one <= stacked.entries:
-        return [(stacked.project(bases), bases)]
+    if len(total.terms) > _FEW_TERMS:
+        stacked = StackedTerms([total])
+        # Each term on the other side meets either all these entries, or the core and the bases.
+        room = min(stacked.entries, _LARGEST_CORE)
+        bases = numerical_ranges(stacked, largest_core=room)
+        if math.prod(basis.shape[1] for basis in bases) <= room:
+            return [(stacked.project(bases), bases)]
     return map(equilibrated, _weighted(total))

@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache, partial
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from .. import _checks
+from .._resources import run_on_threads
 from ..kernels import compiled
 from ..kernels.compiled import Settings
 from ..kernels.multilinear import EPS, Array
 from .auto import NARROW
 from .job import WORK_COPIES
 from .options import Options
-from .terms import Result, Sum, SumInfo, Term, layout_of
+from .terms import Result, Sum, Term, layout_of
 
 # Past these sizes, sketches and BLAS's blocked products win. benchmarks/switch.py checks them.
 _MOST_ENTRIES = 2**17  # in a sum's terms
@@ -26,7 +28,7 @@ _MOST_CORE_ENTRIES = 2**20  # before truncation
 _MOST_AUTO_CORE_ENTRIES = 2**18  # the same where a sketch is allowed, whose core may be far smaller
 _MOST_PAIR_WORK = 2**21  # of an inner product: each term's entries times the other's rank
 
-_CHUNK_ENTRIES = 2**16  # of a batch per call: a millisecond or so, which pays for a thread
+_CHUNK_ENTRIES = 2**17  # of a batch per call: a millisecond or so, which pays for a thread
 _REAL, _COMPLEX = np.dtype(np.float64), np.dtype(np.complex128)
 _LARGEST_SINGLE = float(np.finfo(np.float32).max)
 _INTEGER = np.dtype(np.int64)
@@ -36,7 +38,7 @@ _NORM_ONLY = Settings(_NO_LIMITS, 0.0, 0.0, 0.0, _MOST_CORE_ENTRIES, may_cut=Fal
 
 def round_small(total: Sum, options: Options) -> Result | None:
     """Round one sum as `direct` does."""
-    if not _is_small(total):
+    if not _small_entries(total):
         return None
     picks, ends = _one_sum(len(total.terms))
     return _round_packed(total.terms, total.weights, picks, ends, total.dtype, options)[0]
@@ -44,25 +46,22 @@ def round_small(total: Sum, options: Options) -> Result | None:
 
 def round_small_batch(sums: Sequence[Sum], options: Options) -> list[Result | None]:
     """Round each sum as `round_small` does, to the bit, on all cores."""
-    chunks = list(_chunks(sums))
-    work = partial(_round_chunk, options=options)
-    batches = [[sums[index] for index in chunk] for chunk in chunks]
-    kernels = compiled.load(batches[0][0].dtype.kind == "c") if len(chunks) > 1 else None
-    if kernels is None or kernels.threads == 1:
-        rounded = list(map(work, batches))
-    else:  # threads that end with the call leave nothing behind for a fork to inherit
-        with ThreadPoolExecutor(kernels.threads) as pool:
-            rounded = list(pool.map(work, batches))
     results: list[Result | None] = [None] * len(sums)
-    for chunk, own in zip(chunks, rounded, strict=True):
-        for index, result in zip(chunk, own, strict=True):
+
+    def round_chunk(chunk: _Chunk) -> None:
+        rounded = _round_chunk([sums[index] for index in chunk.indices], chunk.dtype, options)
+        for index, result in zip(chunk.indices, rounded, strict=True):
             results[index] = result
+
+    chunks = _chunks(sums)
+    kernels = compiled.load(chunks[0].dtype.kind == "c") if len(chunks) > 1 else None
+    run_on_threads(round_chunk, chunks, kernels.threads if kernels else 1)
     return results
 
 
 def small_norm(total: Sum) -> float | None:
     """Return the norm of a sum."""
-    if not _is_small(total):
+    if not _small_entries(total):
         return None
     work = _COMPLEX if total.dtype.kind == "c" else _REAL
     if (kernels := compiled.load(work is _COMPLEX)) is None:
@@ -91,15 +90,14 @@ def small_inner(left: Term, right: Term) -> Any:
     return work.type(product) if product == product else None  # NaN has been declined
 
 
-def _is_small(total: Sum) -> bool:
-    if (entries := _entries(total)) <= _MOST_ENTRIES:
-        return True
+def _small_entries(total: Sum) -> int:
+    """Return the entries of a sum's terms if it is small, else 0."""
+    entries = sum([term.layout.entries for term in total.terms])
+    if entries <= _MOST_ENTRIES:
+        return entries
     stacked_rank = sum([term.layout.widest for term in total.terms])
-    return entries <= _MOST_NARROW_ENTRIES and min(stacked_rank, max(total.shape)) <= NARROW
-
-
-def _entries(total: Sum) -> int:
-    return sum([term.layout.entries for term in total.terms])
+    is_narrow = min(stacked_rank, max(total.shape)) <= NARROW
+    return entries if is_narrow and entries <= _MOST_NARROW_ENTRIES else 0
 
 
 @lru_cache(maxsize=256)
@@ -108,30 +106,38 @@ def _one_sum(count: int) -> tuple[Array, Array]:
     return np.arange(count, dtype=np.int64), np.array([count], np.int64)
 
 
-def _chunks(sums: Sequence[Sum]) -> Iterator[list[int]]:
-    """Yield the indices of small sums that agree in shape and dtype, a call's worth at a time."""
-    indices: dict[Any, list[int]] = {}
-    filled: dict[Any, int] = {}
+@dataclass
+class _Chunk:
+    """Small sums of one shape and dtype, for one call of the kernel."""
+
+    dtype: np.dtype[Any]
+    indices: list[int]
+    entries: int = 0
+
+
+def _chunks(sums: Sequence[Sum]) -> list[_Chunk]:
+    chunks: list[_Chunk] = []
+    latest: dict[Any, _Chunk] = {}
     for index, total in enumerate(sums):
-        if not _is_small(total):
-            continue
-        kind = total.shape, total.dtype
-        indices.setdefault(kind, []).append(index)
-        filled[kind] = filled.get(kind, 0) + _entries(total)
-        if filled[kind] >= _CHUNK_ENTRIES:
-            del filled[kind]
-            yield indices.pop(kind)
-    yield from indices.values()
+        if entries := _small_entries(total):
+            shape, dtype = total.shape, total.dtype
+            chunk = latest.get((shape, dtype))
+            if chunk is None or chunk.entries >= _CHUNK_ENTRIES:
+                chunk = latest[shape, dtype] = _Chunk(dtype, [])
+                chunks.append(chunk)
+            chunk.indices.append(index)
+            chunk.entries += entries
+    return chunks
 
 
-def _round_chunk(sums: list[Sum], options: Options) -> list[Result | None]:
-    places: dict[Term, int] = {}  # neighbouring sums of a stencil share terms: pack each once
-    picks = [places.setdefault(term, len(places)) for total in sums for term in total.terms]
-    ends = np.cumsum([len(total.terms) for total in sums], dtype=np.int64)
+def _round_chunk(sums: list[Sum], dtype: np.dtype[Any], options: Options) -> list[Result | None]:
+    terms = list(itertools.chain.from_iterable([total.terms for total in sums]))
+    distinct = list(dict.fromkeys(terms))  # neighbouring sums of a stencil share terms
+    places = dict(zip(distinct, itertools.count()))
+    picks = np.fromiter(map(places.__getitem__, terms), _INTEGER, len(terms))
+    ends = np.fromiter(itertools.accumulate([len(total.terms) for total in sums]), _INTEGER)
     weights = np.concatenate([total.weights for total in sums])
-    return _round_packed(
-        list(places), weights, np.array(picks, np.int64), ends, sums[0].dtype, options
-    )
+    return _round_packed(distinct, weights, picks, ends, dtype, options)
 
 
 def _round_packed(
@@ -163,11 +169,9 @@ def _round_packed(
         if storage:
             core, columns = core.astype(dtype), columns.astype(dtype)
         layout = layout_of(shape, tuple(ranks.tolist()))
-        info = SumInfo(
-            "direct", error, (), {"bases": bases, "project": project, "truncate": truncate}
-        )
         term = Term(core.reshape(layout.ranks), columns, layout)
-        results.append(Result(term, info, asked and out_of_reach))
+        timings = {"bases": bases, "project": project, "truncate": truncate}
+        results.append(Result(term, "direct", error, (), timings, asked and out_of_reach))
     return results
 
 

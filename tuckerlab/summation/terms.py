@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -113,31 +112,12 @@ class Sum(NamedTuple):
         return Sum(self.terms, np.array(weights))
 
 
-@dataclass(frozen=True, slots=True)
-class SumInfo:
-    """How a rounded sum was computed.
+class Result(NamedTuple):
+    """A rounded sum, with the fields of `SumInfo`."""
 
-    Attributes
-    ----------
-    method : str
-        The method that ran; never ``"auto"``.
-    error : float or None
-        Estimated relative error; None for ``"krp"``, ``"kron"`` and ``"eager"``.
-    sketch_sizes : tuple of int
-        Columns of each mode's test matrix; empty for a deterministic method.
-    timings : dict
-        Seconds by stage. Sums that share NumPy calls in a batch share their time equally.
-    """
-
+    term: Term
     method: str
     error: float | None
     sketch_sizes: tuple[int, ...]
     timings: dict[str, float]
-
-
-class Result(NamedTuple):
-    """A rounded sum."""
-
-    term: Term
-    info: SumInfo
     unreliable: bool = False  # whether roundoff may have broken the promise

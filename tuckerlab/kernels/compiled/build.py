@@ -6,6 +6,7 @@ import hashlib
 import logging
 from collections.abc import Callable
 from pathlib import Path
+from pickle import UnpicklingError
 from types import FunctionType
 from typing import Any
 
@@ -59,7 +60,14 @@ def _compile_all(is_complex: bool, cache: bool) -> Kernels:
         named = FunctionType(function.__code__, function.__globals__)
         named.__qualname__ = f"{function.__name__}_{number}_{digest}"
         options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-        return numba.njit(arguments, cache=cache, **options)(named)  # type: ignore[call-overload]
+        kernel = numba.njit(cache=cache, **options)(named)  # type: ignore[call-overload]
+        try:
+            kernel.compile(arguments)
+        except (EOFError, UnpicklingError):  # a cache file was cut short
+            kernel.recompile()  # which empties the cache
+            kernel.compile(arguments)
+        kernel.disable_compile()
+        return kernel
 
     sums = (*terms, numbers, integers, integers)
     settings = (
