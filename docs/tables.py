@@ -18,6 +18,11 @@ def markdown(table: pd.DataFrame) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in cells)
 
 
+def measured(table: pd.DataFrame) -> str:
+    """Write what a benchmark measured."""
+    return markdown(summaries.targets(table)[["case", "quantity", "measured"]])
+
+
 def contents() -> dict[str, str]:
     """Return the text of each table, by name."""
     tables, runs = (read(bundled("data/recorded")) for read in (read_tables, read_provenance))
@@ -29,11 +34,12 @@ def contents() -> dict[str, str]:
         "claims": f"{markdown(summaries.claims(claims_table(tables)))}\n\n{RULES}",
         "reliability": markdown(summaries.reliability(tables["reliability"])),
         "machine": f"Recorded on {run['date']}: {run['machine']}; {run['blas'][-1]}; {versions}.",
-        "targets": markdown(summaries.targets(benchmark_targets(tables["benchmark"]))),
+        "ratios": measured(benchmark_targets(tables["benchmark"])),
         "times": markdown(times[ours]),
-        "peers": markdown(peers[peers.iloc[:, 2] != ""]),
-        "cookie": markdown(summaries.targets(tables["cookie_benchmark"])),
-        "transport": markdown(summaries.targets(tables["transport_benchmark"])),
+        "peers": markdown(peers[(peers.iloc[:, 2:] != "").any(axis=1)]),
+        "cookie": measured(tables["cookie_benchmark"]),
+        "transport": measured(tables["transport_benchmark"]),
+        "small": measured(tables["small_benchmark"]),
     }
 
 
