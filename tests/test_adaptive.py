@@ -105,3 +105,10 @@ def test_auto_sketches_many_terms_and_not_small_or_incompressible_sums():
     assert round_sum(low_rank_sum(300, n=400, rng=0), rng=0).info.method == "adaptive"
     assert round_sum(unrelated_sum(rng=0), rng=0).info.method == "direct"
     assert round_sum(unrelated_sum(20, n=300, rank=5, rng=0), rng=0).info.method == "direct"
+
+
+@promising
+def test_an_absolute_tolerance_beyond_single_precision_warns(method, rng):
+    x = random_tucker(rng, (5, 6), (2, 2), np.float32)
+    with pytest.warns(RoundoffWarning):
+        round_sum([x], tol=0, atol=1e-10, method=method, rng=0)

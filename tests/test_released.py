@@ -1,4 +1,4 @@
-"""What release 0.1.0 offered and stored keeps working. Both data files were written by it."""
+"""What release 0.1.0 offered and stored keeps working. It wrote the data files with its number."""
 
 import copy
 import json
@@ -62,3 +62,23 @@ def test_the_arrays_that_a_tensor_or_a_sum_shows_are_its_own(stored):
     np.testing.assert_allclose(dense(round_sum(total)), 9 * MATRIX)
     np.testing.assert_allclose(dense_sum(later.terms, later.weights), 5 * MATRIX)
     np.testing.assert_allclose(dense(x.round(weights=[0.5])), MATRIX)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "summation.api.round_sum",
+        "summation.norm.relative_error",
+        "distributed.stream_sum",
+        "gmres.gmres",
+    ],
+)
+def test_pickled_functions_are_found(path):
+    module, _, name = path.rpartition(".")
+    assert pickle.loads(f"ctuckerlab.{module}\n{name}\n.".encode()) is getattr(tuckerlab, name)
+
+
+def test_tensors_pickled_with_one_array_of_factors_open():
+    x, total = pickle.loads((DATA / "tensors-flat.pickle").read_bytes())
+    np.testing.assert_array_equal(dense(x), MATRIX)
+    np.testing.assert_allclose(dense(total.round(1e-12)), -MATRIX)

@@ -91,21 +91,24 @@ def test_norm_and_inner_agree_with_the_numpy_path(shape, count, dtype, other_dty
 @pytest.mark.parametrize("size", [1e2, 1e5, 1e8])
 def test_cancellation_makes_a_cut_go_again(size, rng):
     # Twenty directions use up the vectors that are never cut, so the first try drops the rest.
-    large, rest = random_tucker(rng, (50,) * 3, (20,) * 3), decaying_sum(8, n=50, rank=3, rng=0)
-    weight = size * TuckerSum(rest).norm() / large.norm()
-    terms = [large, *rest, with_units(large, rng)]
+    large, rest = unrelated_sum(10, n=50, rank=2, rng=1), decaying_sum(8, n=50, rank=3, rng=0)
+    weight = size * TuckerSum(rest).norm() / TuckerSum(large).norm()
+    terms = [*large, *rest, *[with_units(x, rng) for x in large]]
     with only_compiled():
-        z = round_sum(terms, [weight, *[1] * 8, -weight], tol=1e-3)
+        z = round_sum(terms, [weight] * 10 + [1] * 8 + [-weight] * 10, tol=1e-3)
     assert error(z, dense_sum(rest)) <= 1e-3
     assert z.info.error == pytest.approx(error(z, dense_sum(rest)), rel=0.05)
 
 
-def test_steps_far_below_the_tolerance_add_up(rng):
-    x = random_tucker(rng, (30, 30, 30), (1, 1, 1))
-    start, rates = dense(x), np.linspace(-1, 1, 30)
+@pytest.mark.parametrize(("order", "rank"), [(3, 1), (3, 12), (4, 8)])
+def test_steps_far_below_the_tolerance_add_up(order, rank, rng):
+    factor = np.linalg.qr(draw(rng, (30, rank)))[0]
+    x = Tucker(draw(rng, (rank,) * order), [factor] * order)
+    rates = np.diag(np.linspace(-1, 1, 30))
+    expected = dense(x.ttm((np.eye(30) + 1e-7 * rates) ** 200, 0))
     for _ in range(200):
-        x = (x + 1e-7 * x.ttm(np.diag(rates), 0)).round(1e-3)
-    assert error(x, start * (1 + 1e-7 * rates[:, None, None]) ** 200) < 1e-12
+        x = (x + 1e-7 * x.ttm(rates, 0)).round(1e-3)
+    assert error(x, expected) < 1e-12
 
 
 @pytest.mark.parametrize("exponent", [30, 100])

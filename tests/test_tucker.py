@@ -213,3 +213,41 @@ def test_a_subclass_is_pickled_with_its_attributes():
     x.label = "density"
     y = pickle.loads(pickle.dumps(x))
     assert (type(y), y.label, y.to_dense().tolist()) == (Labelled, "density", [2, 4])
+
+
+def test_multiples_share_their_factors_through_a_pickle_and_may_arrive_read_only(rng):
+    x, buffers = random_tucker(rng, (500, 600), (5, 5)), []
+    assert len(pickle.dumps([k * x for k in range(50)])) < 2 * x.nbytes
+    data = pickle.dumps(x, 5, buffer_callback=buffers.append)
+    y = pickle.loads(data, buffers=[bytes(buffer) for buffer in buffers])
+    assert y.inner(y) == pytest.approx(x.norm() ** 2)
+
+
+def test_assigned_terms_and_weights_must_fit(rng):
+    x, y = (random_tucker(rng, (4, 5), (2, 2)) for _ in range(2))
+    s = x + y
+    s.terms += (y,)
+    with pytest.raises(ValueError, match="one number per term"):
+        s.norm()
+    s.weights = [1, 2, -2]
+    assert s.norm() == pytest.approx(x.norm())
+    with pytest.raises(ValueError, match="size 6 in mode 1"):
+        s.terms = (x, random_tucker(rng, (4, 6), (1, 1)), y)
+
+
+@pytest.mark.parametrize("scale", [1e200, 1e-200])
+def test_inner_product_lets_factors_make_up_for_a_weight(scale):
+    x = Tucker([[scale]], [[[scale**-0.5]]] * 2)
+    product = TuckerSum([x], [scale]).inner(Tucker([[1]], [[[1]]] * 2))
+    assert product / scale == pytest.approx(1)
+
+
+def test_inner_product_of_opposite_ranks_needs_no_large_core(rng):
+    x, y = (
+        random_tucker(rng, (9,) * 10, ranks) for ranks in [(1,) * 5 + (9,) * 5, (9,) * 5 + (1,) * 5]
+    )
+    left, right = x.core.squeeze(), y.core.squeeze()
+    for mode in range(5):
+        left = np.tensordot(x.factors[mode + 5].T @ y.factors[mode + 5][:, 0], left, 1)
+        right = np.tensordot(y.factors[mode].T @ x.factors[mode][:, 0], right, 1)
+    assert x.inner(y) == pytest.approx(left * right)

@@ -23,7 +23,7 @@ from .summation.dispatch import round_one, warn_of_roundoff
 from .summation.inner import inner_of_sums, inner_of_terms
 from .summation.norm import norm_of_sum
 from .summation.options import Options
-from .summation.terms import Result, Sum, Term, term_from_rows
+from .summation.terms import Result, Sum, Term, layout_of
 
 _ONE = np.ones(1)  # the weights of a lone tensor
 
@@ -159,13 +159,17 @@ class Tucker(_Linear):
     def _hold(self, term: Term, info: SumInfo | None) -> None:
         self._term, self._shape, self.info = term, term.layout.shape, info
 
-    # Pickles keep the form of release 0.1.0, whatever a Term holds.
     def __getstate__(self) -> State:
-        return state_of(self, ["_term"], _core=self.core, _rows=self._term.rows)
+        return state_of(self, ["_term"], _core=self.core, _columns=self._term.columns)
 
     def __setstate__(self, state: State) -> None:
-        fields = restore(self, state, ["_core", "_rows"])
-        self._hold(term_from_rows(fields["_core"], fields["_rows"]), fields["info"])
+        fields = restore(self, state, ["_core", "_columns", "_rows"])
+        if "_rows" in fields:  # from release 0.1.0, which kept an array per mode
+            fields["_columns"] = np.concatenate(fields["_rows"], axis=None)
+        core, columns = (
+            np.require(fields[n], None, ["C", "A", "W"]) for n in ("_core", "_columns")
+        )
+        self._hold(Term(core, columns, layout_of(self._shape, core.shape)), self.info)
 
     @classmethod
     def from_dense(
@@ -328,7 +332,7 @@ class TuckerSum(_Linear):
 
     @terms.setter
     def terms(self, terms: Sequence[Tucker]) -> None:
-        self._hold(terms, self.weights)
+        self._hold(TuckerSum(terms).terms, self.weights)
 
     @property
     def weights(self) -> Array:
@@ -395,7 +399,10 @@ def plain_sum(x: Any) -> Sum:
     """Return a `Tucker` or a `TuckerSum` as the methods take it."""
     if isinstance(x, Tucker):
         return Sum((x._term,), _ONE)
-    return Sum([tensor._term for tensor in x.terms], x.weights)
+    terms, weights = x.terms, x.weights
+    if len(terms) != len(weights):  # each can be assigned, and the kernels do not check
+        _checks.weight_vector(weights, len(terms))
+    return Sum([tensor._term for tensor in terms], weights)
 
 
 def rounded(x: Any, options: Options) -> Tucker:

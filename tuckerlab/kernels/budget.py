@@ -13,7 +13,7 @@ NOISE = 4 * EPS
 # The most of the budget that the bases may miss. In squares this leaves 0.6 to ST-HOSVD, so
 # that ranks never exceed those at half the tolerance.
 MOST_MISSED = 0.8
-# The noise may take half of the budget. Beyond that, the tolerance is out of reach.
+# Roundoff may take half of the budget. Beyond that, the tolerance is out of reach.
 _LEAST_BUDGET_OVER_NOISE = 2
 # Out of reach, cut well above the noise: terms bring roundoff of their own, from earlier steps.
 _FLOOR_OVER_NOISE = 3
@@ -43,7 +43,7 @@ def allowance(
     usable = max(budget - noise - storage, _TINY)
     missed_share = min(missed_bound, MOST_MISSED * usable) / usable
     left = usable * math.sqrt(1 - missed_share**2)
-    out_of_reach = budget < _LEAST_BUDGET_OVER_NOISE * noise
+    out_of_reach = budget < _LEAST_BUDGET_OVER_NOISE * (noise + storage)
     floor = _FLOOR_OVER_NOISE * noise if out_of_reach else noise
     return Allowance(max(left, floor), norm <= floor, out_of_reach)
 

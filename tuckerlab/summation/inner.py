@@ -14,11 +14,11 @@ from .deterministic import numerical_ranges
 from .options import Options
 from .small import round_small, small_inner
 from .stacked import StackedTerms
-from .terms import Sum, Term, equilibrated
+from .terms import Sum, Term, equilibrated, term_from_rows
 
 _FEW_PAIRS = 1000  # cost no more, one by one, than stacking the terms
 _FEW_TERMS = 32  # cost no more, one by one against a stack, than finding their bases
-_LARGEST_CORE = 4 * CHUNK  # entries; an inner product is never refused for lack of memory
+_LARGEST_CORE = 4 * CHUNK  # entries; past this, going term by term takes less memory
 _BYTES_PER_PAIR = 1000  # of work space that the kernel gets through in the time of one pair
 
 
@@ -55,7 +55,16 @@ def inner_of_sums(left: Sum, right: Sum) -> Any:
 
 def _weighted(total: Sum) -> list[Term]:
     """Return the terms with the weights in their cores, in the weights' type."""
-    return [term.scaled(weight) for term, weight in zip(total.terms, total.weights, strict=True)]
+    terms = []
+    with np.errstate(over="raise", under="raise"):
+        for term, weight in zip(total.terms, total.weights, strict=True):
+            try:
+                terms.append(term.scaled(weight))
+            except FloatingPointError:  # the factors' scale may make up for it
+                with np.errstate(all="ignore"):
+                    core, rows = equilibrated(term)
+                    terms.append(term_from_rows(weight * core[0], [matrix[0] for matrix in rows]))
+    return terms
 
 
 def _as_one(total: Sum, max_bytes: float) -> Term | None:

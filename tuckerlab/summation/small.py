@@ -24,7 +24,8 @@ from .terms import Result, Sum, Term, layout_of
 # Past these sizes, sketches and BLAS's blocked products win. benchmarks/switch.py checks them.
 _MOST_ENTRIES = 2**17  # in a sum's terms
 _MOST_NARROW_ENTRIES = 2**22  # the same, if no basis can have more than NARROW vectors ...
-_MOST_NARROW_CORE_ENTRIES = 2**18  # ... and of those, in the terms' cores
+_MOST_NARROW_CORE_ENTRIES = 2**18  # ... of which so many in the terms' cores ...
+_MOST_COLUMNS = 2**12  # ... and in so many columns a mode, which then stay in the cache
 _MOST_CORE_ENTRIES = 2**20  # before truncation
 _MOST_AUTO_CORE_ENTRIES = 2**18  # the same where a sketch is allowed, whose core may be far smaller
 _MOST_PAIR_WORK = 2**21  # of an inner product: each term's entries times the other's rank
@@ -97,7 +98,7 @@ def _small_entries(total: Sum) -> int:
     if entries <= _MOST_ENTRIES:
         return entries
     stacked_rank = sum([term.layout.widest for term in total.terms])
-    is_narrow = min(stacked_rank, max(total.shape)) <= NARROW
+    is_narrow = min(stacked_rank, max(total.shape)) <= NARROW and stacked_rank <= _MOST_COLUMNS
     in_cores = sum([term.flat.size for term in total.terms])
     fits = entries <= _MOST_NARROW_ENTRIES and in_cores <= _MOST_NARROW_CORE_ENTRIES
     return entries if is_narrow and fits else 0

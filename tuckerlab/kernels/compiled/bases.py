@@ -17,6 +17,8 @@ from .stack import MOST_VECTORS, Stack
 _COLUMN_ROUNDOFF = 8 * EPS  # what Gram-Schmidt leaves of a unit column that lies in the span
 # Bases up to these sizes cost about 0.1 ms, so they are never cut.
 _CHEAP_CORE, _CHEAP_VECTORS = 2**12, 32
+# Nor is a basis with room for the widest term and three images of it, as a time step has them.
+_IMAGES = 4
 
 
 @compiled
@@ -33,7 +35,7 @@ def grow_bases(stack: Stack, allowed: float, room: int) -> float:
     for term in range(len(stack.ranks)):
         largest = max(largest, stack.starts[term + 1] - stack.starts[term])
     margin = math.sqrt(largest)
-    ample = min(math.ceil(_CHEAP_CORE ** (1 / order)), _CHEAP_VECTORS)
+    cheap = min(math.ceil(_CHEAP_CORE ** (1 / order)), _CHEAP_VECTORS)
     rough_loss = max(allowed / (margin * math.sqrt(order)), EPS)
 
     entries, missed = 1, 0.0
@@ -41,6 +43,9 @@ def grow_bases(stack: Stack, allowed: float, room: int) -> float:
         most = _most_vectors(stack.bounds[mode:], room // entries)
         if most < stack.sizes[mode]:  # on a second try, earlier modes have taken its room
             return math.nan
+        ample = cheap
+        for term in range(len(stack.ranks)):
+            ample = max(ample, _IMAGES * stack.ranks[term, mode])
         # The terms have a joint norm of 1, so a loss of EPS is their own roundoff.
         goal = Goal(
             loss=EPS,
@@ -57,7 +62,7 @@ def grow_bases(stack: Stack, allowed: float, room: int) -> float:
             missed = math.hypot(missed, margin * loss)
         stack.sizes[mode] = size
         entries *= size
-    return missed if can_project(stack.ranks, stack.sizes, room) else math.nan
+    return missed if can_project(stack.ranks, stack.shape, stack.sizes, room) else math.nan
 
 
 @borrowing

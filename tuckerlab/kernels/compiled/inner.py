@@ -9,17 +9,23 @@ from ..multilinear import Array
 from .loops import buffer, contract, dot, dots, length, padded_matrix, scale_into
 from .stack import TRUSTED
 
+_LARGEST = 2**18  # entries of the core on its way from one term's ranks to the other's
+
 
 def inner(
     core: Array, columns: Array, sizes: Array,
     other_core: Array, other_columns: Array, other_sizes: Array,
 ) -> Any:  # fmt: skip
-    """Return the sum of ``conj(one term) * the other``; NaN if its numbers are out of range."""
-    order, largest, widest = sizes.shape[2], 1, 1
+    """Return the sum of ``conj(one term) * the other``; NaN if too large, or out of range."""
+    order, entries = sizes.shape[2], len(core)
+    largest, height, width = entries, 1, 1
     for mode in range(order):
-        rank = max(sizes[0, 1, mode], other_sizes[0, 1, mode])
-        largest, widest = largest * rank, max(widest, rank)
-    overlaps = padded_matrix(widest, widest, core.dtype)
+        rank, other_rank = sizes[0, 1, mode], other_sizes[0, 1, mode]
+        entries = entries // rank * other_rank
+        if entries > _LARGEST:
+            return core[0] * math.nan
+        largest, height, width = max(largest, entries), max(height, rank), max(width, other_rank)
+    overlaps = padded_matrix(height, width, core.dtype)
     work, spare = buffer(largest, core.dtype), buffer(largest, core.dtype)
 
     # Express the first term through the second one's columns, a mode at a time.

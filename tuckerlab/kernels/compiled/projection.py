@@ -9,18 +9,27 @@ from .stack import Stack
 # Terms are added up in groups of this many columns: enough to pay for a pass over the core, and
 # few enough for the cache.
 _GROUP = 48
+_GROUP_ENTRIES = 2**20  # at most, which keeps the work space small beside a large core
+# Writing the terms out for the last product is slower here than in NumPy, which has a squarer way.
+# This many entries are made up for by the rest of the kernel: in all, and per entry of the factors.
+_EXPANDED, _EXPANDED_PER_ENTRY = 2**20, 16
 
 
 @borrowing
-def can_project(ranks: Array, sizes: Array, room: int) -> bool:
-    """Tell whether every term stays within `room` entries on its way from its ranks to `sizes`."""
+def can_project(ranks: Array, shape: Array, sizes: Array, room: int) -> bool:
+    """Tell whether each term stays within `room` on its way to `sizes`, and all are quick."""
+    last = len(sizes) - 1
+    expanded = columns = 0.0
     for term in range(len(ranks)):
         entries = 1.0
-        for mode in range(len(sizes)):
+        for mode in range(last):
             entries *= max(ranks[term, mode], sizes[mode])
-        if entries > room:
+        if entries * max(ranks[term, last], sizes[last]) > room:
             return False
-    return True
+        expanded += entries * ranks[term, last]
+        for mode in range(last + 1):
+            columns += ranks[term, mode] * shape[mode]
+    return expanded <= _EXPANDED + _EXPANDED_PER_ENTRY * columns
 
 
 @compiled
@@ -30,9 +39,10 @@ def project(stack: Stack, terms: range) -> Array:
     All modes but the last are contracted term by term. The last product also adds the terms up.
     """
     sizes, last, dtype = stack.sizes, len(stack.sizes) - 1, stack.cores.dtype
-    others, largest, widest = 1, 0, _GROUP
+    others, largest = 1, 0
     for mode in range(last):
         others *= sizes[mode]
+    widest = min(_GROUP, _GROUP_ENTRIES // others)
     for term in terms:
         widest = max(widest, stack.ranks[term, last])
         entries = stack.starts[term + 1] - stack.starts[term]
