@@ -6,6 +6,7 @@ import math
 from contextlib import suppress
 
 from .._resources import TooLargeError
+from ..kernels.compiled import NARROW
 from .adaptive import IncompressibleError, adaptive_sum
 from .deterministic import direct_sum, full_matrix_sum, numerical_ranges
 from .finish import Rounded
@@ -13,7 +14,6 @@ from .job import WORK_COPIES, Job
 from .probes import probe_count
 from .stacked import StackedTerms
 
-NARROW = 64  # up to this rank, a pivoted QR of the factors costs no more than a sketch
 _LARGEST_DIRECT_CORE = 2**30  # bytes; past this, a sketch is worth trying whatever it costs
 # A typical adaptive run: three rounds of three products, with 16 candidates and the probes.
 _PRODUCTS, _CANDIDATES = 9, 16

@@ -14,9 +14,8 @@ import numpy as np
 from .. import _checks
 from .._resources import run_on_threads
 from ..kernels import compiled
-from ..kernels.compiled import Settings
+from ..kernels.compiled import NARROW, Settings
 from ..kernels.multilinear import EPS, Array
-from .auto import NARROW
 from .job import WORK_COPIES
 from .options import Options
 from .terms import Result, Sum, Term, layout_of

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 from ..multilinear import Array
 
+NARROW = 64  # up to this rank, a pivoted QR of the factors costs no more than a sketch
+
 
 class Settings(NamedTuple):
     """How to round."""

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 
 from ..multilinear import EPS, Array
+from . import NARROW
 from .gram_schmidt import Goal, factorise
 from .loops import borrowing, compiled
 from .projection import can_project
@@ -18,6 +19,7 @@ _COLUMN_ROUNDOFF = 8 * EPS  # what Gram-Schmidt leaves of a unit column that lie
 # Bases up to these sizes cost about 0.1 ms, so they are never cut.
 _CHEAP_CORE, _CHEAP_VECTORS = 2**12, 32
 # Nor is a basis with room for the widest term and three images of it, as a time step has them.
+# That holds where the stack is narrow: past that the alternative is a sketch, which cuts too.
 _IMAGES = 4
 
 
@@ -44,8 +46,9 @@ def grow_bases(stack: Stack, allowed: float, room: int) -> float:
         if most < stack.sizes[mode]:  # on a second try, earlier modes have taken its room
             return math.nan
         ample = cheap
-        for term in range(len(stack.ranks)):
-            ample = max(ample, _IMAGES * stack.ranks[term, mode])
+        if stack.bounds[mode] <= NARROW:
+            for term in range(len(stack.ranks)):
+                ample = max(ample, _IMAGES * stack.ranks[term, mode])
         # The terms have a joint norm of 1, so a loss of EPS is their own roundoff.
         goal = Goal(
             loss=EPS,

@@ -12,7 +12,7 @@ _GROUP = 48
 _GROUP_ENTRIES = 2**20  # at most, which keeps the work space small beside a large core
 # Writing the terms out for the last product is slower here than in NumPy, which has a squarer way.
 # This many entries are made up for by the rest of the kernel: in all, and per entry of the factors.
-_EXPANDED, _EXPANDED_PER_ENTRY = 2**20, 16
+_EXPANDED, _EXPANDED_PER_ENTRY = 2**20, 24
 
 
 @borrowing
