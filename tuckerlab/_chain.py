@@ -30,15 +30,14 @@ def unroll(chain: Link) -> Run:
     terms: list[Any] = []
     weights: list[complex] = []
     pending: list[tuple[Any, float]] = [(chain, 1.0)]
-    while pending:
+    while pending:  # from the right, so that the usual chain leaves nothing pending
         part, sign = pending.pop()
-        while type(part) is Link:
-            pending.append((part.right, sign * part.sign))
-            part = part.left
-        if type(part) is Run:
-            terms += part.terms
-            weights += [sign * weight for weight in part.weights]
+        if type(part) is Link:
+            pending += (part.left, sign), (part.right, sign * part.sign)
+        elif type(part) is Run:
+            terms += reversed(part.terms)
+            weights += [sign * weight for weight in reversed(part.weights)]
         else:
             terms.append(part)
             weights.append(sign)
-    return Run(terms, weights)
+    return Run(terms[::-1], weights[::-1])

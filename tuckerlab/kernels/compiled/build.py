@@ -18,6 +18,7 @@ from . import Kernels, inner, small_sum
 
 _HERE = Path(__file__).parent
 _SOURCES = [*sorted(_HERE.glob("*.py")), _HERE.parent / "budget.py"]
+_keep: list[Any] = []  # the owners of code that is called directly
 
 
 class _Notice(event.Listener):
@@ -79,8 +80,11 @@ def _compile_all(is_complex: bool, cache: bool) -> Kernels:
         types.boolean,
         types.boolean,
     )
+    products = entry(inner.inner, *terms, *terms)
+    _keep.append(products)
     return Kernels(
         round_sums=entry(small_sum.round_sums, *sums, *settings),
-        inner=entry(inner.inner, *terms, *terms),
+        # Numba's look at the argument types would take an eighth of the time; the caller checks.
+        inner=products.get_overload((*terms, *terms)),
         threads=numba.config.NUMBA_NUM_THREADS,  # type: ignore[attr-defined]
     )

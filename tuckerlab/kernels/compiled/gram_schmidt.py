@@ -11,6 +11,7 @@ from .loops import (
     borrowing,
     buffer,
     compiled,
+    conjugate_dots,
     dots,
     inlined,
     length,
@@ -103,9 +104,8 @@ def _most_important(state: Factorisation, size: int, roundoff: float) -> tuple[i
 @inlined
 def _orthogonalise_again(state: Factorisation, size: int) -> None:
     vector, basis, amounts = state.rows[size], state.rows[:size], state.amounts
-    dots(vector, basis, size, amounts)
+    conjugate_dots(vector, basis, size, amounts)
     for row in range(size):
-        amounts[row] = amounts[row].conjugate()
         state.coordinates[state.origins[size], row] += amounts[row]
     subtract_combination(vector, amounts, basis)
     state.lengths[size] = length(vector)

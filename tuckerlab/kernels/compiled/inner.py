@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from ..multilinear import Array
-from .loops import buffer, contract, dot, dots, length, padded_matrix, scale_into
+from .loops import buffer, conjugate_dots, contract, dot, length, padded_matrix, scale_into
 from .stack import TRUSTED
 
 _LARGEST = 2**18  # entries of the core on its way from one term's ranks to the other's
@@ -34,9 +34,9 @@ def inner(
     for mode in range(order):
         size, rank, other_rank = sizes[0, 0, mode], sizes[0, 1, mode], other_sizes[0, 1, mode]
         for row in range(rank):
-            dots(columns[at : at + size], other_columns[other_at:], other_rank, overlaps[row])
-            for column in range(other_rank):
-                overlaps[row, column] = overlaps[row, column].conjugate()
+            conjugate_dots(
+                columns[at : at + size], other_columns[other_at:], other_rank, overlaps[row]
+            )
             at += size
         other_at += other_rank * size
         count = contract(work[:count], overlaps[:rank], other_rank, spare)

@@ -153,6 +153,14 @@ def dots(vector: Array, rows: Array, count: int, out: Array) -> None:
 
 
 @borrowing
+def conjugate_dots(vector: Array, rows: Array, count: int, out: Array) -> None:
+    """Set ``out[i] = vdot(rows[i], vector)``."""
+    dots(vector, rows, count, out)
+    for row in range(count):
+        out[row] = out[row].conjugate()
+
+
+@borrowing
 def subtract_multiples(rows: Array, amounts: Array, vector: Array, lengths: Array) -> None:
     """Take ``amounts[i] * vector`` from each padded row, and note the length of what is left."""
     count, size = rows.shape

@@ -2,8 +2,20 @@
 
 from __future__ import annotations
 
+import math
+
 from ..multilinear import Array
-from .loops import borrowing, buffer, compiled, contract, inlined, scale_into
+from .loops import (
+    borrowing,
+    buffer,
+    compiled,
+    conjugate_dots,
+    contract,
+    dot,
+    inlined,
+    padded_matrix,
+    scale_into,
+)
 from .stack import Stack
 
 # Terms are added up in groups of this many columns: enough to pay for a pass over the core, and
@@ -33,17 +45,17 @@ def can_project(ranks: Array, shape: Array, sizes: Array, room: int) -> bool:
 
 
 @compiled
-def project(stack: Stack, terms: range) -> Array:
-    """Return the flat core of some of the terms.
+def project(stack: Stack) -> Array:
+    """Return the flat core of the sum.
 
     All modes but the last are contracted term by term. The last product also adds the terms up.
     """
     sizes, last, dtype = stack.sizes, len(stack.sizes) - 1, stack.cores.dtype
-    others, largest = 1, 0
+    count, others, largest = len(stack.ranks), 1, 0
     for mode in range(last):
         others *= sizes[mode]
     widest = min(_GROUP, _GROUP_ENTRIES // others)
-    for term in terms:
+    for term in range(count):
         widest = max(widest, stack.ranks[term, last])
         entries = stack.starts[term + 1] - stack.starts[term]
         for mode in range(last - 1):
@@ -51,18 +63,18 @@ def project(stack: Stack, terms: range) -> Array:
             largest = max(largest, entries)
     work, spare = buffer(largest, dtype), buffer(largest, dtype)
     rows = stack.first_rows[:, last]
-    partial = buffer(min(widest, rows[terms.stop] - rows[terms.start]) * others, dtype)
+    partial = buffer(min(widest, rows[count]) * others, dtype)
     core = buffer(others * sizes[last], dtype)
-    addend = buffer(len(core) if rows[terms.stop] - rows[terms.start] > widest else 0, dtype)
+    addend = buffer(len(core) if rows[count] > widest else 0, dtype)
 
-    first = terms.start  # of the group
-    for term in terms:
+    first = 0  # of the group
+    for term in range(count):
         _contract_leading(stack, term, work, spare, partial[(rows[term] - rows[first]) * others :])
-        if term + 1 == terms.stop or rows[term + 2] - rows[first] > widest:
+        if term + 1 == count or rows[term + 2] - rows[first] > widest:
             coordinates = stack.modes[last].coordinates[rows[first] : rows[term + 1]]
-            out = core if first == terms.start else addend
+            out = core if first == 0 else addend
             contract(partial[: len(coordinates) * others], coordinates, sizes[last], out)
-            for at in range(0 if first == terms.start else len(core)):
+            for at in range(0 if first == 0 else len(core)):
                 core[at] += addend[at]
             first = term + 1
     return core
@@ -81,3 +93,18 @@ def _contract_leading(stack: Stack, term: int, work: Array, spare: Array, partia
         count = contract(tensor, stack.modes[mode].coordinates[first:stop], stack.sizes[mode], out)
         tensor = out[:count]
         work, spare = spare, work
+
+
+@compiled
+def term_norm(stack: Stack, term: int) -> float:
+    """Return the norm of one term, from the Gram matrices of its columns' coordinates."""
+    core = stack.cores[stack.starts[term] : stack.starts[term + 1]]
+    tensor = core
+    for mode, state in enumerate(stack.modes):
+        rank, columns = stack.ranks[term, mode], state.coordinates[stack.first_rows[term, mode] :]
+        gram, out = padded_matrix(rank, rank, core.dtype), buffer(len(core), core.dtype)
+        for row in range(rank):
+            conjugate_dots(columns[row], columns, rank, gram[row])
+        contract(tensor, gram, rank, out)
+        tensor = out
+    return math.sqrt(abs(dot(core, tensor).real))

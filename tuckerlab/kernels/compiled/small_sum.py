@@ -18,7 +18,7 @@ from .bases import grow_bases, likely_missed
 from .hosvd import truncate_mode
 from .loops import buffer, compiled, inlined, length, scale_into
 from .machine import nanoseconds
-from .projection import project
+from .projection import project, term_norm
 from .stack import Stack, packed, stacked
 
 register_jitable(allowance)
@@ -97,7 +97,7 @@ def _core(stack: Stack, settings: Settings) -> tuple[Array, float, float, int]:
         if math.isnan(missed):
             return core, missed, missed, 0
         before = nanoseconds()
-        core = project(stack, range(len(stack.ranks)))
+        core = project(stack)
         projecting += nanoseconds() - before
         norm = length(core)
         if missed <= _may_miss(stack, settings, norm):
@@ -120,14 +120,14 @@ def _noise(stack: Stack, at_stake: float) -> float:
     """Return the terms' roundoff.
 
     A term's size is the norm of its core, or its true norm where parallel columns make that
-    larger. Finding that takes a projection, so it is left out where it cannot matter: with unit
+    larger. Finding that takes time, so it is left out where it cannot matter: with unit
     columns, the true norms add up to at most the root of the number of core entries.
     """
     matters = NOISE * math.sqrt(len(stack.cores)) > _HARMLESS_NOISE * at_stake
     total = 0.0
     for term in range(len(stack.ranks)):
         size = length(stack.cores[stack.starts[term] : stack.starts[term + 1]])
-        total += max(size, length(project(stack, range(term, term + 1)))) if matters else size
+        total += max(size, term_norm(stack, term)) if matters else size
     return NOISE * total
 
 
