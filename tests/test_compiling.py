@@ -12,7 +12,7 @@ from tuckerlab._resources import run_on_threads
 from tuckerlab.kernels import compiled
 
 START = """
-import sys, warnings
+import gc, sys, warnings
 import numpy as np
 import tuckerlab
 from tuckerlab.kernels import compiled
@@ -43,7 +43,7 @@ def test_only_the_first_process_compiles_and_says_so_in_one_line(tmp_path):
     filters = list(warnings.filters)
     assert "numba" not in sys.modules
     check()
-    assert compiled.load() and warnings.filters == filters
+    assert compiled.load() and warnings.filters == filters and gc.isenabled()
     """
     (line,) = run(code, NUMBA_CACHE_DIR=str(tmp_path))
     assert "compiling" in line and "once" in line

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from ..multilinear import Array
@@ -46,8 +48,21 @@ def load(is_complex: bool = False) -> Kernels | None:
     if is_complex not in _loaded:
         with _lock:
             if is_complex not in _loaded:
-                _loaded[is_complex] = _build(is_complex)
+                with _collector_paused():
+                    _loaded[is_complex] = _build(is_complex)
     return _loaded[is_complex]
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Numba makes so many objects as it loads that collecting would take a fifth of the time."""
+    was_enabled = gc.isenabled()
+    try:
+        gc.disable()
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _build(is_complex: bool) -> Kernels | None:
