@@ -145,6 +145,13 @@ def test_equal_singular_values(size, dtype, rng):
     assert_orthonormal(z)
 
 
+def test_a_rank_far_above_the_mode_size_is_left_to_numpy(rng):
+    x = Tucker(rng.random((3000, 1)), [rng.random((2, 3000)), np.ones((3, 1))])
+    with only_compiled(), pytest.raises(AssertionError, match="did not take"):
+        x.round(0)
+    assert error(x.round(0), dense(x)) < 1e-13
+
+
 def test_high_order_at_low_rank():
     x = Tucker(np.ones((1,) * 30), [np.ones((4, 1))] * 30)
     with only_compiled():

@@ -41,6 +41,8 @@ def can_project(ranks: Array, shape: Array, sizes: Array, room: int) -> bool:
         expanded += entries * ranks[term, last]
         for mode in range(last + 1):
             columns += ranks[term, mode] * shape[mode]
+            if ranks[term, mode] ** 2 > room:  # the Gram matrix of `term_norm`
+                return False
     return expanded <= _EXPANDED + _EXPANDED_PER_ENTRY * columns
 
 
