@@ -118,11 +118,12 @@ def round_sums(
     rng: Any = None,
     max_bytes: float | None = None,
 ) -> list[Tucker]:
-    """Round many independent sums at once, with far less overhead than a loop.
+    """Round many independent sums at once, with less overhead than a loop.
 
     Each sum keeps its own ranks and the promise of `round_sum`, relative to its own norm. With
-    ``"auto"`` and ``"direct"``, small sums run on all cores, and each gives to the bit what
-    `round_sum` gives. The paper's methods share NumPy calls and test matrices among the sums.
+    ``"auto"`` and ``"direct"``, small sums run on all cores, and those that the compiled kernel
+    takes give to the bit what `round_sum` gives. The paper's methods share NumPy calls and test
+    matrices among the sums; ``"adaptive"`` takes them one by one.
 
     Parameters
     ----------

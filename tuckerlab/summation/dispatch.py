@@ -32,9 +32,8 @@ _FUNCTIONS: dict[str, Callable[[StackedTerms, Job], Rounded]] = {
     "kron": kron_sum,
     "krp": krp_sum,
 }
-# The paper's methods take their terms as they come, and all run on the same NumPy kernels.
-_COMPILED = ("auto", "direct")
-_MERGING = ("auto", "adaptive", "direct")
+_COMPILED = ("auto", "direct")  # the paper's methods all run on the same NumPy kernels
+_MERGING = ("auto", "adaptive", "direct")  # the paper's methods take their terms as they come
 # Below these entries in a sum's terms and in its core, a second BLAS thread only adds overhead.
 _THREADED_TERMS, _THREADED_CORE = 2**19, 2**20
 
