@@ -50,7 +50,7 @@ def st_hosvd_ranks(a, tol):
         u, s, _ = np.linalg.svd(unfolding(a, mode), full_matrices=False)
         rank = next(r for r in range(1, len(s) + 1) if np.sum(s[r:] ** 2) <= theta)
         a = np.moveaxis(np.tensordot(u[:, :rank].conj().T, a, (1, mode)), 0, mode)
-    return a.shape
+    return tuple(min(rank, a.size // rank) for rank in a.shape)
 
 
 def assert_orthonormal(z):

@@ -113,7 +113,7 @@ def test_matrix_market_and_mat_files(tmp_path):
         (
             "A1.txt",
             "%%MatrixMarket matrix coordinate real general\n3 3 2\n1 1 1\n",
-            "A1.txt: not valid",
+            "A1.txt, line 2: this declares 2 entries",
         ),
     ],
 )

@@ -12,7 +12,7 @@ from reference import dense, dense_sum, draw, error, mixed_terms, random_tucker
 from tuckerlab import Tucker, TuckerSum, _resources, load, save
 from tuckerlab.cli import files, main
 from tuckerlab.io import tensors
-from tuckerlab.io.matlab import _cell
+from tuckerlab.io.mat_writer import _cell
 
 STORED = Path(__file__).parent / "data"
 
@@ -129,7 +129,7 @@ def test_sum_lines_weights_up_with_the_natural_order(folder, tmp_path, capsys, w
     [
         ("1\n2\n", "2 weights for 3 files"),
         ("1\nx\n3\n", "line 2"),
-        ("t1.npz,n/a\nt2.mat,2\nt10.npz,3\n", "needs a weight"),
+        ("t1.npz,n/a\nt2.mat,2\nt10.npz,3\n", "line 1: 'n/a' is not a finite number"),
         ("1\n50 %\n3\n", "line 2"),
         ("1,5\n2,5\n3,5\n", "line 1: several columns"),
         ("t1.npz,1\nt2.mat,2\nt3.npz,3\n", "no row for t10.npz"),
@@ -171,7 +171,7 @@ def bad_files(x):
         ("cut.npz", npz[:-50], "cut"),
         ("flipped.npz", flipped, "damaged"),
         ("empty.npz", b"", "cut"),
-        ("foreign.npz", written(np.savez, a=np.ones(2)), "not a tuckerlab file"),
+        ("foreign.npz", written(np.savez, a=np.ones(2), b=np.ones(2)), "several tensors: a, b"),
         ("newer.npz", written(np.savez, **arrays | {"tuckerlab_version": 2}), "version is 2"),
         ("ranks.npz", written(np.savez, **arrays | {"ranks": [[1, 1, 1]]}), "its ranks need"),
         ("nan.npz", written(np.savez, **arrays | {"cores": arrays["cores"] * np.nan}), "NaN"),

@@ -63,11 +63,11 @@ def test_tables_in_the_docs_are_those_of_the_recorded_run():
 
 # Each may import from those before it, and from its own.
 LAYERS = [
-    "_resources _files",
+    "_cgroups _console _resources _files",
     "kernels",
     "_checks",
     "summation",
-    "_chain _foreign _parts _pickling",
+    "_chain _foreign _matvec _parts _pickling",
     "tucker",
     "rounding",
     "solvers",

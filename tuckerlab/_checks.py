@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import cmath
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral, Number, Real
 from typing import Any
 
@@ -36,9 +36,14 @@ def floating_array(value: Any, name: str) -> Array:
         return value
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them first")
-    if hasattr(value, "toarray"):
-        require_memory(8 * math.prod(value.shape), f"Expanding {name}", "Lower its rank.", copies=2)
-        value = value.toarray()
+    if isinstance(value, Mapping | set | frozenset):  # NumPy would take a mapping's keys
+        raise TypeError(f"{name} must be an array of numbers, not a {type(value).__name__}")
+    if is_from(value, "pyttb", "tensor"):
+        value = value.data
+    elif hasattr(value, "toarray") or (is_from(value, "pyttb") and hasattr(value, "full")):
+        needed = 8 * math.prod(map(int, value.shape))
+        require_memory(needed, f"Expanding {name}", "Use a smaller one.", copies=2)
+        value = value.toarray() if hasattr(value, "toarray") else value.full().data
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -55,6 +60,25 @@ def floating_array(value: Any, name: str) -> Array:
                 "of single or double precision"
             )
     return array
+
+
+def is_from(value: Any, package: str, name: str | None = None) -> bool:
+    """Tell whether `value` is of a class of `package`, or of the one with this `name`."""
+    return any(
+        kind.__module__.partition(".")[0] == package and name in (None, kind.__name__)
+        for kind in type(value).__mro__
+    )
+
+
+def in_order(values: Any, name: str) -> list[Any]:
+    """Return the items of a container whose order has a meaning."""
+    if type(values) is list:
+        return values.copy()
+    if isinstance(values, Mapping | set | frozenset | str | bytes | bytearray):
+        raise TypeError(f"{name} must be a list in the right order, not a {type(values).__name__}")
+    if not np.iterable(values):
+        raise TypeError(f"{name} must be a list, not {type(values).__name__}")
+    return list(values)
 
 
 def same_shapes(shapes: list[tuple[int, ...]]) -> None:
@@ -130,12 +154,8 @@ def weight_vector(weights: Sequence[complex] | Array | None, count: int) -> Arra
     """Return one finite weight per term, in double precision."""
     if weights is None:
         return np.array([1.0] * count)  # faster than np.ones on a few terms
-    if (
-        type(weights) is not np.ndarray
-        and not np.ma.isMaskedArray(weights)
-        and np.iterable(weights)
-    ):
-        weights = list(weights)
+    if not hasattr(weights, "__array__") and np.iterable(weights):
+        weights = in_order(weights, "weights")
     array = floating_array(weights, "weights")
     if array.shape != (count,):
         raise ValueError(
@@ -158,20 +178,3 @@ def random_state(rng: Any) -> Any:
                 f"rng must be None, a non-negative integer or a numpy Generator, not {rng!r}"
             ) from None
     return rng
-
-
-def densify(subscripts: Array, values: Array, shape: Sequence[int], name: str) -> Array:
-    """Return the array that has `values` at zero-based `subscripts`, if it fits in memory."""
-    entries = numeric_array(values, name).ravel()
-    needed = math.prod(map(int, shape)) * entries.itemsize
-    require_memory(needed, f"Expanding {name}", "Split it into rank-1 terms.", copies=3)
-    dense = np.zeros(shape, entries.dtype)
-    if entries.size:
-        where = np.asarray(subscripts).reshape(len(entries), -1)
-        if (
-            where.shape[1] != dense.ndim
-            or ((where < 0) | (where >= shape) | (where % 1 != 0)).any()
-        ):
-            raise ValueError(f"{name} has subscripts outside its shape {dense.shape}")
-        np.add.at(dense, tuple(where.astype(int).T), entries)
-    return dense

@@ -1,22 +1,25 @@
-"""Turn a user's core and factors into a term, or say what is wrong with them."""
+"""Turn the arrays of a Tucker, CP or sparse tensor into terms, or say what is wrong with them."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from ._checks import floating_array, is_finite, numeric_array
+from ._checks import floating_array, in_order, is_finite, numeric_array
+from ._resources import TooLargeError, require_memory
+from .kernels.multilinear import Array
+from .summation.dense import compress
 from .summation.terms import Layout, Term, layout_of
 
 
 def checked_term(core: Any, factors: Any) -> Term:
     """Return a copy of the arrays in one dtype, if they are finite and fit each other."""
     array = floating_array(core, "the core")
-    if not np.iterable(factors):
-        raise TypeError("factors must be a list with one matrix per mode")
-    matrices, dtype = list(factors), array.dtype
+    matrices, dtype = in_order(factors, "factors, with one matrix per mode,"), array.dtype
     for mode, matrix in enumerate(matrices):
         if type(matrix) is not np.ndarray or matrix.dtype is not dtype:
             matrices[mode] = floating_array(matrix, f"the factor of mode {mode}")
@@ -46,3 +49,74 @@ def _checked_layout(ranks: tuple[int, ...], shapes: tuple[tuple[int, ...], ...])
                 + ("; it looks transposed" if transposed else "")
             )
     return layout_of(tuple(shape[0] for shape in shapes), ranks)
+
+
+def rank_one_terms(weights: Any, factors: Any) -> list[Term]:
+    """Return the components of a CP tensor; None stands for weights of 1."""
+    given = in_order(factors, "the CP factors")
+    matrices = [numeric_array(f, f"the factor of mode {k}") for k, f in enumerate(given)]
+    if weights is None and matrices:
+        weights = np.ones(matrices[0].shape[1:2], matrices[0].dtype)
+    if not matrices or not (scales := numeric_array(weights, "the CP weights")).size:
+        raise ValueError("the CP tensor is empty")
+    if scales.size not in (1, *scales.shape):
+        raise ValueError(f"the CP weights have shape {scales.shape}, but must be a vector")
+    for mode, matrix in enumerate(matrices):
+        if matrix.ndim != 2 or matrix.shape[1] != scales.size or not matrix.size:
+            raise ValueError(
+                f"the factor of mode {mode} has shape {matrix.shape}, "
+                f"but {scales.size} CP weights need a non-empty (n, {scales.size}) matrix"
+            )
+    dtype = np.result_type(scales, *matrices)
+    cores = scales.astype(dtype).reshape(-1, *[1] * len(matrices))
+    columns = np.ascontiguousarray(np.concatenate(matrices, dtype=dtype).T)
+    layout = layout_of(tuple(map(len, matrices)), cores.shape[1:])
+    return [Term(core, own, layout) for core, own in zip(cores, columns, strict=True)]
+
+
+def sparse_terms(subscripts: Any, values: Any, shape: Sequence[int], tol: float = 0) -> list[Term]:
+    """Return the tensor that has `values` at zero-based `subscripts`.
+
+    That is one term, compressed to `tol`, if the slices that are not empty fit in memory as a
+    dense array. Otherwise it is a term per value.
+    """
+    where, entries = checked_entries(subscripts, values, shape)
+    used, places = zip(*[np.unique(column, return_inverse=True) for column in where.T])
+    try:
+        block = densify(np.transpose(places), entries, [len(own) for own in used])
+        small = compress(block, tol, None).term
+    except TooLargeError:
+        require_memory(entries.nbytes * sum(shape), "The sparse tensor", "Split it up.", copies=3)
+        factors = [np.arange(size)[:, None] == column for size, column in zip(shape, where.T)]
+        return rank_one_terms(entries, factors)
+    needed = entries.itemsize * sum(size * rank for size, rank in zip(shape, small.core.shape))
+    require_memory(needed, "The sparse tensor", "Drop its empty slices.", copies=3)
+    factors = [np.zeros(sizes, entries.dtype) for sizes in zip(shape, small.core.shape)]
+    for factor, rows, own in zip(factors, small.rows, used, strict=True):
+        factor[own] = rows.T
+    return [checked_term(small.core, factors)]
+
+
+def checked_entries(subscripts: Any, values: Any, shape: Sequence[int]) -> tuple[Array, Array]:
+    """Return a row of integer subscripts for each value; an empty tensor gets one zero."""
+    entries = numeric_array(values, "the sparse tensor").ravel()
+    where = numeric_array(subscripts, "the subscripts")
+    if not entries.size and not where.size:
+        where, entries = np.zeros((1, len(shape))), np.zeros(1, entries.dtype)
+    if where.shape != (len(entries), len(shape)):
+        raise ValueError(
+            f"a sparse tensor of order {len(shape)} with {len(entries)} values cannot have "
+            f"subscripts of shape {where.shape}"
+        )
+    if not shape or ((where < 0) | (where >= np.array(shape, float)) | (where % 1 != 0)).any():
+        raise ValueError(f"a sparse tensor has subscripts outside its shape {tuple(shape)}")
+    return where.astype(np.int64), entries
+
+
+def densify(where: Array, entries: Array, shape: Sequence[int]) -> Array:
+    """Return the array of a sparse tensor's `checked_entries`, if it fits in memory."""
+    needed = math.prod(shape) * entries.itemsize
+    require_memory(needed, "Expanding a sparse tensor", "Use a smaller one.", copies=3)
+    dense = np.zeros(shape, entries.dtype)
+    np.add.at(dense, tuple(where.T), entries)
+    return dense

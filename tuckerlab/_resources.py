@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import cache
-from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+
+from ._cgroups import room_in_groups
+
+T = TypeVar("T")
 
 _ALWAYS_FITS = 2**26  # below this, asking the system costs more than the work
 
@@ -42,17 +46,19 @@ def format_bytes(count: float) -> str:
 
 
 def _free_memory() -> int:
-    """Return the bytes that the machine has free, or fewer inside a container or a batch job."""
+    """Return the bytes that the machine has free, or fewer in a container, a job or a ulimit."""
     import psutil
 
-    free = psutil.virtual_memory().available
-    with suppress(OSError, IndexError):  # control groups, version 2
-        group = Path(Path("/proc/self/cgroup").read_text().split("0::/")[1].strip())
-        for level in (group, *group.parents):
-            with suppress(OSError, ValueError):  # no limit at this level
-                limit = int(Path("/sys/fs/cgroup", level, "memory.max").read_text())
-                free = min(free, limit - psutil.Process().memory_info().rss)
-    return int(free)
+    own = psutil.Process().memory_info()
+    free = min(psutil.virtual_memory().available, room_in_groups(own.rss))
+    if sys.platform == "linux":  # elsewhere these limits are absent, or not enforced
+        import resource
+
+        for kind, used in (resource.RLIMIT_AS, own.vms), (resource.RLIMIT_DATA, own.data):
+            limit = resource.getrlimit(kind)[0]
+            if limit != resource.RLIM_INFINITY:
+                free = min(free, limit - used)
+    return max(0, int(free))
 
 
 def require_memory(
@@ -121,33 +127,35 @@ def _blas_libraries() -> list[Any]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
-_lock = threading.Lock()
-_holders = 0
-_user_threads: list[int] = []
+def on_one_blas_thread(work: Callable[[], T], when: bool = True) -> T:
+    """Call `work` with BLAS on one thread, which is faster on small matrices, then restore it.
 
-
-@contextmanager
-def one_blas_thread(when: bool = True) -> Iterator[None]:
-    """Run BLAS on one thread, which is faster on small matrices, then restore the setting.
-
-    The setting is global to the process, so holders are counted: calls that overlap in
-    several Python threads still leave the user's value behind.
+    The setting belongs to the whole process, so only the main thread changes it: two threads
+    would each take the other's value for the user's. This is no context manager, because Ctrl-C
+    can strike between a manager's own code and its block.
     """
-    global _holders
-    if not when:
-        yield
-        return
-    with _lock:
-        if _holders == 0:
-            _user_threads[:] = [library.get_num_threads() for library in _blas_libraries()]
-            for library in _blas_libraries():
-                library.set_num_threads(1)
-        _holders += 1
+    if not when or threading.current_thread() is not threading.main_thread():
+        return work()
+    counts = [(library, library.get_num_threads() or 1) for library in _blas_libraries()]
+    threaded = [(library, count) for library, count in counts if count > 1]
+    if not threaded:
+        return work()
     try:
-        yield
+        for library, _ in threaded:
+            library.set_num_threads(1)
+        return work()
     finally:
-        with _lock:
-            _holders -= 1
-            if _holders == 0:
-                for library, count in zip(_blas_libraries(), _user_threads, strict=True):
-                    library.set_num_threads(count)
+        try:
+            _restore_threads(threaded)
+        finally:  # again, in case Ctrl-C struck during the first time
+            _restore_threads(threaded)
+
+
+def _restore_threads(counts: list[tuple[Any, int]]) -> None:
+    for library, count in counts:
+        if library.get_num_threads() == 1:  # any other value is the user's
+            library.set_num_threads(count)
+    for library, _ in counts:
+        # Since threadpoolctl 3.8, other threads' limits are ignored until the setter lets go.
+        if hasattr(library, "clear_controlling_thread"):
+            library.clear_controlling_thread()

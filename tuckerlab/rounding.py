@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ._checks import in_order
 from .kernels.multilinear import Array
-from .summation.dispatch import round_all, warn_of_roundoff
+from .summation.dispatch import round_all
 from .summation.options import Options
+from .summation.roundoff import warn_of_roundoff
 from .tucker import Tucker, TuckerSum, plain_sum, rounded, tensor_from
 
 
@@ -155,7 +157,7 @@ def round_sums(
         max_bytes=max_bytes,
     )
     checked = []
-    for index, total in enumerate(sums):
+    for index, total in enumerate(in_order(sums, "sums")):
         try:
             checked.append(plain_sum(total if isinstance(total, TuckerSum) else TuckerSum(total)))
         except (TypeError, ValueError) as error:

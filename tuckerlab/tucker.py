@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -13,16 +13,18 @@ from numpy.typing import ArrayLike
 
 from . import _checks
 from ._chain import Link, Run, unroll
-from ._foreign import parts_of, rank_one_terms
+from ._foreign import foreign_terms, is_foreign
+from ._matvec import applied
 from ._parts import checked_term
 from ._pickling import State, restore, state_of
 from ._resources import format_bytes
 from .kernels.multilinear import Array
 from .summation.dense import compress, entries, expand
-from .summation.dispatch import round_one, warn_of_roundoff
+from .summation.dispatch import round_one
 from .summation.inner import inner_of_sums, inner_of_terms
 from .summation.norm import norm_of_sum
 from .summation.options import Options
+from .summation.roundoff import warn_of_roundoff
 from .summation.terms import Result, Sum, Term, layout_of
 
 _ONE = np.ones(1)  # the weights of a lone tensor
@@ -242,7 +244,7 @@ class Tucker(_Linear):
                 f"its shape is {matrix.shape}"
             )
         factors = list(self.factors)
-        factors[mode] = matrix @ factors[mode]
+        factors[mode] = applied(matrix, factors[mode])
         return Tucker(self._term.core, factors)
 
     def __getitem__(self, key: Any) -> Any:
@@ -274,8 +276,9 @@ class TuckerSum(_Linear):
     Parameters
     ----------
     terms : iterable
-        Tensors of one shape: `Tucker`, ``(core, factors)`` pairs, or the Tucker and CP tensors of
-        TensorLy and pyttb. A `TuckerSum` is flattened, and a CP tensor enters as rank-1 terms.
+        Tensors of one shape: `Tucker`, ``(core, factors)`` pairs, CP ``(weights, factors)`` pairs,
+        TensorLy's Tucker and CP tensors, or any tensor of pyttb. A `TuckerSum` is flattened, a CP
+        tensor enters as rank-1 terms, and a dense or sparse one is compressed to roundoff.
     weights : array_like, optional
         One real or complex number per term; ones by default.
 
@@ -297,7 +300,7 @@ class TuckerSum(_Linear):
             terms, scales = terms.terms, terms.weights
             weights = scales * _checks.weight_vector(weights, len(terms))
         is_flat = isinstance(terms, list | tuple) and set(map(type, terms)) == {Tucker}
-        parts = terms if is_flat else _as_terms(terms)
+        parts = terms if is_flat else _as_terms(terms, weights is not None)
         scales = _checks.weight_vector(weights, len(parts))
         _checks.same_shapes([part._shape for part in parts])
         if not is_flat and any(isinstance(part, TuckerSum) for part in parts):
@@ -438,14 +441,16 @@ def _as_side(x: Any) -> Any:
 
 
 def _is_tensor(value: Any) -> bool:
-    return isinstance(value, _Linear) or parts_of(value) is not None
+    return isinstance(value, _Linear) or is_foreign(value)
 
 
-def _as_terms(terms: Any) -> list[Any]:
+def _as_terms(terms: Any, is_weighted: bool) -> list[Any]:
     if _is_tensor(terms):
         terms = [terms]
-    elif isinstance(terms, str | np.ndarray) or not np.iterable(terms):
+    elif isinstance(terms, str | np.ndarray | Mapping) or not np.iterable(terms):
         raise TypeError(f"terms must be a list of Tucker tensors, not {type(terms).__name__}")
+    elif is_weighted:
+        terms = _checks.in_order(terms, "terms that have weights")
     parts = [t if isinstance(t, _Linear) else _as_term(t, i) for i, t in enumerate(terms)]
     if not parts:
         raise ValueError("the list of terms is empty; a sum needs one term to know its shape")
@@ -454,14 +459,8 @@ def _as_terms(terms: Any) -> list[Any]:
 
 def _as_term(value: Any, index: int) -> Tucker | TuckerSum:
     try:
-        if (parts := parts_of(value)) is None:
-            raise TypeError(
-                "expected a Tucker, a (core, factors) pair, or a TensorLy or pyttb Tucker or CP "
-                f"tensor, not {type(value).__name__}; compress a dense array with Tucker.from_dense"
-            )
-        if not parts.is_cp:
-            return Tucker(parts.core, parts.factors)
-        return TuckerSum(map(tensor_of, rank_one_terms(parts.core, parts.factors)))
+        first, *others = map(tensor_of, foreign_terms(value))
+        return TuckerSum([first, *others]) if others else first
     except (TypeError, ValueError) as error:
         error.args = (f"term {index}: {error}",)
         raise

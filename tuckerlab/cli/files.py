@@ -7,7 +7,6 @@ import logging
 import math
 import os
 import sys
-import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
@@ -19,29 +18,30 @@ from typing import Any
 from tqdm import tqdm
 
 from .._checks import whole_number
+from .._console import say
 from .._resources import TooLargeError, format_bytes, require_memory
-from ..io.streaming import Progress, stream_sum
-from ..io.tensors import load, save, tensor_files, writer_for
+from ..io.streaming import Progress, bytes_in_memory, stream_sum
+from ..io.tensors import load, load_term, save, tensor_files, writer_for
 from ..io.weights import read_weights
 from ..rounding import relative_error, round_sum
-from ..summation import RoundoffWarning
+from ..summation.roundoff import collected_roundoff
 from ..tucker import Tucker, TuckerSum
 
 _IN_MEMORY_BYTES, _FEW = 2**27, 2
+_STREAMING = ("auto", "adaptive")
 
 
 def sum_files(args: Namespace) -> int:
     """Add up files, write the result, and print what was done."""
     start, files = perf_counter(), _inputs(args)
-    with warnings.catch_warnings(record=True, action="always", category=RoundoffWarning) as caught:
+    with collected_roundoff() as notes:
         z, error = _sum(files, args)
     _check_output(args)  # again: another run may have finished meanwhile
     save(args.out, z)
-    notes = [str(w.message) for w in caught if w.category is RoundoffWarning]
     if not notes and error and error > args.tol > 0 and error * z.norm() > args.atol:
         notes = [f"the error, {error:.1e}, is above --tol; drop --max-rank, or use --method auto"]
     for note in notes:
-        print("tuckerlab: warning:", note, file=sys.stderr)
+        say(f"tuckerlab: warning: {note}", sys.stderr)
     facts = {"output": str(args.out), "files": len(files), "method": z.info and z.info.method}
     facts |= {**_facts(z), "error": error, "seconds": perf_counter() - start}
     _show(facts, args.json)
@@ -50,24 +50,21 @@ def sum_files(args: Namespace) -> int:
 
 def _sum(files: list[Path], args: Namespace) -> tuple[Tucker, float | None]:
     """Return the sum, and its relative error if that can be had."""
-    weights = None if args.weights is None else read_weights(args.weights, files)
+    weights, notes = (None, []) if args.weights is None else read_weights(args.weights, files)
+    for note in notes:
+        say(f"tuckerlab: note: {note}", sys.stderr)
     options = {"tol": args.tol, "atol": args.atol, "max_rank": args.max_rank, "rng": args.seed}
-    sizes = [file.stat().st_size for file in files]
     on_cluster = args.workers is not None or args.scheduler
-    can_stream = args.method in ("auto", "adaptive")
-    if on_cluster and not can_stream:
+    if on_cluster and args.method not in _STREAMING:
         raise ValueError(f"--method {args.method} needs all terms in one place; use auto")
-    # Streaming holds a whole file anyway, so a few large files gain nothing from it.
-    if on_cluster or (can_stream and sum(sizes) > max(_IN_MEMORY_BYTES, _FEW * max(sizes))):
+    terms = None if on_cluster else _load_all(files, args)
+    if terms is None:
         with _cluster(args) if on_cluster else nullcontext() as client, _progress() as progress:
             z = stream_sum(
                 files, weights, client=client, variable=args.variable, progress=progress, **options
             )
         return z, z.info.error if z.info else None
-    if not can_stream:
-        require_memory(sum(sizes), f"Holding all terms for {args.method}", "Use auto.", copies=1.5)
-    with _progress() as progress:
-        total = TuckerSum(_load_all(files, args.variable, progress), weights)
+    total = TuckerSum(terms, weights)
     z = round_sum(total, method=args.method, **options)
     error = z.info.error if z.info else None
     if error is None:
@@ -104,17 +101,35 @@ def _inputs(args: Namespace) -> list[Path]:
     return files
 
 
-def _load_all(files: list[Path], variable: str | None, progress: Progress) -> list[Any]:
+def _load_all(files: list[Path], args: Namespace) -> list[Any] | None:
+    """Return the files' tensors, or None as soon as it shows that they are better streamed."""
+    on_disk, can_stream = [file.stat().st_size for file in files], args.method in _STREAMING
+    if can_stream and _is_too_much(sum(on_disk), max(on_disk)):
+        return None
+    if not can_stream:
+        what = f"Holding all terms for {args.method}"
+        require_memory(sum(on_disk), what, "Use auto.", copies=1.5)
     terms: list[Any] = []
-    for done, file in enumerate(files, 1):
-        terms.append(load(file, variable=variable))
-        if terms[-1].shape != terms[0].shape:
-            raise ValueError(
-                f"{file} has shape {terms[-1].shape}, but {files[0]} has {terms[0].shape}; "
-                "all terms need one shape"
-            )
-        progress("reading", done, len(files))
+    held = largest = 0  # bytes; a compressed file can hold far more than its size
+    with _progress() as progress:
+        for done, file in enumerate(files, 1):
+            terms.append(load_term(file, args.variable))
+            if terms[-1].shape != terms[0].shape:
+                raise ValueError(
+                    f"{file} has shape {terms[-1].shape}, but {files[0]} has {terms[0].shape}; "
+                    "all terms need one shape"
+                )
+            size = bytes_in_memory(terms[-1])
+            held, largest = held + size, max(largest, size)
+            if can_stream and _is_too_much(held, largest) and done < len(files):
+                return None
+            progress("reading", done, len(files))
     return terms
+
+
+def _is_too_much(total: int, largest: int) -> bool:
+    """Streaming holds a whole file anyway, so a few large files gain nothing from it."""
+    return total > max(_IN_MEMORY_BYTES, _FEW * largest)
 
 
 @contextmanager
@@ -198,9 +213,4 @@ def _show(facts: dict[str, Any], as_json: bool) -> None:
                 f"{value:.{6 if name == 'norm' else 3}g}"
                 + " times, against the dense tensor" * (name == "compression")
             )
-        print(f"{name:12} {printable(str(value))}")
-
-
-def printable(text: str) -> str:
-    """Keep text to one line, with no control character that a terminal would act on."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+        say(f"{name:12} {value}")

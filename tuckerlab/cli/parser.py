@@ -8,10 +8,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .. import __version__
+from .._console import say
 from .._files import bundled, write_file
 from ..io.weights import parse_list
 from ..summation import METHODS
-from .files import info, printable, sum_files
+from .files import info, sum_files
 
 
 def _reproduce(args: argparse.Namespace) -> int:
@@ -20,11 +21,12 @@ def _reproduce(args: argparse.Namespace) -> int:
     if args.recorded:
         if args.names or args.p:
             raise ValueError("--recorded runs nothing, so it takes no NAME and no -p")
-        print("Recorded report:", runner.redraw_recorded(args.out or Path("results/recorded")))
+        report = runner.redraw_recorded(args.out or Path("results/recorded"))
+        say(f"Recorded report: {report}")
         return 0
     args.out = args.out or Path("results")
     failed = runner.reproduce(runner.plan(args.names, args.profile, args.p), args.profile, args.out)
-    print(f"Report: {args.out / 'report.html'}")
+    say(f"Report: {args.out / 'report.html'}")
     if failed:
         print(f"tuckerlab: these notebooks failed: {', '.join(failed)}", file=sys.stderr)
     return 1 if failed else 0
@@ -42,10 +44,10 @@ def _notebooks(args: argparse.Namespace) -> int:
     for source in sorted(bundled("notebooks").glob("*.ipynb")):
         target = args.dir / source.name
         if target.exists():
-            print(f"kept   {target} (delete it to get a fresh copy)")
+            say(f"kept   {target} (delete it to get a fresh copy)")
         else:
             write_file(target, source.read_bytes())
-            print(f"copied {target}")
+            say(f"copied {target}")
     return 0
 
 
@@ -91,7 +93,9 @@ def _parser() -> argparse.ArgumentParser:
     sub.set_defaults(run=_notebooks)
 
     files = argparse.ArgumentParser(add_help=False)
-    files.add_argument("--variable", metavar="NAME", help="which tensor to take from a .mat file")
+    files.add_argument(
+        "--variable", metavar="NAME", help="which tensor to take from a file of several"
+    )
     files.add_argument("--json", action="store_true", help="print the facts as JSON")
 
     sub = commands.add_parser("sum", parents=[files], help="add up tensors from files")
@@ -99,7 +103,7 @@ def _parser() -> argparse.ArgumentParser:
         "inputs",
         nargs="+",
         metavar="INPUT",
-        help=".npz, .mat or .npy files, or folders of them (taken in natural order)",
+        help=".npz, .mat, .npy or .tns files, or folders of them (taken in natural order)",
     )
     sub.add_argument("-o", "--out", type=Path, required=True, help=".npz, or .mat for a ttensor")
     sub.add_argument("--tol", type=float, default=1e-6, help="relative error (default: 1e-6)")
@@ -141,7 +145,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return int(args.run(args))
     except (ValueError, TypeError, OSError, MemoryError) as error:
-        print("tuckerlab:", printable(str(error)) or "out of memory", file=sys.stderr)
+        say(f"tuckerlab: {str(error) or 'out of memory'}", sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("tuckerlab: interrupted", file=sys.stderr)

@@ -17,7 +17,7 @@ from typing import Any
 
 import psutil
 
-from .._resources import TooLargeError, one_blas_thread
+from .._resources import TooLargeError, on_one_blas_thread
 from ..experiments.measure import refusal
 from ..kernels import compiled
 from . import tasks
@@ -30,9 +30,8 @@ def _run(pipe: Any, name: str, arguments: dict[str, Any]) -> None:
         limit = psutil.Process().memory_info().vms + 2 * tasks.MAX_BYTES
         with suppress(ValueError):  # a lower limit is already in force
             resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
-    try:
-        with one_blas_thread():  # the server and the browser need a core too
-            getattr(tasks, name)(pipe.send, **arguments)
+    try:  # the server and the browser need a core too
+        on_one_blas_thread(lambda: getattr(tasks, name)(pipe.send, **arguments))
     except TooLargeError as error:
         pipe.send({"status": refusal(error)})
     except Exception as error:

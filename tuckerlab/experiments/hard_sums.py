@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
-from .._resources import one_blas_thread
 from ..kernels.multilinear import Array, ttm
 from ..problems.hard import FAMILIES, hard_sum
 from ..rounding import round_sum
-from ..summation import RoundoffWarning
+from ..summation.roundoff import collected_roundoff
 from ..tucker import Tucker
 from .measure import Row
 
@@ -75,8 +73,7 @@ def _cases(
         for trial in range(trials):
             tol = usable[trial % len(usable)]
             terms = hard_sum(family, tol, [seed, trial, *family.encode()], order=order)
-            with one_blas_thread():
-                yield family, trial, tol, terms, np.asarray(sum(map(_expand, terms)))
+            yield family, trial, tol, terms, np.asarray(sum(map(_expand, terms)))
 
 
 def _expand(x: Tucker) -> Array:
@@ -90,7 +87,7 @@ def _expand(x: Tucker) -> Array:
 def _round(
     terms: list[Tucker], dense: Array, method: str, tol: float, oversampling: int, rng: list[int]
 ) -> tuple[Tucker, Row]:
-    with warnings.catch_warnings(record=True, action="always", category=RoundoffWarning) as caught:
+    with collected_roundoff() as caught:
         z = round_sum(terms, tol=tol, method=method, oversampling=oversampling, rng=rng)
     error = float(np.linalg.norm(_expand(z) - dense) / np.linalg.norm(dense))
     estimate = z.info.error / error if z.info and z.info.error and error else math.nan

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import tracemalloc
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from time import perf_counter
@@ -12,7 +11,7 @@ from typing import Any, TypeVar
 from .._resources import TooLargeError, format_bytes
 from ..kernels import compiled
 from ..rounding import relative_error, round_sum
-from ..summation import RoundoffWarning
+from ..summation.roundoff import collected_roundoff
 from ..tucker import Tucker
 
 T = TypeVar("T")
@@ -87,7 +86,7 @@ def measure_sum(
     """
     rows = []
     compiled.load(is_complex=terms[0].dtype.kind == "c")
-    with warnings.catch_warnings(action="ignore", category=RoundoffWarning):
+    with collected_roundoff():  # the error columns say more than a warning
         try:
             peak = peak_bytes(round_sum, terms, method=method, rng=seed, **options)
         except TooLargeError as error:

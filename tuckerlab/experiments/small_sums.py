@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._resources import one_blas_thread
+from .._resources import on_one_blas_thread
 from ..problems.synthetic import decaying_sum, unrelated_sum
 from ..rounding import relative_error, round_sum
 from ..tucker import Tucker, TuckerSum
@@ -32,11 +32,14 @@ def small_benchmark(trials: int = 21, seed: int = 0) -> pd.DataFrame:
 
     The rival is `textbook`, plain NumPy with no checks; ours are the public calls with theirs.
     """
-    with one_blas_thread():
-        rows = [_small_sum(*size, trials, seed) for size in SIZES]
-        mean = statistics.geometric_mean(row[-1] for row in rows)
-        rows.append(("all seven, geometric mean", "textbook / round_sum", "≥", 5, mean))
-        return targets_table([*rows, *_norm_and_inner(trials, seed), *_long_sums(trials, seed)])
+    return targets_table(on_one_blas_thread(partial(_all_cases, trials, seed)))
+
+
+def _all_cases(trials: int, seed: int) -> list[Target]:
+    rows = [_small_sum(*size, trials, seed) for size in SIZES]
+    mean = statistics.geometric_mean(row[-1] for row in rows)
+    rows.append(("all seven, geometric mean", "textbook / round_sum", "≥", 5, mean))
+    return [*rows, *_norm_and_inner(trials, seed), *_long_sums(trials, seed)]
 
 
 def _small_sum(d: int, n: int, rank: int, trials: int, seed: int) -> Target:

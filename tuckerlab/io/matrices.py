@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
-import io
+import math
 import os
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.io
 import scipy.sparse
 
 from .._checks import numeric_array
 from ..kernels.multilinear import Array
-from .matlab import read_variables
+from .limits import Limits
+from .mat_reader import read_mat
+from .matrix_market import banner_line, read_matrix_market
 from .tensors import naming
-from .text import Table, read_table, read_text
+from .text import Row, Table, parse_number, read_lines, table_in
+from .variables import numbers
 
 _NAME = re.compile(r"(?:a_?(\d+)|b)\.(?:txt|csv|tsv|dat|mtx)", re.IGNORECASE)
+_HEADINGS = [
+    re.compile(own, re.IGNORECASE) for own in (r"row.*|[ir]", r"col.*|[jc]", r"val.*|data")
+]
+_IMAGINARY = re.compile(r"^im|imag", re.IGNORECASE)
 _LAYOUT = "expected A0.txt, A1.txt, ... and b.txt (or .csv, .dat, .mtx), or one .mat file"
 
 
@@ -48,83 +54,120 @@ def read_system(
     for key in range(-1, max([1, *files]) + 1):
         if key not in files:
             raise ValueError(f"{path}: {'b' if key < 0 else f'A{key}'} is missing; {_LAYOUT}")
-    b, *parts = (_read(files[key]) for key in sorted(files))
-    b = _vector(b, files[-1])
+    right_side, *parts = (_read(files[key]) for key in sorted(files))
+    with naming(files[-1]):
+        b = _vector(right_side, files[-1])
     triplets = {k: _triplets(part) for k, part in enumerate(parts) if isinstance(part, Table)}
+    if isinstance(right_side, Table) and right_side.header:
+        _check_heading(right_side, len(b), parts, triplets)
     if triplets and index_base is None:
-        index_base = _index_base([(parts[k], t[0]) for k, t in triplets.items()], len(b))
-    for k, (indices, values) in triplets.items():
-        parts[k] = _assemble(parts[k], indices, values, index_base or 0, len(b))
+        index_base = _index_base(list(triplets.values()), len(b))
+    for k, entries in triplets.items():
+        parts[k] = _assemble(entries, index_base or 0, len(b))
     return _checked(parts, b, [str(files[k]) for k in range(len(parts))])
 
 
+class _Triplets(NamedTuple):
+    """The entries of a matrix in a text file, with their indices as they are written."""
+
+    table: Table
+    indices: Array  # (entries, 2)
+    values: Array
+
+
 def _read(path: Path) -> Any:
-    text = read_text(path).lstrip()
-    if not text.lower().startswith("%%matrixmarket"):
-        return read_table(path)
-    try:
-        return scipy.io.mmread(io.BytesIO("\n".join([*text.splitlines(), ""]).encode()))
-    except (ValueError, OverflowError, MemoryError) as error:
-        raise ValueError(f"{path}: not valid Matrix Market: {error}") from None
+    lines = read_lines(path)
+    banner = banner_line(lines)
+    return table_in(path, lines) if banner is None else read_matrix_market(path, lines, banner)
 
 
 def _vector(content: Any, path: Path) -> Array:
     if isinstance(content, Table):
-        for line, cells in content.rows:
-            if len(cells) != 1:
-                problem = f"expected one number, with a decimal point, but found {len(cells)}"
-                raise content.error(line, problem)
-        return np.array([content.number(line, cells[0]) for line, cells in content.rows])
+        return content.numbers(1, "one number, with a decimal point").ravel()
     if sum(size > 1 for size in content.shape) > 1:
-        raise ValueError(f"{path}: b has shape {content.shape}, but must be a vector")
-    return numeric_array(content, f"{path}: b").ravel()
+        raise ValueError(f"b has shape {content.shape}, but must be a vector")
+    Limits(path.stat().st_size).add_data(8 * math.prod(content.shape))  # it may be sparse
+    return numeric_array(content, "b").flatten()
 
 
-def _triplets(table: Table) -> tuple[Array, Array]:
-    indices, values = [], []
-    starts = [name.lower()[:3] for name in table.header]
-    headed = {"row", "col", "val"} <= set(starts)  # then columns may be in any order, or more
-    places = [starts.index(name) for name in ("row", "col", "val")] if headed else [0, 1, 2]
-    for line, cells in table.rows:
-        if not max(places) < len(cells) <= (len(starts) if headed else 3):
-            raise table.error(line, f"expected row, column and value, but found {len(cells)} cells")
-        cells = [cells[place] for place in places]
-        *index, value = (table.number(line, cell) for cell in cells)
-        if any(i.imag or i.real % 1 or not 0 <= i.real < 2**62 for i in index):
-            raise table.error(
-                line, f"{cells[0]} and {cells[1]} must be whole indices, not negative"
-            )
-        indices.append([int(i.real) for i in index])
-        values.append(value)
-    return np.array(indices), np.array(values)
+def _triplets(table: Table) -> _Triplets:
+    places = _places(table.header)
+    if len(table.header) > 3 and places is not None:
+        cells = np.array([_headed_entry(table, row, places) for row in table.rows()])
+    else:
+        cells = table.numbers(3, "row, column and value")[:, places or [0, 1, 2]]
+    indices = cells[:, :2].real
+    is_whole = (cells[:, :2] == indices // 1) & (indices >= 0) & (indices < 2**62)
+    if not is_whole.all():
+        line, _ = table.row(int(is_whole.all(axis=1).argmin()))
+        raise table.error(line, "the row and the column must be whole indices, not negative")
+    return _Triplets(table, indices.astype(np.int64), cells[:, 2])
 
 
-def _index_base(tables: list[tuple[Table, Array]], size: int) -> int:
+def _places(header: list[str]) -> list[int] | None:
+    """Return where the header puts the row, the column and the value, if it shows that."""
+    found = [[at for at, name in enumerate(header) if own.fullmatch(name)] for own in _HEADINGS]
+    rows, columns, values = found
+    if len(header) == 3 and len(rows) == len(columns) == 1:
+        values = list({0, 1, 2} - {*rows, *columns})
+    places = [*rows, *columns, *values]
+    return places if len(rows) == len(columns) == len(values) == 1 else None
+
+
+def _headed_entry(table: Table, row: Row, places: list[int]) -> list[complex]:
+    """Read a row that has more columns than the three. They may hold notes, or an index."""
+    line, cells = row
+    if not max(places) < len(cells) <= len(table.header):
+        raise table.error(line, f"expected row, column and value, but found {len(cells)} cells")
+    for at, (heading, cell) in enumerate(zip(table.header, cells)):
+        if at not in places and _IMAGINARY.search(heading) and parse_number(cell):
+            raise table.error(line, f"{heading!r} is not read; write complex values like 1+2j")
+    return [table.number(line, cells[place]) for place in places]
+
+
+def _check_heading(b: Table, size: int, parts: list[Any], triplets: dict[int, _Triplets]) -> None:
+    """Blame b if it is one entry short, and its first line has been taken for a heading."""
+    sizes = [part.shape[0] for part in parts if not isinstance(part, Table)]
+    if triplets:
+        indices = np.concatenate([entries.indices for entries in triplets.values()])
+        sizes.append(indices.max() + (indices.min() == 0))
+    if max(sizes) == size + 1:
+        raise b.error(
+            b.header_line,
+            f"{' '.join(b.header)[:40]!r} is not a number, and without it b has only {size} "
+            f"entries for matrices of {size + 1} rows",
+        )
+
+
+def _index_base(matrices: list[_Triplets], size: int) -> int:
     """Index 0 proves that the files count from 0, and index `size` that they count from 1."""
-    if any(indices.min() == 0 for _, indices in tables):
+    if any(entries.indices.min() == 0 for entries in matrices):
         return 0
-    if any(indices.max() >= size for _, indices in tables):
+    if any(entries.indices.max() >= size for entries in matrices):
         return 1
-    table = tables[0][0]
+    table = matrices[0].table
     raise table.error(
-        table.rows[0][0],
+        table.first_line,
         f"no index is 0 or {size}, so it is ambiguous whether they count from 0 or 1; "
         "check the length of b, or pass index_base",
     )
 
 
-def _assemble(table: Table, indices: Array, values: Array, base: int, size: int) -> Any:
+def _assemble(entries: _Triplets, base: int, size: int) -> Any:
+    table, indices, values = entries
     outside = ((indices < base) | (indices >= size + base)).any(axis=1)
     if outside.any():
-        line, cells = table.rows[int(outside.argmax())]
+        at = int(outside.argmax())
         raise table.error(
-            line,
-            f"({cells[0]}, {cells[1]}) is out of range: b has {size} entries, and the files "
+            table.row(at)[0],
+            f"{tuple(indices[at].tolist())} is out of range: b has {size} entries, and the files "
             f"count from {base}. All of them must count alike",
         )
     if [*indices[0], values[0]] == [size, size, len(values) - 1] and len(values) > 1:
         raise table.error(
-            table.rows[0][0], "this looks like a line of sizes, not an entry; remove it"
+            table.first_line,
+            "this looks like a line of sizes, not an entry; put the file's Matrix Market banner "
+            "above it, or remove it if every entry is listed",
         )
     rows, columns = indices.T - base
     return scipy.sparse.coo_array((values, (rows, columns)), (size, size))
@@ -134,19 +177,20 @@ def _from_mat(path: Path) -> tuple[list[Any], Array]:
     if path.suffix.lower() != ".mat":
         raise ValueError(f"{path}: give the folder that holds the files; {_LAYOUT}")
     with naming(path):
-        variables = read_variables(path)
-    cells = [name for name, value in variables.items() if value.dtype == object]
-    cells = ["A"] if "A" in cells else cells
-    if len(cells) != 1 or "b" not in variables:
-        raise ValueError(
-            f"{path}: expected a cell array A of matrices and a vector b, "
-            f"but found {', '.join(variables) or 'nothing'}"
-        )
-    parts = list(variables[cells[0]].ravel(order="F"))
-    names = [f"{path}: {cells[0]}{{{k + 1}}}" for k in range(len(parts))]
-    if len(parts) < 2:
-        raise ValueError(f"{path}: {cells[0]} needs A_0 and a matrix for each parameter")
-    return _checked(parts, _vector(variables["b"], path), names)
+        variables = read_mat(path, Limits(path.stat().st_size)).fields
+        cells = [name for name, value in variables.items() if isinstance(value, list)]
+        cells = ["A"] if "A" in cells else cells
+        if len(cells) != 1 or "b" not in variables:
+            raise ValueError(
+                "expected a cell array A of matrices and a vector b, "
+                f"but found {', '.join(variables)[:200] or 'nothing'}"
+            )
+        parts = variables[cells[0]]
+        if len(parts) < 2:
+            raise ValueError(f"{cells[0]} needs A_0 and a matrix for each parameter")
+        names = [f"{cells[0]}{{{k + 1}}}" for k in range(len(parts))]
+        b = _vector(numbers(variables["b"], "b"), path)
+        return _checked(list(map(numbers, parts, names)), b, names)
 
 
 def _checked(parts: list[Any], b: Array, names: list[str]) -> tuple[list[Any], Array]:

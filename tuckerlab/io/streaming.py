@@ -8,31 +8,39 @@ from __future__ import annotations
 
 import operator
 import os
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from pathlib import Path
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import weight_vector
-from ..kernels.multilinear import Array
+from .._checks import in_order, weight_vector
+from ..kernels.multilinear import Array, frobenius
 from ..summation.adaptive import adaptive_sum
-from ..summation.dispatch import warn_of_roundoff
 from ..summation.finish import unstack
 from ..summation.job import Job, TermNorms
 from ..summation.options import Options
+from ..summation.roundoff import warn_of_roundoff
 from ..summation.stacked import StackedTerms
 from ..tucker import Tucker, TuckerSum, plain_sum, tensor_from
-from .npz import describe_npz
-from .tensors import load, naming, tensor_files
+from .limits import Limits
+from .npz import describe_npz, is_ours
+from .numpy_files import open_archive
+from .tensors import load_term, naming, tensor_files
 
 Progress = Callable[[str, int, int], None]
 
 _PART_BYTES = 2**26
+_OBJECT_BYTES = 2**10  # of a term, beside its arrays
 _FAN_IN = 4
+# Every pass also takes one small sketch, always the same, which shows any change in the sum.
+_PROBE_SEED, _PROBE_COLUMNS = 0x5EED, 2
+_PROBE_ROUNDOFF = 1e-12  # of the terms' norms; workers may add in another order
+_CHANGED = "the terms changed between passes; persist the bag, or let the files rest"
 
 
 def stream_sum(
@@ -62,7 +70,8 @@ def stream_sum(
     weights : array_like, optional
         One number per file, or per element of the bag.
     client : distributed.Client, optional
-        The cluster to run on, whose workers must see the same paths. By default, this process.
+        The cluster to run on, whose workers must see the same paths. By default, this process,
+        or for a bag that is persisted on a cluster, that cluster.
     tol, atol, max_rank, oversampling, rng, max_bytes
         As in `round_sum`. Dense files are compressed to roundoff, so all of `tol` is left.
     variable : str, optional
@@ -85,7 +94,10 @@ def stream_sum(
         max_bytes=max_bytes,
     )
     Job(options, np.dtype(float), np.asarray(max_rank).size)  # refuses bad options before any pass
-    terms = _SplitTerms(_parts(source, client), weights, variable, client, progress)
+    client = client or _client_holding(source)
+    terms = _SplitTerms(
+        _parts(source, client, weights is not None), weights, variable, client, progress
+    )
     job = Job(options, terms.result_dtype, len(terms.shape))
     job.timings["survey"] = perf_counter() - start
     (result,) = unstack(adaptive_sum(terms, job), job)
@@ -93,11 +105,21 @@ def stream_sum(
     return tensor_from(result)
 
 
-def _parts(source: Any, client: Any) -> list[Any]:
+def _client_holding(source: Any) -> Any:
+    """Return the client of a bag whose data lie on a cluster, else None."""
+    if not hasattr(source, "to_delayed") or "distributed" not in sys.modules:
+        return None
+    futures = sys.modules["distributed"].futures_of(source)
+    return futures[0].client if futures else None
+
+
+def _parts(source: Any, client: Any, is_weighted: bool) -> list[Any]:
     """Cut the input into lists of bounded size; for a bag, into its delayed partitions."""
     if hasattr(source, "to_delayed"):
         return list(source.to_delayed())
-    entries = [source] if isinstance(source, str | os.PathLike) else list(source)
+    if isinstance(source, set | frozenset) and not is_weighted:
+        source = list(source)
+    entries = [source] if isinstance(source, str | os.PathLike) else in_order(source, "the paths")
     if not entries or not all(isinstance(entry, str | os.PathLike) for entry in entries):
         raise TypeError("give paths or a Dask bag; for tensors in memory, use round_sum")
     paths = [path.absolute() if client else path for path in tensor_files(entries)]
@@ -134,20 +156,21 @@ class _Survey:
 
 @dataclass(frozen=True)
 class _Share:
-    """A part's share of the sketches or the core, and of the terms' norms."""
+    """A part's share of the sketches or the core, of the probe, and of the terms' norms."""
 
     arrays: list[Array]
+    probe: Array
     total: Array
     root_sum_square: Array
 
     def __add__(self, other: _Share) -> _Share:
         arrays = list(map(operator.add, self.arrays, other.arrays))
         spread = np.hypot(self.root_sum_square, other.root_sum_square)
-        return _Share(arrays, self.total + other.total, spread)
+        return _Share(arrays, self.probe + other.probe, self.total + other.total, spread)
 
 
 def _open(item: Any, variable: str | None) -> Any:
-    return load(item, variable=variable) if isinstance(item, str | os.PathLike) else item
+    return load_term(item, variable) if isinstance(item, str | os.PathLike) else item
 
 
 def _survey(items: Sequence[Any], index: int, variable: str | None) -> _Survey:
@@ -155,23 +178,62 @@ def _survey(items: Sequence[Any], index: int, variable: str | None) -> _Survey:
     for position, item in enumerate(items):
         is_path = isinstance(item, str | os.PathLike)
         name = str(item) if is_path else f"element {position} of partition {index}"
-        if is_path and name.lower().endswith(".npz"):
-            with naming(Path(name)):
-                found += _Survey([], name, *describe_npz(Path(name)))
-        else:
+        if not (is_path and (described := _described(Path(name)))):
             opened = _open(item, variable)
             with naming(Path(name)):
                 total = TuckerSum([opened])
-            found += _Survey([], name, total.shape, np.array(total.ranks), total.dtype)
+            described = total.shape, np.array(total.ranks), total.dtype
+        found += _Survey([], name, *described)
     return found
 
 
-def _visit(items: Sequence[Any], weights: Array, variable: str | None, request: Any) -> _Share:
+def _described(path: Path) -> tuple[tuple[int, ...], Array, np.dtype[Any]] | None:
+    """Return the shape, the ranks and the dtype of a file whose headers show them."""
+    if path.suffix.lower() != ".npz":
+        return None
+    with naming(path), open_archive(path, Limits(path.stat().st_size)) as archive:
+        return describe_npz(archive) if is_ours(archive) else None
+
+
+class _Expected(NamedTuple):
+    """What the survey found in a part."""
+
+    weights: Array  # one per item, in the type of the work
+    shape: tuple[int, ...]
+
+
+def _visit(items: Sequence[Any], expected: _Expected, variable: str | None, request: Any) -> _Share:
     """Run one pass over one part. The request is the bases, or a seed and a size."""
-    total = TuckerSum([_open(item, variable) for item in items], weights)
-    terms = StackedTerms([plain_sum(total)])
-    arrays = [terms.project(request)] if isinstance(request, list) else terms.sketch(*request)
-    return _Share(arrays, *terms.term_norms)
+
+    def share(group: list[TuckerSum]) -> _Share:
+        terms = StackedTerms([plain_sum(TuckerSum(group))])
+        group.clear()  # or it would still be held while the next one is opened
+        if terms.dtype != expected.weights.dtype:
+            raise ValueError(_CHANGED)
+        arrays = [terms.project(request)] if isinstance(request, list) else terms.sketch(*request)
+        return _Share(arrays, terms.sketch(_PROBE_SEED, _PROBE_COLUMNS)[0], *terms.term_norms)
+
+    return reduce(operator.add, map(share, _groups(list(items), expected, variable)))
+
+
+def _groups(items: list[Any], expected: _Expected, variable: str | None) -> Iterator[list[Any]]:
+    """Open and weight the items, a few at a time: a file's size says little about its tensor's."""
+    if len(items) != len(expected.weights):
+        raise ValueError(_CHANGED)
+    group, size = [], 0
+    for at, item in enumerate(items):
+        group.append(TuckerSum([_open(item, variable)], expected.weights[at : at + 1]))
+        if group[-1].shape != expected.shape:
+            raise ValueError(_CHANGED)
+        size += bytes_in_memory(group[-1])
+        if 2 * size >= _PART_BYTES or at == len(items) - 1:  # the kernels make a packed copy
+            yield group
+            group, size = [], 0
+
+
+def bytes_in_memory(x: Tucker | TuckerSum) -> int:
+    """Return about what a tensor or a sum takes, with its Python objects."""
+    return sum(term.nbytes + _OBJECT_BYTES for term in TuckerSum([x]).terms)
 
 
 def _add(*values: Any) -> Any:
@@ -201,8 +263,13 @@ class _SplitTerms:
         self.dtype: np.dtype[Any] = np.result_type(self.result_dtype, np.float64)
         # Complex weights make a part of real terms work in complex numbers, like the others.
         shares = np.split(scales.astype(self.dtype), np.cumsum(survey.counts)[:-1])
-        self._work = [(part, own, variable) for part, own in zip(parts, shares) if len(own)]
+        self._work = [
+            (part, _Expected(own, self.shape), variable)
+            for part, own in zip(parts, shares)
+            if len(own)
+        ]
         self.term_norms = TermNorms(np.zeros(1), np.zeros(1))
+        self._probe: Array | None = None  # from the first pass
 
     def sketch(self, seed: int, size: int) -> list[Array]:
         return self._pass("sketch", (seed, size))
@@ -219,10 +286,10 @@ class _SplitTerms:
             request = dask.delayed(request, traverse=False)
         calls = [(*work, request) for work in self._work]
         share = self._reduce(f"pass {self._passes}: {name}", _visit, calls)
-        if self._passes > 1 and not np.allclose(share.total, self.term_norms.total, 1e-9, 0):
-            raise ValueError(
-                "the terms changed between passes; persist the bag, or let the files rest"
-            )
+        if self._probe is None:
+            self._probe = share.probe
+        elif frobenius(share.probe - self._probe) > _PROBE_ROUNDOFF * share.total[0]:
+            raise ValueError(_CHANGED)
         self.term_norms = TermNorms(share.total, share.root_sum_square)
         return list(share.arrays)
 

@@ -7,6 +7,7 @@ import re
 import tokenize
 import zipfile
 import zlib
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,15 +15,23 @@ from typing import Any
 
 import numpy as np
 
+from .._console import printable
 from .._files import atomic_write
 from .._resources import TooLargeError
-from ..kernels.multilinear import Array
+from ..kernels.multilinear import EPS
 from ..tucker import Tucker, TuckerSum
-from .matlab import read_mat, write_mat
-from .npz import array_header, read_npz, write_npz
+from .choice import chosen_tensor
+from .exported import EXPORTED, read_exported
+from .layouts import Builder
+from .limits import Limits
+from .mat_reader import read_mat
+from .mat_writer import write_mat
+from .npz import is_ours, read_npz, write_npz
+from .numpy_files import open_archive, read_npy
+from .text import LineError
 
 WRITERS = {".npz": write_npz, ".mat": write_mat}
-READABLE = (".npz", ".mat", ".npy")
+READABLE = (".npz", ".mat", ".npy", *EXPORTED)
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, tokenize.TokenError, SyntaxError, RuntimeError)
 
 
@@ -54,16 +63,19 @@ def writer_for(path: Path) -> Any:
 def load(
     path: str | os.PathLike[str], *, variable: str | None = None, tol: float = 0.0
 ) -> Tucker | TuckerSum:
-    """Read a tensor from our .npz format, a .mat file, or a dense .npy file.
+    """Read the tensor that a file holds, or refuse where that is in doubt.
 
     Parameters
     ----------
     path : path-like
+        Our .npz format; a .mat file or a NumPy archive with a Tucker, CP, sparse or dense tensor,
+        or a list of them; an .npy file; or a text file from ``export_data`` of Tensor Toolbox or
+        pyttb. Weights in the file are applied.
     variable : str, optional
-        The variable to take from a .mat file that holds several tensors.
+        The variable to take from a file that holds several tensors.
     tol : float
-        The relative error allowed in compressing dense data; by default only roundoff. Such data
-        become double precision. Factored data are read exactly.
+        The relative error allowed in compressing dense data; by default only their own roundoff.
+        Such data become double precision. Factored data are read exactly.
 
     Returns
     -------
@@ -73,58 +85,50 @@ def load(
     Raises
     ------
     ValueError
-        For a cut, foreign, inconsistent or newer file, naming it and the cause.
+        For a cut, foreign, ambiguous, outsize or newer file, naming it and the cause.
     """
     path = Path(path)
     with naming(path):
+        limits = Limits(path.stat().st_size)
         if path.suffix.lower() == ".npz":
-            return read_npz(path)
-        if path.suffix.lower() == ".npy":
-            content: Any = _read_npy(path)
+            with open_archive(path, limits) as archive:
+                if is_ours(archive):
+                    return read_npz(archive)
+                variables = archive.variables()
         elif path.suffix.lower() == ".mat":
-            content = read_mat(path, variable)
+            variables = read_mat(path, limits)
         else:
-            raise ValueError(f"the name must end in one of {', '.join(READABLE)}")
-        if not isinstance(content, list):
-            return _compressed(content, tol)
-        weights, items = zip(*content, strict=True)
-        return TuckerSum([_compressed(item, tol) for item in items], weights)
+            is_npy = path.suffix.lower() == ".npy"
+            value = read_npy(path, limits) if is_npy else read_exported(path)
+            return Builder(limits, tol).tensor(value, "the array")
+        return chosen_tensor(variables.fields, variable, Builder(limits, tol, variables.from_numpy))
+
+
+def load_term(path: str | os.PathLike[str], variable: str | None) -> Tucker | TuckerSum:
+    """Load a term of a sum. Dense data keep all digits, even of single precision: it may cancel."""
+    return load(path, variable=variable, tol=4 * EPS)
 
 
 @contextmanager
 def naming(path: Path) -> Iterator[None]:
     """Put a file's name in front of whatever goes wrong with it."""
     try:
-        yield
+        with np.errstate(all="ignore"):  # NaN and inf are refused, not warned of
+            yield
+    except LineError:
+        raise
     except TooLargeError as error:
         error.args = (f"{path}: {error}",)
         raise
     except _DAMAGE as error:
         raise ValueError(
-            f"{path}: it is cut, damaged or of another type ({error}); copy it again"
+            f"{path}: it is cut, damaged or of another type ({printable(str(error))}); "
+            "copy it again"
         ) from None
     except (ValueError, TypeError, AttributeError, OverflowError) as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise ValueError(f"{path}: {printable(str(error))}") from None
     except OSError as error:
         raise type(error)(f"{path}: {error.strerror or error}") from None
-
-
-def _read_npy(path: Path) -> Array:
-    with open(path, "rb") as stream:
-        if stream.read(6) != b"\x93NUMPY":
-            raise ValueError("not a NumPy array file; write it with numpy.save")
-        stream.seek(0)
-        array_header(stream, path.stat().st_size)
-        stream.seek(0)
-        return np.asarray(np.lib.format.read_array(stream, allow_pickle=False))
-
-
-def _compressed(content: Any, tol: float) -> Any:
-    if not isinstance(content, np.ndarray):
-        return content
-    if content.dtype.kind in "fc":
-        content = content.astype(np.result_type(content, np.float64), copy=False)
-    return Tucker.from_dense(content, tol)
 
 
 def tensor_files(inputs: Iterable[str | os.PathLike[str]]) -> list[Path]:
@@ -139,6 +143,13 @@ def tensor_files(inputs: Iterable[str | os.PathLike[str]]) -> list[Path]:
         found = [p for p in path.iterdir() if p.suffix.lower() in READABLE and p.name[0] != "."]
         if not found:
             raise ValueError(f"{path}: this folder has no {', '.join(READABLE)} file")
+        stems = Counter(file.stem for file in found)
+        for file in found:
+            if file.suffix.lower() in EXPORTED and stems[file.stem] > 1:
+                raise ValueError(
+                    f"{file} may be a copy of another file named {file.stem}; move one of them "
+                    "away, or list the files to add"
+                )
         paths += sorted(found, key=_natural)
     return paths
 

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from itertools import pairwise, zip_longest
-from pathlib import Path, PureWindowsPath
+from itertools import islice, zip_longest
+from pathlib import Path
 
-from .tensors import READABLE
-from .text import Table, parse_number, read_table
+from .labels import INDEX_HEADING, NAME_HEADING, Column, Matching, check_positions, match_files
+from .limits import MOST_WEIGHTS_BYTES
+from .text import Row, Table, is_grouped, parse_number, read_lines, table_in
 
 _HEADING = re.compile(r"weight|^w$|^coef", re.IGNORECASE)
+_SPARE_ROWS = 1000  # read beyond the number of files, to say how many there are
+_R_ROW = 5  # numbers on a line from R's write
 
 
 def parse_list(text: str) -> list[complex] | None:
@@ -20,81 +23,86 @@ def parse_list(text: str) -> list[complex] | None:
     ([1.0, -2.5, 0.001], [0.5, 2.0], None)
     """
     cells = re.split(r"[;\s]+" if ";" in text else r"[,\s]+", text.strip("[] ,;"))
+    commas = [cell for cell in cells if "," in cell]
+    if commas and all(map(is_grouped, commas)):
+        return None
     numbers = [number for number in map(parse_number, cells) if number is not None]
     return numbers if len(numbers) == len(cells) else None
 
 
-def read_weights(source: str, files: Sequence[Path]) -> list[complex]:
-    """Return the weights of `files`, in their order.
+def read_weights(source: str, files: Sequence[Path]) -> tuple[list[complex], list[str]]:
+    """Return the weights of `files`, in their order, and notes for the user.
 
     A file holds one row or one column of numbers, or a table with a column headed "weight".
     If a column holds the files' names, rows are matched by name and not by position.
     """
-    if (listed := parse_list(source)) is not None:
-        weights = _by_position(listed, files)
-    elif Path(source).is_file():
-        weights = _from_table(read_table(Path(source)), files)
-    else:
-        raise ValueError(f"--weights {source}: neither a list of numbers nor a file")
+    matching = Matching(None, [])
+    if (weights := parse_list(source)) is None:
+        if not Path(source).is_file():
+            raise ValueError(f"--weights {source}: neither a list such as 1,-2.5 nor a file")
+        table = table_in(Path(source), read_lines(Path(source), MOST_WEIGHTS_BYTES))
+        weights, labels = _split(table, len(files))
+        matching = match_files(table.path, labels, files)
     if len(weights) != len(files):
+        has_zero_on_top = len(weights) == len(files) + 1 and weights[0] == 0
         raise ValueError(
             f"{source[:200]}: {len(weights)} weights for {len(files)} files; give one per file"
+            + ", and remove the first 0 if that is a heading" * has_zero_on_top
         )
-    return weights
+    if matching.rows is None:
+        check_positions(files)
+        return weights, matching.notes
+    return [weights[row] for row in matching.rows], matching.notes
 
 
-def _from_table(table: Table, files: Sequence[Path]) -> list[complex]:
-    (first_line, first), *others = table.rows
-    headed = [at for at, name in enumerate(table.header) if _HEADING.search(name)]
-    has_column = len(headed) == 1 and len(table.header) >= len(first)
-    if not others and len(files) > 1 and not has_column:  # one row, perhaps behind a label
-        skip = int(len(first) == len(files) + 1 and parse_number(first[0]) is None)
-        weights = [table.number(first_line, cell) for cell in first[skip:]]
-        labels = [table.header[-len(weights) :]]
-    elif any(cell.lower().endswith(READABLE) for cell in table.header):
-        raise ValueError(f"{table.path}: the row {table.header} needs a weight, such as -1.5e-3")
-    else:
-        numeric = [at for at, cell in enumerate(first) if parse_number(cell) is not None]
-        column, *more = headed if has_column else numeric or [0]
-        if more:
-            problem = 'several columns hold numbers; head one "weight", and use decimal points'
-            raise table.error(first_line, problem)
-        for line, cells in table.rows:
-            if not column < len(cells) <= max(len(first), len(table.header)):
-                raise table.error(line, "expected one weight, in the column of the other rows")
-        weights = [table.number(line, cells[column]) for line, cells in table.rows]
-        columns = zip_longest(*[cells for _, cells in table.rows], fillvalue="")
-        labels = [list(cells) for at, cells in enumerate(columns) if at not in numeric]
-    for names in ([PureWindowsPath(cell).name for cell in cells] for cells in labels):
-        if any(n.lower().endswith(READABLE) or n in {file.stem for file in files} for n in names):
-            return _by_name(table, names, weights, files)
-    return _by_position(weights, files)
+def _split(table: Table, count: int) -> tuple[list[complex], list[Column]]:
+    """Return the weights of a table that should have `count`, and its other columns."""
+    rows = list(islice(table.rows(), count + _SPARE_ROWS + 1))
+    if len(rows) > count + _SPARE_ROWS:
+        raise table.error(rows[count][0], f"far more rows follow than there are files, {count}")
+    header, widths = table.header, [len(cells) for _, cells in rows]
+    is_quoted = table.lines[0].startswith('"')
+    if is_quoted and len(header) == widths[0] - 1 > 0:  # R's write.table leaves one heading out
+        header = ["", *header]
+    headed = [at for at, name in enumerate(header) if _HEADING.search(name)]
+    has_column = len(headed) == 1 and len(header) >= widths[0]
+    if len(rows) == 1 and count > 1 and not has_column:
+        return _from_row(table, rows[0], header, count)
+    is_from_r = table.delimiter is None and not header and set(widths[:-1]) == {_R_ROW}
+    if is_from_r and sum(widths) == count:
+        return [table.number(line, cell) for line, cells in rows for cell in cells], []
+    column = headed[0] if has_column else _numeric_column(table, rows[0], header)
+    for line, cells in rows:
+        if not column < len(cells) <= max(widths[0], len(header)):
+            raise table.error(line, "expected one weight, in the column of the other rows")
+    columns = list(zip_longest(*[cells for _, cells in rows], fillvalue=""))
+    headings = header if len(header) >= len(columns) else [""] * len(columns)
+    labels = [Column(headings[at], cells) for at, cells in enumerate(columns) if at != column]
+    return [table.number(line, cells[column]) for line, cells in rows], labels
 
 
-def _by_position(weights: list[complex], files: Sequence[Path]) -> list[complex]:
-    """Refuse names like t0.2, t0.15, which natural order and decimal order sort differently."""
-    for first, second in pairwise(files):
-        a, b = (re.fullmatch(r"(.*?)(\d+\.\d+)(\D*)", file.stem) for file in (first, second))
-        if a and b and a[1] == b[1] and float(a[2]) > float(b[2]) and _runs_on(a[2], b[2]):
-            raise ValueError(
-                f"{first.name} is taken before {second.name}, which may not be the order of the "
-                "weights; give them in a file with a column of file names"
-            )
-    return weights
+def _from_row(
+    table: Table, row: Row, header: list[str], count: int
+) -> tuple[list[complex], list[Column]]:
+    """Read weights that stand side by side, perhaps behind a label and under their files."""
+    line, cells = row
+    is_label = parse_number(cells[0]) is None or header[:1] == [""]
+    start = 1 if is_label and len(cells) == count + 1 else 0
+    weights = [table.number(line, cell) for cell in cells[start:]]
+    if len(header) < len(weights):
+        return weights, []
+    return weights, [Column("header", header[-len(weights) :])]
 
 
-def _runs_on(a: str, b: str) -> bool:
-    return [*map(int, a.split("."))] < [*map(int, b.split("."))]
-
-
-def _by_name(
-    table: Table, names: list[str], weights: list[complex], files: Sequence[Path]
-) -> list[complex]:
-    named = dict(zip(names, weights))
-    keys = [file.name if file.name in named else file.stem for file in files]
-    for key, file in zip(keys, files, strict=True):
-        if key not in named:
-            raise ValueError(f"{table.path}: it names files, but has no row for {file.name}")
-    if not len(set(keys)) == len(keys) == len(weights):
-        raise ValueError(f"{table.path}: it must name each of the {len(files)} files exactly once")
-    return [named[key] for key in keys]
+def _numeric_column(table: Table, row: Row, header: list[str]) -> int:
+    """Return the only column of numbers that is no index and no list of names."""
+    line, cells = row
+    numeric = [at for at, cell in enumerate(cells) if parse_number(cell) is not None]
+    if len(numeric) > 1 and len(header) == len(cells):
+        is_index = INDEX_HEADING.fullmatch(header[0]) is not None
+        numeric = [at for at in numeric if at > 0 or not is_index]
+        numeric = [at for at in numeric if not NAME_HEADING.search(header[at])]
+    if len(numeric) > 1:
+        problem = 'several columns hold numbers; head one "weight", and use decimal points'
+        raise table.error(line, problem)
+    return numeric[0] if numeric else len(cells) - 1

@@ -6,15 +6,18 @@ a basis that is smaller than others in its stack is padded with zero rows.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg
 from scipy.linalg import get_lapack_funcs
 
-from .._resources import one_blas_thread, require_memory
-from .multilinear import Array, squared_norms
+from .._resources import on_one_blas_thread, require_memory
+from .multilinear import Array, divided, squared_norms
 
 # Up to this many flops, LAPACK's complete pivoted QR beats a loop that stops at the rank.
 _LAPACK_FLOPS = 1.5e7
+_FEWEST_THREADED = 2**11  # entries; on a smaller matrix, BLAS keeps to one thread by itself
 
 
 def basis_sizes(basis: Array) -> Array:
@@ -37,7 +40,7 @@ def extend_basis(basis: Array, rows: Array, threshold: Array) -> Array:
     of length n. `threshold` broadcasts to ``rows.shape[:2]``; 0 or inf means "skip this row".
     """
     count, height, length = rows.shape
-    rows = deflate(rows, basis) / np.where(threshold > 0, threshold, np.inf)[..., None]
+    rows = divided(deflate(rows, basis), np.where(threshold > 0, threshold, np.inf)[..., None])
     small = count == 1 and height * length * min(height, length) < _LAPACK_FLOPS
     if small and not basis.size:
         return _pivoted_qr(rows[0], 1)[None]
@@ -69,10 +72,15 @@ def extend_basis(basis: Array, rows: Array, threshold: Array) -> Array:
     return grown[:, : sizes.max()]
 
 
+def _in_scipy(work: Callable[[], Array], matrix: Array) -> Array:
+    """Run a factorisation. SciPy brings a second BLAS, whose threads would compete with NumPy's."""
+    return on_one_blas_thread(work, when=matrix.size >= _FEWEST_THREADED)
+
+
 def _pivoted_qr(rows: Array, threshold: float) -> Array:
     geqp3, orgqr = get_lapack_funcs(("geqp3", "orgqr"), (rows,))
-    # SciPy brings a second BLAS, whose threads would compete with NumPy's.
-    with one_blas_thread():
+
+    def factorise() -> Array:
         work = 64 * (len(rows) + 1)
         packed, _, tau, _, _ = geqp3(rows.T, lwork=work, overwrite_a=True)
         rank = int((np.abs(packed.diagonal()) > threshold).sum())
@@ -80,15 +88,15 @@ def _pivoted_qr(rows: Array, threshold: float) -> Array:
             return rows[:0]
         return np.asarray(orgqr(packed[:, :rank], tau[:rank], lwork=work, overwrite_a=True)[0].T)
 
+    return _in_scipy(factorise, rows)
+
 
 def economy_basis(rows: Array) -> Array:
     """Return the Q of an economy QR factorisation, whatever the rank of `rows`."""
     if len(rows) > 1:
         return np.asarray(np.linalg.qr(rows.mT)[0].mT)
-    with one_blas_thread():
-        return np.asarray(
-            scipy.linalg.qr(rows[0].T, mode="economic", check_finite=False)[0].T[None]
-        )
+    q = _in_scipy(lambda: scipy.linalg.qr(rows[0].T, mode="economic", check_finite=False)[0], rows)
+    return q.T[None]
 
 
 def triangular_factor(rows: Array) -> Array:
@@ -96,15 +104,19 @@ def triangular_factor(rows: Array) -> Array:
     count, height, length = rows.shape
     if length < height or (count > 1 and height * length < 2**11):
         return np.asarray(np.linalg.qr(rows.mT, mode="r")).mT
+    return _in_scipy(lambda: _triangular_by_slabs(rows), rows)
+
+
+def _triangular_by_slabs(rows: Array) -> Array:
+    """Updating the factor slab by slab stays in cache, where one thread is fastest."""
+    count, height, length = rows.shape
     (tpqrt,) = get_lapack_funcs(("tpqrt",), (rows,))
     factors, step = np.zeros((count, height, height), rows.dtype), max(512, 2**17 // height)
     panel = min(height, 4 if height < 24 else 8 if height < 64 else 16)
-    # Updating the factor slab by slab stays in cache, where one thread is fastest.
-    with one_blas_thread():
-        for factor, matrix in zip(factors, rows):
-            for at in range(0, length, step):
-                slab = matrix[:, at : at + step].T
-                factor.T[:] = tpqrt(0, panel, factor.T, slab, overwrite_a=True)[0]
+    for factor, matrix in zip(factors, rows):
+        for at in range(0, length, step):
+            slab = matrix[:, at : at + step].T
+            factor.T[:] = tpqrt(0, panel, factor.T, slab, overwrite_a=True)[0]
     return factors
 
 

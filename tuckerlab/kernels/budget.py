@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import sys
 from typing import NamedTuple
 
 from .multilinear import EPS
@@ -21,7 +20,7 @@ _FLOOR_OVER_NOISE = 3
 _ROUNDOFF_OF_THE_CORE = 8 * EPS
 # Rounding to single precision typically costs a third of its bound.
 _TYPICAL_STORAGE = 1 / 3
-_TINY = sys.float_info.min
+_TINY = math.ulp(0.0)
 
 
 class Allowance(NamedTuple):

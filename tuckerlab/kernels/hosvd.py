@@ -9,7 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .bases import left_singular, svd
-from .multilinear import Array
+from .multilinear import EPS, Array, norms
+
+# Shares of a matrix's norm. A singular value below the first is roundoff. Up to the second, it may
+# be the error of a large SVD.
+NOISE_FLOOR, BLURRED = 4 * EPS, 1e-10
 
 
 class Truncation(NamedTuple):
@@ -40,11 +44,13 @@ def st_hosvd(
     bases: Sequence[Array] | None,
     allowed: Array,
     max_rank: Sequence[int] | None = None,
+    refine: bool = False,
 ) -> Truncation:
     """Truncate each ``cores[i]``, given in orthonormal `bases`, by at most ``allowed[i]``.
 
     Every mode may discard ``allowed / sqrt(N)``. What the modes discard is mutually orthogonal,
     so `discarded` is the exact error (Vannieuwenhoven, Vandebril and Meerbergen, 2012).
+    `refine` does each step twice, for large arrays that are to be cut near roundoff.
     """
     count, order = len(cores), cores.ndim - 1
     share, discarded = allowed / math.sqrt(order), np.zeros(count)
@@ -52,14 +58,31 @@ def st_hosvd(
     for mode in range(order):
         _, size, *rest = cores.shape
         unfolding = cores.reshape(count, size, -1)
-        vectors, values = left_singular(unfolding)
+        vectors, values = _without_noise(unfolding) if refine else left_singular(unfolding)
         ranks[:, mode], tail = rank_rule(values, share, max_rank[mode] if max_rank else None)
         width = ranks[:, mode].max()
         kept = vectors[..., :width] * (np.arange(width) < ranks[:, mode, None, None])
-        cores = (unfolding.mT @ kept.conj()).reshape(count, *rest, width)  # this mode goes last
+        cores = unfolding.mT @ kept.conj()  # this mode goes last
+        if refine:  # long sums of like numbers lose digits
+            cores += (unfolding.mT - cores @ kept.mT) @ kept.conj()
+        cores = cores.reshape(count, *rest, width)
         rows.append(kept.mT.copy() if bases is None else kept.mT @ bases[mode])
         discarded = np.hypot(discarded, tail)
     return Truncation(cores, rows, ranks, discarded)
+
+
+def _without_noise(matrices: Array) -> tuple[Array, Array]:
+    """Do what `left_singular` does, with zeros for the singular values that are roundoff.
+
+    The error of one SVD grows with the matrix, and looks like rank. In the basis that it finds,
+    each row is as small as its singular value, so a second SVD is good to a fraction of ε.
+    """
+    vectors, values = left_singular(matrices)
+    sizes = norms(values)[:, None]
+    if (values < BLURRED * sizes).any():
+        rotation, values = left_singular(vectors.conj().mT @ matrices)
+        vectors = vectors @ rotation
+    return vectors, np.where(values > NOISE_FLOOR * sizes, values, 0)
 
 
 def truncated_svd(

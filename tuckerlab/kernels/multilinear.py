@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 EPS = float(np.finfo(np.float64).eps)
+TINY = float(np.finfo(np.float64).tiny)  # the least number with all of its digits
 CHUNK = 2**21  # entries that an intermediate array may hold: 16 MiB of float64
 
 
@@ -91,6 +92,13 @@ def _finish_mttkrp(partial: Array, matrices: Sequence[Array]) -> list[Array]:
     return _finish_mttkrp(
         np.einsum("tlrs,trs->tls", partial, right), matrices[:half]
     ) + _finish_mttkrp(np.einsum("tlrs,tls->trs", partial, left), matrices[half:])
+
+
+def divided(array: Array, positive: Array) -> Array:
+    """Return ``array / positive``, also where NumPy's complex division would overflow."""
+    if array.dtype.kind == "c" and positive.min() < TINY:
+        return np.asarray(array.real / positive + 1j * (array.imag / positive))
+    return np.asarray(array / positive)
 
 
 def squared_norms(rows: Array) -> Array:

@@ -9,8 +9,9 @@ from __future__ import annotations
 import math
 import operator
 import os
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,8 @@ from scipy.interpolate import make_interp_spline
 from scipy.sparse.linalg import LinearOperator, splu
 from scipy.spatial import Delaunay
 
-from .._checks import non_negative, whole_number
-from .._resources import one_blas_thread, require_memory
+from .._checks import in_order, non_negative, numeric_array, whole_number
+from .._resources import on_one_blas_thread, require_memory
 from ..io.matrices import read_system
 from ..kernels.multilinear import Array, unfold
 from ..solvers.gmres import Solution, gmres
@@ -29,6 +30,7 @@ from ..tucker import Tucker
 
 CENTRES = np.array([(-0.5, 0.5), (0.5, 0.5), (0.5, -0.5), (-0.5, -0.5)])
 RADIUS = 0.25
+_VECTORS_IN_A_SOLVE = 64  # at least: the columns of a few Krylov vectors and of their images
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,7 @@ class CookieProblem:
 
     def matrix_at(self, xi: Sequence[float]) -> Any:
         """Return ``A_0 + Σ ξ_μ A_μ``."""
+        xi = in_order(xi, "xi")
         if len(xi) != self.parameters:
             raise ValueError(f"give {self.parameters} parameter values, not {len(xi)}")
         return sum(map(operator.mul, xi, self.matrices[1:]), self.matrices[0]).tocsc()
@@ -128,8 +131,8 @@ class CookieProblem:
         factors_lu = _factorise(reference, reference.dtype)
 
         def solve(columns: Array) -> Any:
-            with one_blas_thread():  # SuperLU's blocks are too small to share
-                return factors_lu.solve(columns)
+            # SuperLU's blocks are too small to share.
+            return on_one_blas_thread(lambda: factors_lu.solve(columns))
 
         inverse = LinearOperator(reference.shape, solve, matmat=solve, dtype=reference.dtype)
         factors = [self.b[:, None], *[np.ones((len(values), 1))] * count]
@@ -137,16 +140,41 @@ class CookieProblem:
         return KroneckerOperator(rows), rhs, KroneckerOperator([[inverse, *[None] * count]])
 
     def solve(self, samples: int | Sequence[float] = 32, **options: Any) -> Solution:
-        """Solve for all combinations of `samples`; `options` go to `gmres`."""
+        """Solve for all combinations of `samples`; `options` go to `gmres`.
+
+        The solution's ``x`` remembers the samples, for `field_at`.
+        """
         op, rhs, preconditioner = self.system(samples)
-        return gmres(op, rhs, preconditioner=preconditioner, **options)
+        result = gmres(op, rhs, preconditioner=preconditioner, **options)
+        return replace(result, x=_sampled(result.x, sample_points(samples)))
+
+
+class SampledTucker(Tucker):
+    """A solution with the `samples` that it was solved for, which rounding and scaling keep."""
+
+    __slots__ = ("samples",)
+    samples: Array
+
+    def round(self, tol: float = 1e-6, **options: Any) -> Tucker:
+        return _sampled(super().round(tol, **options), self.samples)
+
+    def __mul__(self, scalar: complex) -> Tucker:
+        product = super().__mul__(scalar)
+        return _sampled(product, self.samples) if isinstance(product, Tucker) else product
+
+
+def _sampled(x: Tucker, samples: Array) -> SampledTucker:
+    tensor = SampledTucker(x.core, x.factors)
+    tensor.info, tensor.samples = x.info, samples
+    return tensor
 
 
 def _factorise(matrix: Any, dtype: Any) -> Any:
     matrix = matrix.astype(np.result_type(matrix.dtype, dtype))
     try:  # these options suit a symmetric pattern, and still pivot
-        with one_blas_thread():
-            return splu(matrix, permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True})
+        return on_one_blas_thread(
+            lambda: splu(matrix, permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True})
+        )
     except RuntimeError:
         raise ValueError("the matrix is singular; check that A_0 has boundary conditions") from None
 
@@ -154,17 +182,36 @@ def _factorise(matrix: Any, dtype: Any) -> Any:
 def sample_points(samples: int | Sequence[float]) -> Array:
     """Return the values of each parameter: those given, or that many spread evenly on [1, 10]."""
     if np.ndim(samples) == 0:
-        return np.linspace(1, 10, whole_number(samples, "samples", 1))
-    return np.asarray(samples, float)
+        count = whole_number(samples, "samples", 1)
+        require_memory(8 * count, "A vector of samples", "Use fewer.", copies=_VECTORS_IN_A_SOLVE)
+        return np.linspace(1, 10, count)
+    values = numeric_array(samples, "samples")
+    if values.ndim != 1 or not values.size or values.dtype.kind == "c":
+        raise ValueError("samples must be a count, or one list of real values for all parameters")
+    return values.astype(float)
 
 
 def field_at(x: Tucker, xi: Sequence[float], samples: Sequence[float] | None = None) -> Array:
-    """Evaluate a solution between its `samples`, by cubic splines through the factors' rows."""
-    values = sample_points(x.shape[1] if samples is None else samples)
+    """Evaluate a solution between its samples, by cubic splines through the factors' rows.
+
+    The result of `CookieProblem.solve` knows its `samples`. For any other tensor, such as one
+    from a file, pass them; otherwise an even spread on [1, 10] is assumed, with a warning.
+    """
+    if samples is None and not isinstance(x, SampledTucker):
+        warnings.warn(
+            "this tensor does not know its samples, so they are taken to be spread evenly on "
+            "[1, 10]; pass the samples that were solved for",
+            stacklevel=2,
+        )
+    given = sample_points(getattr(x, "samples", x.shape[1]) if samples is None else samples)
+    if set(x.shape[1:]) != {len(given)}:
+        raise ValueError(f"there are {len(given)} samples, but the tensor has shape {x.shape}")
+    values, order = np.unique(given, return_index=True)
+    xi = in_order(xi, "xi")
     if len(xi) != x.ndim - 1 or not all(values[0] <= value <= values[-1] for value in xi):
         raise ValueError(f"give {x.ndim - 1} values from {values[0]:g} to {values[-1]:g}, not {xi}")
     degree = min(3, len(values) - 1)
-    rows = [make_interp_spline(values, f, degree)([v]) for f, v in zip(x.factors[1:], xi)]
+    rows = [make_interp_spline(values, f[order], degree)([v]) for f, v in zip(x.factors[1:], xi)]
     return Tucker(x.core, [x.factors[0], *rows]).to_dense().ravel()
 
 

@@ -18,6 +18,7 @@ import papermill
 from jupyter_client.kernelspec import KernelSpec
 from jupyter_client.manager import AsyncKernelManager
 
+from .._console import say
 from .._files import bundled, write_file
 from ..experiments.environment import environment
 from ..kernels import compiled
@@ -101,7 +102,7 @@ def reproduce(runs: dict[str, dict[str, Any]], profile: str, out: Path) -> list[
     out.mkdir(parents=True, exist_ok=True)
     compiled.load()  # if this compiles, it says so here and not inside a notebook
     for position, (name, parameters) in enumerate(runs.items(), 1):
-        print(f"[{position}/{len(runs)}] {name}", flush=True)
+        say(f"[{position}/{len(runs)}] {name}")
         # A file's name says which data ran; its folder is nobody else's business.
         public = {
             k: Path(v).name if k.endswith("_path") and v else v for k, v in parameters.items()
@@ -113,7 +114,7 @@ def reproduce(runs: dict[str, dict[str, Any]], profile: str, out: Path) -> list[
         status = _execute(name, parameters, out)
         records[name] |= {"status": status, "seconds": round(perf_counter() - start, 1)}
         write_provenance(out, records)
-        print(f"      {status} ({records[name]['seconds']:.0f} s)", flush=True)
+        say(f"      {status} ({records[name]['seconds']:.0f} s)")
     write_report(out, out)
     return [name for name in runs if records[name]["status"] != "ok"]
 

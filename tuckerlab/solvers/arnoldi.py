@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._resources import one_blas_thread
 from ..kernels.multilinear import EPS, Array, frobenius
 from ..tucker import Tucker, TuckerSum
 
@@ -46,8 +45,7 @@ class Arnoldi:
             self.basis.append(vector / length)
             tol = self._tolerance()
             image = self.add(self.operator(self.basis[-1]), tol)
-            with one_blas_thread():
-                column = np.array([v.inner(image) for v in self.basis])
+            column = np.array([v.inner(image) for v in self.basis])
             vector = self.add(TuckerSum([*self.basis, image], [*-column, 1]), tol)
             length = _norm(vector)
             self.ranks = vector.ranks

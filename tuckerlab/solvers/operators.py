@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator
 
 from .._checks import numeric_array
+from .._matvec import applied, is_operator
 from ..kernels.multilinear import Array
 from ..tucker import Tucker, TuckerSum
 
@@ -23,7 +23,8 @@ class KroneckerOperator:
     ----------
     rows : sequence of sequences
         A row per Kronecker term and an entry per mode: None (the identity), an array, a SciPy
-        sparse matrix or a `LinearOperator`, real or complex.
+        sparse matrix or a `LinearOperator`, real or complex. An operator needs only a `matvec`
+        for 1-D vectors; its `matmat` is used if it was given one.
 
     Examples
     --------
@@ -77,7 +78,7 @@ class KroneckerOperator:
 
 
 def _entry(value: Any, where: str) -> Any:
-    if value is None or isinstance(value, LinearOperator):
+    if value is None or is_operator(value):
         return value
     if scipy.sparse.issparse(value):
         matrix = scipy.sparse.csr_array(value, copy=True)
@@ -106,9 +107,4 @@ def _mode_shape(column: Sequence[Any], mode: int) -> tuple[int, int] | None:
 
 
 def _apply(matrix: Any, factor: Array) -> Any:
-    if matrix is None:
-        return factor
-    if isinstance(matrix, LinearOperator) and factor.dtype.kind == "c" != matrix.dtype.kind:
-        # A real operator, such as an LU solve, may refuse complex vectors.
-        return matrix.matmat(factor.real) + 1j * matrix.matmat(factor.imag)
-    return matrix @ factor
+    return factor if matrix is None else applied(matrix, factor)

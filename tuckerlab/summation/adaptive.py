@@ -9,14 +9,16 @@ from __future__ import annotations
 import math
 import statistics
 
+from ..kernels.bases import deflate
 from ..kernels.budget import MOST_MISSED
 from ..kernels.multilinear import Array, frobenius
 from .finish import Missed, Rounded, project, truncate
 from .job import Job, Terms
-from .probes import probe_count
-from .range_finder import BEYOND_THE_BOUND, RangeFinder
+from .narrowing import narrow_sizes, narrowed
+from .probes import probe_count, safety_margin
+from .range_finder import BEYOND_THE_BOUND, HOPELESS, RangeFinder
 
-_ADVICE = "The sum does not compress at this tolerance: raise tol, or set max_rank."
+_SLOW_CORE = 2**24  # entries; past this, a core that `max_rank` would discard is not worth forming
 # With the default oversampling, one sketch then settles a sum of exact rank up to about 12.
 _FIRST_RANK_GUESS = 9
 
@@ -41,17 +43,56 @@ def adaptive_sum(terms: Terms, job: Job, give_up: bool = False) -> Rounded:
         while (size := _columns_wanted(finders, budget)) > 0:
             _grow(finders, _sketch(terms, job, size), job, budget)
         bases = [finder.basis[None] for finder in finders]
-        core = project(terms, bases, job, _ADVICE)
+        if (within_max_rank := _round_narrowed(terms, bases, job, budget)) is not None:
+            return within_max_rank._replace(sketch_sizes=[[own.columns for own in finders]])
+        core = project(terms, bases, job, _advice(job))
         budget = job.budget(frobenius(core))  # at most ‖sum‖, so this budget is no guess
         if _columns_wanted(finders, budget) == 0:
             break
 
-    missed = _missed(finders)
+    missed = _missed([own.residual for own in finders], [own.bound for own in finders])
     rounded = truncate(terms, core, bases, job, "adaptive", missed)
     capped = any(finder.capped(budget) for finder in finders)
     if missed.bound > MOST_MISSED * budget > 0 and not capped:  # roundoff blocked the proof
         rounded = rounded._replace(unreliable=[True])
     return rounded._replace(sketch_sizes=[[finder.columns for finder in finders]])
+
+
+def _round_narrowed(terms: Terms, bases: list[Array], job: Job, budget: float) -> Rounded | None:
+    """Round in narrower bases, if the core is too large for them and `max_rank` lets it shrink."""
+    sizes = [basis.shape[1] for basis in bases]
+    if job.max_rank is None or ((fits := job.fits(terms, sizes)) and math.prod(sizes) < _SLOW_CORE):
+        return None
+    narrow = narrow_sizes(terms, sizes, job.max_rank, job)
+    if fits and math.prod(narrow) >= _SLOW_CORE:
+        return None
+    job.require(terms, "A core", narrow, _advice(job))
+    count = max(narrow) + probe_count(len(sizes))
+    sketches = _sketch(terms, job, count)
+    with job.stage("bases"):
+        bases = narrowed(terms, bases, sketches, narrow, job)
+    core = project(terms, bases, job, _advice(job))
+    missed = _probed(_sketch(terms, job, count), bases, frobenius(core))
+    if fits and missed.estimate <= HOPELESS * budget:  # the full core may yet meet the tolerance
+        return None
+    return truncate(terms, core, bases, job, "adaptive", missed)
+
+
+def _probed(sketches: list[Array], bases: list[Array], least_norm: float) -> Missed:
+    """Return what fresh sketches say that `bases` miss of a sum of at least this norm."""
+    count, residuals = len(sketches[0]), []
+    for probes, basis in zip(sketches, bases, strict=True):
+        length = frobenius(probes)
+        share = frobenius(deflate(probes, basis[0])) / length if length else 0.0
+        # At high order, probes usually come out far too short.
+        residuals.append(share * max(length / math.sqrt(count), least_norm))
+    margin = safety_margin(len(bases), count, 1)
+    return _missed(residuals, [margin * residual for residual in residuals])
+
+
+def _advice(job: Job) -> str:
+    way_out = "set max_rank" if job.max_rank is None else "lower max_rank"
+    return f"The sum does not compress enough at this tolerance: raise tol, or {way_out}."
 
 
 def _first_size(terms: Terms, job: Job) -> int:
@@ -63,7 +104,7 @@ def _first_size(terms: Terms, job: Job) -> int:
 def _sketch(terms: Terms, job: Job, size: int) -> list[Array]:
     """Return per mode `size` fresh random combinations of the sum's fibres, as rows."""
     with job.stage("sketch"):
-        job.require(terms, "A sketch", (sum(terms.shape), size), _ADVICE)
+        job.require(terms, "A sketch", (sum(terms.shape), size), _advice(job))
         return [sketch[0] for sketch in terms.sketch(job.seed(), size)]
 
 
@@ -94,8 +135,7 @@ def _columns_wanted(finders: list[RangeFinder], budget: float) -> int:
     return max(finder.columns_wanted(budget) for finder in finders)
 
 
-def _missed(finders: list[RangeFinder]) -> Missed:
-    residuals = [finder.residual for finder in finders]
+def _missed(residuals: list[float], bounds: list[float]) -> Missed:
     # The modes' residuals overlap: the truth lies between the largest and their root sum square.
     estimate = math.sqrt(max(residuals)) * math.sqrt(math.hypot(*residuals))
-    return Missed(estimate, bound=math.hypot(*[finder.bound for finder in finders]))
+    return Missed(estimate, bound=math.hypot(*bounds))

@@ -10,9 +10,9 @@ import numpy as np
 
 from .. import _checks
 from .._resources import require_memory
-from ..kernels.hosvd import st_hosvd
+from ..kernels.hosvd import BLURRED, NOISE_FLOOR, st_hosvd
 from ..kernels.multilinear import EPS, Array, multi_ttm, norms
-from .terms import Result, Term, equilibrated, term_from_rows
+from .terms import Result, Term, equilibrated, term_from_rows, tightened
 
 
 def compress(array: Array, tol: float | None, max_rank: int | Sequence[int] | None) -> Result:
@@ -28,10 +28,20 @@ def compress(array: Array, tol: float | None, max_rank: int | Sequence[int] | No
     )
     stack = np.ascontiguousarray(array, work)[None]
     norm = norms(stack)
-    cut = st_hosvd(stack, None, max(tol - 2 * eps, 2 * EPS) * norm, limits)
-    error = math.hypot(cut.discarded[0] / norm[0], eps) if norm[0] else 0.0
-    term = term_from_rows(cut.cores[0].astype(array.dtype), [matrix[0] for matrix in cut.rows])
-    return Result(term, "direct", error, (), {})
+    _check_range(float(norm[0]), array.dtype)
+    allowed = max(tol - 2 * eps, 2 * eps)
+    cut = st_hosvd(stack, None, allowed * norm, limits, refine=allowed < BLURRED)
+    error = math.hypot(cut.discarded[0] / norm[0], eps, NOISE_FLOOR) if norm[0] else 0.0
+    term = tightened(term_from_rows(cut.cores[0], [matrix[0] for matrix in cut.rows]))
+    return Result(term.astype(array.dtype), "direct", error, (), {})
+
+
+def _check_range(norm: float, dtype: np.dtype[Any]) -> None:
+    """The core takes the array's whole norm, which its type may not hold."""
+    precision = np.finfo(dtype)
+    if norm and not float(precision.tiny) <= norm < float(precision.max):
+        way_out = " or convert it to double precision" * (precision.bits < 64)
+        raise ValueError(f"the array's norm is beyond the range of {dtype}; rescale it{way_out}")
 
 
 def expand(term: Term) -> Array:

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import math
-import os
-import sys
-import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from .._resources import one_blas_thread
+from .._resources import TooLargeError, on_one_blas_thread
 from ..kernels.multilinear import Array
 from .adaptive import adaptive_sum
 from .auto import OneAtATimeError, auto_sum
 from .batches import batches
 from .deterministic import direct_sum, lazy_sum
 from .finish import Rounded, unstack
-from .job import Job, RoundoffWarning
+from .job import Job
 from .options import Options
 from .sketches import kron_sum, krp_sum
 from .small import round_small, round_small_batch
@@ -73,14 +71,19 @@ def _round_batch(batch: list[Sum], options: Options, ranks: Array | None = None)
         return unstack(_run(options.method, StackedTerms(batch, ranks), job), job)
     except OneAtATimeError:
         return [_round_batch([total], options)[0] for total in batch]
+    except TooLargeError:
+        if options.method != "direct" or options.max_rank is None:
+            raise
+    # Only a sketch can find a few leading vectors without the core. The seed keeps it repeatable.
+    sketched = replace(options, method="adaptive", rng=0)
+    return [_round_batch([total], sketched)[0] for total in batch]
 
 
 def _run(method: str, terms: StackedTerms, job: Job) -> Rounded:
     largest_core = math.prod(terms.rank_bounds.max(axis=0).tolist())
     small_core = largest_core < _THREADED_CORE or method in ("auto", "adaptive")
     small_terms = terms.entries / terms.count < _THREADED_TERMS
-    with one_blas_thread(small_terms and small_core):
-        return _FUNCTIONS[method](terms, job)
+    return on_one_blas_thread(lambda: _FUNCTIONS[method](terms, job), small_terms and small_core)
 
 
 def _eager_sums(sums: Sequence[Sum], job: Job) -> list[Result]:
@@ -96,24 +99,3 @@ def _eager_sums(sums: Sequence[Sum], job: Job) -> list[Result]:
         results = unstack(Rounded(tensors, "eager"), job)
         partial = [[result.term] for result in results]
     return results
-
-
-def warn_of_roundoff(results: Sequence[Result]) -> None:
-    """If a result is unreliable, warn at the first caller outside the package."""
-    doubtful = [index for index, result in enumerate(results) if result.unreliable]
-    if not doubtful:
-        return
-    which = "the sum"
-    if len(results) > 1:
-        which = f"sum {doubtful[0]} ({len(doubtful)} of {len(results)} sums are affected)"
-    package, frame, level = os.path.dirname(os.path.dirname(__file__)), sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package + os.sep):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(
-        f"The tolerance cannot be assured for {which}: the roundoff of its terms, about "
-        "eps * sum(|w_i| * norm(X_i)), is too large for it, as happens under cancellation. "
-        "The result stops at that roundoff; info.error estimates its accuracy. "
-        "Raise tol, or set atol, to accept this.",
-        RoundoffWarning,
-        stacklevel=level,
-    )

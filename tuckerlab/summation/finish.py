@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ..kernels.budget import NOISE, allowance, estimated_error
 from ..kernels.hosvd import Truncation, st_hosvd
 from ..kernels.multilinear import EPS, Array, norms
 from .job import Job, Terms
-from .terms import Result, term_from_rows
+from .terms import Result, term_from_rows, tightened
 
 
 class Missed(NamedTuple):
@@ -32,6 +33,19 @@ class Rounded(NamedTuple):
 
 
 _NOTHING = Missed()
+_CLEAR_OF_UNDERFLOW = 1e-290  # terms above this that leave only noise have cancelled
+_UNDERFLOW_SHARE = 0.01  # of the budget; the allowance has no share for it
+
+
+def _check_underflow(norm: float, budget: float, entries: int, dtype: np.dtype[Any]) -> None:
+    """Refuse a core whose `entries` are so near to underflow that storing them costs accuracy."""
+    precision = np.finfo(dtype)
+    lost = math.sqrt(entries) * float(precision.smallest_subnormal)
+    if lost > max(_UNDERFLOW_SHARE * budget, float(precision.eps) * norm):
+        raise ValueError(
+            f"the sum's norm is below the range of {dtype}; rescale it, "
+            f"or set atol={float(precision.tiny):.0e} to accept underflow"
+        )
 
 
 def project(terms: Terms, bases: Sequence[Array], job: Job, advice: str) -> Array:
@@ -65,6 +79,9 @@ def truncate(
             allowance(norm, job.budget(norm), NOISE * total, storage * norm, missed.bound)
             for norm, total in zip(core_norms.tolist(), totals.tolist())
         ]
+        for norm, total, own in zip(core_norms.tolist(), totals.tolist(), allowances):
+            if total > 0 and not (own.is_noise and total > _CLEAR_OF_UNDERFLOW):
+                _check_underflow(norm, job.budget(norm), core[0].size, job.dtype)
         tensors = cut(core, bases, np.array([own.cut for own in allowances]), job.max_rank)
 
         errors = []
@@ -85,7 +102,6 @@ def unstack(rounded: Rounded, job: Job) -> list[Result]:
     """Cut a batch's padded arrays into one result per sum."""
     cores, rows, ranks, _ = rounded.tensors
     count = len(cores)
-    cores = cores.astype(job.dtype)
     for zero in np.flatnonzero(~cores.reshape(count, -1).any(axis=1)):
         ranks[zero] = 1  # a zero tensor still has orthonormal factors
         for matrix in rows:
@@ -93,8 +109,9 @@ def unstack(rounded: Rounded, job: Job) -> list[Result]:
     timings = {stage: seconds / count for stage, seconds in job.timings.items()}
     results = []
     for index, own in enumerate(ranks.tolist()):
-        core = cores[index][tuple(map(slice, own))]
+        core = cores[index][tuple(map(slice, own))].astype(rows[0].dtype)
         term = term_from_rows(core, [matrix[index, :rank] for matrix, rank in zip(rows, own)])
+        term = tightened(term).astype(job.dtype)
         error = rounded.errors[index] if rounded.errors else None
         sizes = tuple(rounded.sketch_sizes[index]) if rounded.sketch_sizes else ()
         unreliable = bool(rounded.unreliable and rounded.unreliable[index])

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._resources import one_blas_thread
+from .._resources import on_one_blas_thread
 from ..kernels.multilinear import CHUNK, Array, multi_ttm
 from .deterministic import numerical_ranges
 from .options import Options
@@ -49,8 +49,11 @@ def inner_of_sums(left: Sum, right: Sum) -> Any:
         others = _weighted(right)
         return sum(inner_of_terms(term, other) for term in _weighted(left) for other in others)
     stacked = StackedTerms([right])
-    with one_blas_thread(stacked.entries < CHUNK):
+
+    def add_up() -> Any:
         return sum(np.vdot(core, stacked.project(rows)) for core, rows in _pieces(left))
+
+    return on_one_blas_thread(add_up, stacked.entries < CHUNK)
 
 
 def _weighted(total: Sum) -> list[Term]:

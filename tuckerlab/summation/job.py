@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from .. import _checks
-from .._resources import require_memory
+from .._resources import TooLargeError, require_memory
 from ..kernels.multilinear import Array
 from .options import Options
 
@@ -81,3 +81,11 @@ class Job:
         needed = terms.count * math.prod(map(int, sizes)) * terms.dtype.itemsize
         what = f"{what} of shape {' x '.join(map(str, sizes))}"
         require_memory(needed, what, advice, self.options.max_bytes, WORK_COPIES)
+
+    def fits(self, terms: Terms, sizes: Sequence[int]) -> bool:
+        """Tell whether `require` would let an array of shape `sizes` pass."""
+        try:
+            self.require(terms, "", sizes, "")
+        except TooLargeError:
+            return False
+        return True

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._resources import one_blas_thread, require_memory
+from .._resources import on_one_blas_thread, require_memory
 from ..kernels.bases import triangular_factor
 from ..kernels.multilinear import CHUNK, Array, frobenius
 from .deterministic import numerical_ranges
@@ -28,8 +28,7 @@ def norm_of_sum(total: Sum) -> float:
     if (norm := small_norm(total)) is not None:
         return norm
     terms = StackedTerms([total])
-    with one_blas_thread(terms.entries < CHUNK):
-        bases = numerical_ranges(terms)
+    bases = on_one_blas_thread(lambda: numerical_ranges(terms), terms.entries < CHUNK)
     sizes = [basis.shape[1] for basis in bases]
     if 0 in sizes:
         return 0.0

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import numeric_array
-from ..kernels.multilinear import Array, equilibrate, multi_ttm, norms, squared_norms
+from ..kernels.multilinear import TINY, Array, divided, equilibrate, multi_ttm, norms, squared_norms
 from .blocks import Block, Scales
 from .terms import Sum, Term
 
@@ -67,6 +67,10 @@ def load_block(
             if not np.isfinite(scales.terms).all():
                 which, at = np.argwhere(~np.isfinite(scales.terms))[0]
                 _explain(sums[which].terms[slots[at]], slots[at])
+            # Below TINY, roundoff stops shrinking with the term, which may even vanish.
+            for which, at in np.argwhere((scales.terms < TINY) & (weights != 0)).tolist():
+                if not _is_zero(sums[which].terms[slots[at]]):
+                    scales.terms[which, at] = TINY
         elif scales.shifts:
             cores, rows, _ = equilibrate(cores, rows)
     cores = spread(cores)
@@ -106,7 +110,8 @@ def _measure(
         return _measure(cores, rows, Scales(core_norms, core_norms, columns, shifts))
     sizes = core_norms
     if not all(map(_orthonormal, overlaps)):  # rounded terms, the usual kind, need no more
-        flat = cores.reshape(len(cores), -1) / np.where(core_norms > 0, core_norms, 1)[:, None]
+        divisors = np.where(core_norms > 0, core_norms, 1)[:, None]
+        flat = divided(cores.reshape(len(cores), -1), divisors)
         unit = flat.reshape(cores.shape)
         exact = np.vecdot(flat, multi_ttm(unit, overlaps).reshape(flat.shape)).real
         uncancelled = multi_ttm(np.abs(unit) ** 2, [square[..., None] for square in squares])
@@ -137,6 +142,11 @@ def _tame(rows: list[Array], squares: list[Array]) -> bool:
     return bool(every.min() > 1 / limit) or not any(
         matrix[square <= 1 / limit].any() for matrix, square in zip(rows, squares, strict=True)
     )
+
+
+def _is_zero(term: Term) -> bool:
+    """Tell whether each entry of the core is zero, or meets a column of zeros."""
+    return not term.core.any() or not term.core[np.ix_(*[m.any(axis=1) for m in term.rows])].any()
 
 
 def _explain(term: Term, index: int) -> None:

@@ -30,7 +30,7 @@ _FEWEST_CANDIDATES = 2  # so that every round makes progress
 _NOISE_VECTORS = 16  # a basis this far past the largest possible rank only collects noise
 # Twice `max_rank` and 10 more vectors make the result near-optimal for that rank.
 _AMPLE_FACTOR, _AMPLE_EXTRA = 2, 10
-_HOPELESS = 2  # a residual of this many budgets is a miss, and no accident of the probes
+HOPELESS = 2  # a residual of this many budgets is a miss, and no accident of the probes
 # A spectrum looks flat if a basis catches under 3 times its fair share, and under 90%.
 _FLAT_FACTOR, _FLAT_MOST = 3, 0.9
 
@@ -102,7 +102,7 @@ class RangeFinder:
     def capped(self, budget: float) -> bool:
         """Tell whether `max_rank` rules the tolerance out, and the basis is ample for that rank."""
         ample = len(self.basis) >= _AMPLE_FACTOR * self.max_rank + _AMPLE_EXTRA
-        return ample and self.residual > _HOPELESS * budget
+        return ample and self.residual > HOPELESS * budget
 
     def looks_full(self) -> bool:
         """Tell whether the basis caught as little of its probes as it would at the largest rank.

@@ -18,7 +18,7 @@ from ..kernels.compiled import NARROW, Settings
 from ..kernels.multilinear import EPS, Array
 from .job import WORK_COPIES
 from .options import Options
-from .terms import Result, Sum, Term, layout_of
+from .terms import Result, Sum, Term, layout_of, tightened
 
 # Past these sizes, sketches and BLAS's blocked products win. benchmarks/switch.py checks them.
 _MOST_ENTRIES = 2**17  # in a sum's terms
@@ -32,6 +32,7 @@ _MOST_PAIR_WORK = 2**21  # of an inner product: each term's entries times the ot
 _CHUNK_ENTRIES = 2**17  # of a batch per call: a millisecond or so, which pays for a thread
 _REAL, _COMPLEX = np.dtype(np.float64), np.dtype(np.complex128)
 _LARGEST_SINGLE = float(np.finfo(np.float32).max)
+_LEAST_SINGLE = 1e-30  # of a norm; nearer to underflow, the NumPy methods judge it
 _INTEGER = np.dtype(np.int64)
 _NO_LIMITS = np.zeros(0, _INTEGER)
 _NORM_ONLY = Settings(_NO_LIMITS, 0.0, 0.0, 0.0, _MOST_CORE_ENTRIES, may_cut=False, norm_only=True)
@@ -166,13 +167,15 @@ def _round_packed(
     asked = tol > 0 or options.atol > 0
     results: list[Result | None] = []
     for core, columns, ranks, norm, error, out_of_reach, bases, project, truncate in outcomes:
-        if math.isnan(norm) or (storage and norm >= _LARGEST_SINGLE):
+        if math.isnan(norm) or (storage and norm and not _LEAST_SINGLE < norm < _LARGEST_SINGLE):
             results.append(None)
             continue
-        if storage:
-            core, columns = core.astype(dtype), columns.astype(dtype)
         layout = layout_of(shape, tuple(ranks.tolist()))
         term = Term(core.reshape(layout.ranks), columns, layout)
+        if layout.is_lopsided:
+            term = tightened(term)
+        if storage:
+            term = term.astype(dtype)
         timings = {"bases": bases, "project": project, "truncate": truncate}
         results.append(Result(term, "direct", error, (), timings, asked and out_of_reach))
     return results

@@ -10,19 +10,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels.multilinear import Array, equilibrate
+from ..kernels.multilinear import Array, equilibrate, ttm, unfold
+
+_MODERATE = 1e-30
 
 
 class Layout:
     """The sizes of a term, and what follows from them. Get one from `layout_of`."""
 
-    __slots__ = ("ends", "entries", "ranks", "shape", "table", "widest")
+    __slots__ = ("ends", "entries", "is_lopsided", "ranks", "shape", "table", "widest")
 
     def __init__(self, shape: tuple[int, ...], ranks: tuple[int, ...]) -> None:
         self.shape, self.ranks = shape, ranks
         self.ends = list(itertools.accumulate(n * r for n, r in zip(shape, ranks, strict=True)))
         self.entries = math.prod(ranks) + self.ends[-1]
         self.widest = max(ranks)
+        self.is_lopsided = self.widest**2 > math.prod(ranks)  # one rank exceeds the others' product
         self.table = np.array([[shape, ranks]], np.int64)  # as the compiled kernels read sizes
 
 
@@ -62,7 +65,10 @@ class Term:
 
     def scaled(self, number: complex) -> Term:
         """Return a multiple, which shares the factors unless it widens their type."""
-        core = self.core * number
+        if _MODERATE < abs(number) < 1 / _MODERATE:
+            core = self.core * number
+        else:  # single precision may hold the product, but not the number
+            core = (self.core * np.asarray(number)).astype(np.result_type(self.core, number))
         return Term(core, self.columns.astype(core.dtype, copy=False), self.layout)
 
 
@@ -73,6 +79,20 @@ def term_from_rows(core: Array, rows: Sequence[Array]) -> Term:
     if not core.flags.carray:  # contiguous, aligned and writable
         core = core.copy()
     return Term(core, columns, layout_of(shape, core.shape))
+
+
+def tightened(term: Term) -> Term:
+    """Return the same tensor with no rank above the product of the others.
+
+    ST-HOSVD fixes each rank before it cuts the later modes, which can leave it with vectors that
+    nothing multiplies. Orthonormal factors stay so.
+    """
+    if not term.layout.is_lopsided:
+        return term
+    mode, rows = term.layout.ranks.index(term.layout.widest), list(term.rows)
+    used = np.linalg.svd(unfold(term.core, mode), full_matrices=False)[0]
+    rows[mode] = used.T @ rows[mode]
+    return term_from_rows(ttm(term.core, used.conj().T, mode), rows)
 
 
 def equilibrated(term: Term) -> tuple[Array, list[Array]]:

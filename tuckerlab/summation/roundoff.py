@@ -1,0 +1,52 @@
+"""Tell the user that roundoff was in the way, with no change to the warning filters."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from .job import RoundoffWarning
+from .terms import Result
+
+_notes: ContextVar[list[str] | None] = ContextVar("roundoff notes", default=None)
+
+
+@contextmanager
+def collected_roundoff() -> Iterator[list[str]]:
+    """Yield a list that takes this thread's roundoff warnings, in place of `warnings`.
+
+    `warnings.catch_warnings` swaps the filters of the whole process, and threads can undo it.
+    """
+    notes: list[str] = []
+    token = _notes.set(notes)
+    try:
+        yield notes
+    finally:
+        _notes.reset(token)
+
+
+def warn_of_roundoff(results: Sequence[Result]) -> None:
+    """If a result is unreliable, warn at the first caller outside the package."""
+    doubtful = [index for index, result in enumerate(results) if result.unreliable]
+    if not doubtful:
+        return
+    which = "the sum"
+    if len(results) > 1:
+        which = f"sum {doubtful[0]} ({len(doubtful)} of {len(results)} sums are affected)"
+    message = (
+        f"The tolerance cannot be assured for {which}: the roundoff of its terms, about "
+        "eps * sum(|w_i| * norm(X_i)), is too large for it, as happens under cancellation. "
+        "The result stops at that roundoff; info.error estimates its accuracy. "
+        "Raise tol, or set atol, to accept this."
+    )
+    if (notes := _notes.get()) is not None:
+        notes.append(message)
+        return
+    package, frame, level = os.path.dirname(os.path.dirname(__file__)), sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RoundoffWarning, stacklevel=level)
