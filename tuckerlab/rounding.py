@@ -48,7 +48,8 @@ def round_sum(
     tol, atol : float
         Relative and absolute tolerance. With both 0, only roundoff is discarded.
     max_rank : int or sequence of int, optional
-        A limit on the result's ranks.
+        A limit on the result's ranks. With ``"auto"``, ``"adaptive"`` and ``"direct"``, there is
+        a result whenever a core of these ranks fits in memory.
     method : str
         ``"auto"``
             ``"direct"`` or ``"adaptive"``, chosen from the sizes. Small sums, as in a solver,
@@ -81,7 +82,8 @@ def round_sum(
     Raises
     ------
     ValueError, TypeError
-        For bad input, naming the term and the mode.
+        For bad input, naming the term and the mode; or for a sum whose norm is beyond the range
+        of its type.
     TooLargeError
         Before an array that would not fit is allocated.
 

@@ -180,6 +180,7 @@ class Tucker(_Linear):
         """Compress an array by ST-HOSVD, so that ``‖a − x‖ ≤ tol·‖a‖`` unless `max_rank` binds.
 
         `tol` defaults to 1e-8, or 1e-6 in single precision. ``x.info.error`` is the error made.
+        Roundoff is discarded at any `tol`, and with 0 nothing else is.
 
         >>> Tucker.from_dense(np.add.outer(np.arange(5), np.arange(6))).ranks
         (2, 2)

@@ -35,6 +35,7 @@ from .tensors import load_term, naming, tensor_files
 Progress = Callable[[str, int, int], None]
 
 _PART_BYTES = 2**26
+_COPIES = 4  # of the open terms: themselves, packed for the kernels, and in products
 _OBJECT_BYTES = 2**10  # of a term, beside its arrays
 _FAN_IN = 4
 # Every pass also takes one small sketch, always the same, which shows any change in the sum.
@@ -226,7 +227,7 @@ def _groups(items: list[Any], expected: _Expected, variable: str | None) -> Iter
         if group[-1].shape != expected.shape:
             raise ValueError(_CHANGED)
         size += bytes_in_memory(group[-1])
-        if 2 * size >= _PART_BYTES or at == len(items) - 1:  # the kernels make a packed copy
+        if _COPIES * size >= _PART_BYTES or at == len(items) - 1:
             yield group
             group, size = [], 0
 
