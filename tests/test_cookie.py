@@ -1,10 +1,15 @@
+import io
+import pickle
+
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
+from tuckerlab import Tucker
 from tuckerlab.experiments import cookie_timings, resume
+from tuckerlab.io.text import Table
 from tuckerlab.problems.cookie import CookieProblem, field_at, fitted_mesh, mean_and_deviation
 
 # bᵀu on the paper's matrices, by sparse LU.
@@ -76,6 +81,7 @@ def assert_loads(path):
         {"base": 1, "line": "  {:.7e}\t{:.7e}\t{}\r\n"},
         {"line": "{}, {}, {},\n\n", "header": "# stiffness\nrow,col,value\n", "suffix": "csv"},
         {"line": "{2},x,{1},{0}\n", "header": "value,note,column,row\n"},
+        {"line": "{1} {0} {2}\n", "header": "j i a\n"},
         {"line": '"{}";"{}";"{}"\r\n', "encoding": "utf-8-sig"},
         {"line": "{} {} {}D+00 % entry\r", "encoding": "utf-16"},
     ],
@@ -110,6 +116,10 @@ def test_matrix_market_and_mat_files(tmp_path):
         ("A1.mtx", "", "both A1.mtx and A1.txt"),
         ("A3.txt", "0 0 1", "A2 is missing"),
         ("b.txt", "1\n2 3\n4\n", "b.txt, line 2"),
+        ("b.txt", "n/a\n2\n3\n", "b.txt, line 1: 'n/a'"),
+        ("b.txt", "one\n2\n3\n", "b.txt, line 1: 'one'"),
+        ("A1.txt", "Z=[\n1 1 4\n];\nA=sparse(Z(:,1),Z(:,2),Z(:,3));\n", "A1.txt, line 3"),
+        ("A1.txt", "row col val imag\n1 1 4 2\n", "line 2: 'imag' is not read"),
         (
             "A1.txt",
             "%%MatrixMarket matrix coordinate real general\n3 3 2\n1 1 1\n",
@@ -141,3 +151,62 @@ def test_cases_resume_only_with_the_same_parameters_data_and_code(coarse, tmp_pa
 def test_cases_past_a_budget_say_what_they_need(coarse):
     assert cookie_timings(coarse, [8], ["lazy"], budget_seconds=0).status[0].startswith("over 0 s")
     assert cookie_timings(coarse, [8], ["lazy"], max_bytes=1e5).status[0].startswith("needs")
+
+
+def test_a_solution_remembers_its_samples(coarse):
+    samples = [100, 0.01, 1, 2, 0.1]
+    x, exact = coarse.solve(samples, tol=1e-9, rng=0).x, coarse.solve_at([1, 2])
+    for same in x, x.round(1e-10), 0.5 * (2 * x), pickle.loads(pickle.dumps(x)):
+        np.testing.assert_allclose(field_at(same, [1, 2]), exact, atol=1e-8)
+    plain = Tucker(x.core, x.factors)
+    np.testing.assert_allclose(field_at(plain, [1, 2], samples), exact, atol=1e-8)
+    with pytest.warns(UserWarning, match="does not know its samples"):
+        field_at(plain, [1, 2])
+    with pytest.raises(ValueError, match="there are 4 samples"):
+        field_at(x, [1, 2], samples[:4])
+
+
+def load_market(folder, text):
+    write_folder(folder)
+    (folder / "A0.txt").write_text(text)
+    return CookieProblem.load(folder, index_base=0).matrices[0].toarray()
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.coo_array])
+@pytest.mark.parametrize(
+    "matrix",
+    [A0, A0 + A0.T, A0 - A0.T, (2 * A0).astype(int), 1j * A0, A0 + A0.T + 1j * (A0 - A0.T)],
+)
+def test_matrix_market_as_scipy_writes_it(tmp_path, form, matrix):
+    scipy.io.mmwrite(stream := io.BytesIO(), form(matrix))
+    np.testing.assert_array_equal(load_market(tmp_path, stream.getvalue().decode()), matrix)
+
+
+@pytest.mark.parametrize("banner", ["%%MatrixMarket", "%MatrixMarket", "% note\n%%matrixmarket"])
+@pytest.mark.parametrize("value", ["4.5D+00", "+4.5", "4,5", "45d-1"])
+def test_matrix_market_values_are_read_whole(tmp_path, banner, value):
+    text = f"{banner} matrix coordinate real symmetric\n3 3 1\n2 1 {value}\n"
+    assert load_market(tmp_path, text).tolist() == [[0, 4.5, 0], [4.5, 0, 0], [0, 0, 0]]
+
+
+@pytest.mark.parametrize(
+    ("kind", "entries", "message"),
+    [
+        ("real general", "1 1 4\n2 2 4x", "line 4: '4x'"),
+        ("real general", "1 1 4 1\n2 2 3 1", "line 3: expected 3 numbers"),
+        ("real general", "1 1 4\n0 2 3", "line 4: indices must count from 1"),
+        ("integer general", "1 1 4\n2 2 3.5", "line 4: this is no integer"),
+        ("real symmetric", "2 1 -1\n1 2 -1", "line 4: both triangles"),
+        ("real skew-symmetric", "2 1 -1\n2 2 1", "line 4: .*diagonal"),
+        ("real upper", "1 1 4\n2 2 3", "line 1: expected a banner"),
+    ],
+)
+def test_doubtful_matrix_market_is_refused_with_its_line(tmp_path, kind, entries, message):
+    with pytest.raises(ValueError, match=f"A0.txt, {message}"):
+        load_market(tmp_path, f"%%MatrixMarket matrix coordinate {kind}\n3 3 2\n{entries}\n")
+
+
+def test_plain_text_is_not_read_cell_by_cell(tmp_path, monkeypatch):
+    monkeypatch.setattr(Table, "number", None)
+    write_folder(tmp_path, line="{}, {}, {}D0,\r\n", header="# stiffness\nrow,col,value\n")
+    assert_loads(tmp_path)

@@ -11,6 +11,7 @@ from distributed import Client, LocalCluster
 from reference import dense, dense_sum, error
 
 from tuckerlab import RoundoffWarning, Tucker, load, round_sum, save, stream_sum
+from tuckerlab.cli import files, main
 from tuckerlab.io import streaming
 from tuckerlab.problems.hard import hard_sum
 from tuckerlab.problems.synthetic import decaying_sum, low_rank_sum
@@ -104,3 +105,43 @@ def test_command_line(tmp_path, client, flag):
     (folder / "t3.npz").write_text("cut")
     failed = subprocess.run(command, capture_output=True, text=True)
     assert failed.returncode == 2 and "t3.npz" in failed.stderr and "Traceback" not in failed.stderr
+
+
+@pytest.mark.parametrize("change", ["sign", "direction", "slight", "shape", "count"])
+def test_terms_that_change_but_keep_their_norm_are_refused(change):
+    x, visits = TERMS[0], []
+    later = {
+        "sign": [-x],
+        "direction": [Tucker(x.core, [factor[::-1] for factor in x.factors])],
+        "slight": [Tucker(x.core + 1e-9 * x.core[::-1], x.factors)],
+        "shape": [x.ttm(np.eye(51, 50), 0)],
+        "count": [x, 0 * x],
+    }[change]
+
+    def fetch(_):
+        visits.append(None)
+        return [x] if len(visits) <= 2 else later  # after the survey and the first sketch
+
+    with pytest.raises(ValueError, match="changed between passes"):
+        stream_sum(dask.bag.from_sequence([0]).map(fetch).flatten())
+
+
+def test_a_persisted_bag_is_summed_on_its_cluster(client):
+    bag = client.persist(dask.bag.from_sequence(TERMS, npartitions=3))
+    assert error(stream_sum(bag, WEIGHTS), dense_sum(TERMS, WEIGHTS)) <= 1e-6
+
+
+def test_compressed_files_are_held_by_their_size_in_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr(streaming, "_PART_BYTES", 2 * 10**6)
+    monkeypatch.setattr(files, "_IN_MEMORY_BYTES", 2 * 10**6)
+    factors, peaks = np.array([np.eye(2000, 4)] * 3), []  # 190 kB, and under 1 kB in a file
+    for count in (20, 100):
+        (folder := tmp_path / str(count)).mkdir()
+        for index in range(count):
+            np.savez_compressed(folder / f"t{index}", core=np.ones((4, 4, 4)), factors=factors)
+        tracemalloc.start()
+        assert main(["sum", str(folder), "-o", f"{folder}.npz", "--seed", "0"]) == 0
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        assert load(f"{folder}.npz").norm() == pytest.approx(8 * count)
+    assert peaks[1] < 1.3 * peaks[0]

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
+from matfiles import cell
 from reference import dense, dense_sum, draw, error, mixed_terms, random_tucker
 
 from tuckerlab import Tucker, TuckerSum, _resources, load, save
 from tuckerlab.cli import files, main
 from tuckerlab.io import tensors
-from tuckerlab.io.mat_writer import _cell
 
 STORED = Path(__file__).parent / "data"
 
@@ -91,7 +91,7 @@ def test_plain_structs_and_the_choice_among_variables(tmp_path, rng):
         draw(rng, (2, 3, 4)),
         tmp_path / "f.mat",
     )
-    struct = {"core": x.core[..., 0], "factors": _cell(x.factors)}
+    struct = {"core": x.core[..., 0], "factors": cell(*x.factors)}
     for content in ({"S": struct, "note": "text", "grid": np.arange(4)}, struct):
         scipy.io.savemat(path, content)
         assert error(load(path), dense(x)) == 0
@@ -186,7 +186,7 @@ def bad_files(x):
         ("none.mat", written(scipy.io.savemat, {"note": "text"}), "no tensor, only note"),
         (
             "core.mat",
-            written(scipy.io.savemat, {"S": x.core, "F": _cell(x.factors)}),
+            written(scipy.io.savemat, {"S": x.core, "F": cell(*x.factors)}),
             "only a core",
         ),
         ("x.txt", b"", "must end in"),

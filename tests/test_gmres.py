@@ -1,4 +1,5 @@
 import functools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -158,3 +159,42 @@ def test_bad_arguments():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             gmres(KroneckerOperator(rows), b, **options)
+
+
+def operators_that_scipy_solves_with():
+    diagonal, output = np.array([1.0, 2, 4, 8]), np.empty(4)
+
+    def in_place(v):
+        v *= diagonal
+        return v
+
+    single = splu(sp.csc_array(np.diag(1 / diagonal), dtype="f4"))
+    scaling = LinearOperator((4, 4), lambda v: diagonal * v, dtype=float)
+    found = [
+        scaling,
+        0.5 * (scaling + scaling),
+        LinearOperator((4, 4), in_place, dtype=float),
+        LinearOperator((4, 4), lambda v: np.multiply(diagonal, v, out=output), dtype=float),
+        LinearOperator((4, 4), single.solve, dtype="f4"),
+        SimpleNamespace(shape=(4, 4), matvec=lambda v: diagonal * v),
+    ]
+    fourier = LinearOperator((4, 4), np.fft.fft)
+    return [(op, np.diag(diagonal)) for op in found] + [(fourier, np.fft.fft(np.eye(4)))]
+
+
+@pytest.mark.parametrize(("op", "matrix"), operators_that_scipy_solves_with())
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_matvec_for_vectors_is_enough(rng, op, matrix, dtype):
+    b = random_tucker(rng, (4, 3), (2, 2), dtype)
+    before = dense(b)
+    np.testing.assert_allclose(dense(b.ttm(op, 0)), matrix @ before, atol=1e-5)
+    result = gmres(KroneckerOperator([[op, None]]), b)
+    assert result.converged
+    np.testing.assert_allclose(matrix @ dense(result.x), before, atol=1e-4)
+    np.testing.assert_array_equal(dense(b), before)
+
+
+def test_an_operators_own_matmat_is_used(rng):
+    b = random_tucker(rng, (4, 3), (2, 2))
+    op = LinearOperator((4, 4), None, matmat=lambda columns: 2 * columns, dtype=float)
+    np.testing.assert_allclose(dense(b.ttm(op, 0)), 2 * dense(b))

@@ -108,4 +108,6 @@ class Archive:
 def open_archive(path: Path, limits: Limits) -> Iterator[Archive]:
     """Open an .npz file."""
     with zipfile.ZipFile(path) as file:
+        if any(entry.header_offset < 0 for entry in file.infolist()):
+            raise zipfile.BadZipFile("its start is missing")
         yield Archive(file, limits)

@@ -1,0 +1,220 @@
+"""Files as other programs save them: the right tensor, or a question."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import pyttb
+import scipy.io
+import scipy.sparse
+from matfiles import HEADER, cell, toolbox
+from reference import dense, draw, random_tucker
+
+from tuckerlab import Tucker, load, save, stream_sum
+from tuckerlab.io.limits import Limits
+from tuckerlab.io.mat_reader import read_mat
+from tuckerlab.io.tensors import tensor_files
+from tuckerlab.io.variables import Unread, is_array
+
+RNG = np.random.default_rng(1)
+G, U = draw(RNG, (2, 3, 4)), [draw(RNG, size) for size in [(5, 2), (6, 3), (7, 4)]]
+W, C = draw(RNG, 2), [draw(RNG, (n, 2)) for n in G.shape]
+EQUAL, CUBE = draw(RNG, (3, 5, 2)), draw(RNG, (2, 2, 2))
+
+
+def tucker(core, factors):
+    return np.einsum("abc,ia,jb,kc", core, *factors)
+
+
+def cp(weights, factors):
+    return np.einsum("r,ir,jr,kr", weights, *factors)
+
+
+X, K, SPARSE = tucker(G, U), cp(W, C), np.zeros(G.shape)
+SPARSE[0, 1, 3], SPARSE[1, 1, 0] = 2, 3
+SIZE = np.array([G.shape], float)
+TENSOR = toolbox("tensor", data=G, size=SIZE)
+TTENSOR = toolbox("ttensor", core=TENSOR, u=cell(*U))
+KTENSOR = toolbox("ktensor", **{"lambda": W[:, None], "u": cell(*C)})
+SPTENSOR = toolbox("sptensor", subs=[[1, 2, 4], [2, 2, 1]], vals=[[2.0], [3]], size=SIZE)
+STRUCT = {"core": G, "factors": cell(*U)}
+NUMBERED = {f"factor_{k}": factor for k, factor in enumerate(U)}
+SQUARE = [draw(RNG, (n, n)) for n in X.shape]
+
+
+def write(path, content):
+    scipy.io.savemat(path, content) if path.suffix == ".mat" else np.savez(path, **content)
+    return path
+
+
+def assert_loads(path, expected, **options):
+    np.testing.assert_allclose(load(path, **options).to_dense(), expected, atol=1e-12, strict=True)
+
+
+@pytest.mark.parametrize("name", ["x.mat", "x.npz"])
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ({"core": G, **NUMBERED}, X),
+        ({"G": G, "U1": U[0], "U2": U[1], "U3": U[2], "note": "text"}, X),
+        ({"arr_0": G, "arr_1": U[0], "arr_2": U[1], "arr_3": U[2]}, X),
+        ({"core": G, **NUMBERED, "weights": 5}, 5 * X),
+        ({"core": CUBE, "factors": list(EQUAL)}, tucker(CUBE, EQUAL)),
+        ({"weights": W, "factors": list(EQUAL)}, cp(W, EQUAL)),
+        ({"lambda": W, "U0": C[0], "U1": C[1], "U2": C[2]}, K),
+        ({"X": X, "grid": np.arange(5), "cannot_be_a_factor": np.ones((5, 3))}, X),
+        ({"U": X, "weight": -2}, -2 * X),
+    ],
+)
+def test_layouts_of_both_formats(tmp_path, name, content, expected):
+    assert_loads(write(tmp_path / name, content), expected)
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ({"Z": toolbox("ttensor", core=KTENSOR, u=cell(*U))}, tucker(K, U)),
+        ({"Z": toolbox("ttensor", core=TTENSOR, u=cell(*SQUARE))}, tucker(X, SQUARE)),
+        ({"Z": toolbox("sumtensor", part=cell(TENSOR, KTENSOR, SPTENSOR))}, G + K + SPARSE),
+        ({"U": cell(*U), "S": G}, X),
+        ({"U": cell(*C)}, cp([1, 1], C)),
+        ({"T": STRUCT, "weights": 5, "options": {}}, 5 * X),
+        ({"T": cell(STRUCT | {"weight": 2}, TTENSOR), "weights": [1, 1j]}, (2 + 1j) * X),
+        ({"run": {"T": TTENSOR, "steps": 3}}, X),
+        ({"terms": cell(U[0], 2 * U[0])}, 3 * U[0]),
+        ({"A": scipy.sparse.csc_array(U[0])}, U[0]),
+    ],
+)
+def test_layouts_of_matlab(tmp_path, content, expected):
+    assert_loads(write(tmp_path / "x.mat", content), expected)
+
+
+@pytest.mark.parametrize(
+    ("content", "question", "answers"),
+    [
+        ({"X": G, "lambda": W, "U": cell(*C)}, "several tensors", {"X": G, "U": K, "lambda": K}),
+        ({"T": KTENSOR, **STRUCT}, "several tensors", {"T": K, "core": X, "factors": X}),
+        ({"a": {"T": TTENSOR}, "b": KTENSOR}, "several tensors: a.T, b", {"a.T": X, "b": K}),
+        ({"T": cell(TENSOR, KTENSOR), "w": [2, 3]}, "w may be meant to weight T", {"T": G + K}),
+        ({"T": TTENSOR, "weights": [2, 3]}, "weights may be meant", {"T": X}),
+        ({"C": G, "A": U[0], "B": U[1], "D": U[2]}, "only a core for A, B, D", {"C": G}),
+        ({"weights": W, "factors": cell(*C), "P": cell(*SQUARE)}, "several", {"factors": K}),
+        ({"F": cell(*EQUAL)}, "terms of a sum, or the factors", {}),
+        ({"core": G, "U1": U[0], "U3": U[2]}, "a factor is missing", {}),
+        ({"H": toolbox("htensor", U=cell(*C), B=cell(G))}, "htensor object", {}),
+    ],
+)
+def test_doubt_is_a_question_whose_answers_work(tmp_path, content, question, answers):
+    path = write(tmp_path / "x.mat", content)
+    with pytest.raises(ValueError, match=question):
+        load(path)
+    for variable, expected in answers.items():
+        assert_loads(path, expected, variable=variable)
+
+
+def test_a_stack_of_factors_from_matlab_is_not_taken_along_numpys_axis(tmp_path):
+    path = write(tmp_path / "x.mat", {"core": np.ones((3, 3, 3)), "U": np.ones((3, 3, 3))})
+    path.write_bytes(HEADER + path.read_bytes()[len(HEADER) :])
+    with pytest.raises(ValueError, match="must be a cell array"):
+        load(path)
+
+
+def test_archives_that_are_not_read_say_what_to_do(tmp_path):
+    with pytest.raises(ValueError, match=r"pickled.*factor_0"):
+        load(write(tmp_path / "x.npz", {"core": G, "factors": cell(*U)[0]}))
+    scipy.sparse.save_npz(tmp_path / "x.npz", scipy.sparse.csr_array(U[0]))
+    with pytest.raises(ValueError, match="load_npz"):
+        load(tmp_path / "x.npz")
+    advised = Tucker.from_dense(scipy.sparse.load_npz(tmp_path / "x.npz"))
+    np.testing.assert_allclose(dense(advised), U[0])
+
+
+def test_plain_archives_stream_too(tmp_path):
+    write(tmp_path / "a.npz", {"core": G, **NUMBERED})
+    write(tmp_path / "b.npz", {"X": X})
+    np.testing.assert_allclose(dense(stream_sum(tmp_path, [1, 2], tol=1e-12)), 3 * X, atol=1e-10)
+
+
+@pytest.mark.parametrize("order", [33, 50])
+def test_high_orders_come_back_from_a_mat_file(tmp_path, rng, order):
+    x = random_tucker(rng, (2,) * order, (2, 2) + (1,) * (order - 2))
+    save(tmp_path / "x.mat", x)
+    found = load(tmp_path / "x.mat")
+    np.testing.assert_array_equal(found.core, x.core, strict=True)
+    np.testing.assert_array_equal(np.hstack(found.factors), np.hstack(x.factors))
+
+
+@pytest.mark.parametrize(
+    ("theirs", "expected"),
+    [
+        (pyttb.tensor(G), G),
+        (pyttb.tensor(SPARSE).to_sptensor(), SPARSE),
+        (pyttb.ktensor(C, W), K),
+        (U[1], U[1]),
+    ],
+)
+@pytest.mark.parametrize("name", ["x.tns", "x.txt"])
+def test_text_that_pyttb_exports(tmp_path, theirs, expected, name):
+    pyttb.export_data(theirs, str(tmp_path / name))
+    assert_loads(tmp_path / name, expected)
+
+
+def test_matlab_exports_a_matrix_by_columns(tmp_path):
+    (tmp_path / "m.tns").write_bytes(b"matrix\r\n2 \r\n2 3 \r\n1\r\n2\r\n3\r\n4\r\n5\r\n6\r\n")
+    assert_loads(tmp_path / "m.tns", np.array([[1.0, 3, 5], [2, 4, 6]]))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("tensor\n1\n2\n1\n2x\n", "line 5: '2x'"),
+        ("tensor\n1\n2\n1\n", "cut short"),
+        ("tensor\n1\n2\n1\n2\n3\n", "line 6: the tensor has ended"),
+        ("sptensor\n2\n2 2\n2\n1 1 5\n0 1 5\n", "line 6: subscripts must count from 1"),
+        ("1 1 1 5.0\n", "line 1: .*four lines above it"),
+    ],
+)
+def test_wrong_exports_are_named_with_their_line(tmp_path, text, message):
+    (tmp_path / "x.tns").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        load(tmp_path / "x.tns")
+
+
+def test_a_huge_sparse_tensor_is_never_expanded(tmp_path):
+    (tmp_path / "x.tns").write_text("sptensor\n3\n9000 9000 9000\n2\n1 2 3 5\n9000 2 7 -1\n")
+    x = load(tmp_path / "x.tns")
+    assert x.ranks == (2, 1, 2)
+    np.testing.assert_allclose([x[0, 1, 2], x[-1, 1, 6], x.norm()], [5, -1, 26**0.5])
+
+
+def test_an_export_beside_its_original_is_not_added_twice(tmp_path):
+    np.save(tmp_path / "x.npy", G)
+    pyttb.export_data(pyttb.tensor(G), str(tmp_path / "x.tns"))
+    with pytest.raises(ValueError, match="may be a copy"):
+        tensor_files([tmp_path])
+
+
+def count_equal_arrays(ours, theirs):
+    if is_array(ours):
+        a, b = (v.toarray() if scipy.sparse.issparse(v) else v for v in (ours, theirs))
+        np.testing.assert_array_equal(a.ravel() if a.size == 0 else a, b if b.size else b.ravel())
+        return 1
+    if isinstance(ours, Unread) or not ours:
+        return 0
+    if isinstance(ours, dict):
+        return sum(count_equal_arrays(v, theirs.ravel()[0][name]) for name, v in ours.items())
+    items = theirs.ravel("F") if theirs.dtype == object else theirs.ravel("F")[:, None]
+    return sum(count_equal_arrays(a, b) for a, b in zip(ours, items, strict=True))
+
+
+def test_mat_reader_agrees_with_scipy_on_files_of_many_matlab_versions():
+    folder = Path(scipy.io.matlab.__file__).parent / "tests/data"
+    paths = [p for p in folder.glob("test*.mat") if scipy.io.matlab.matfile_version(p)[0] == 1]
+    if not paths:
+        pytest.skip("this SciPy was installed without its test data")
+    compared = 0
+    for path in paths:
+        ours, theirs = read_mat(path, Limits(path.stat().st_size)).fields, scipy.io.loadmat(path)
+        assert len(ours) == sum(not name.startswith("__") for name in theirs), path.name
+        compared += sum(count_equal_arrays(v, theirs[name]) for name, v in ours.items())
+    assert compared > 50

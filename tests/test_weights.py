@@ -1,0 +1,82 @@
+"""Every weight reaches its own file, or the table is refused."""
+
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from tuckerlab.io.weights import read_weights
+
+MONTHS, NUMBERS, RUNS = "jan feb mar", "101 102 103", "t1 t2 t3"
+WEIGHTS = [10.5, 20, 30]
+SERIES = pd.Series(WEIGHTS, MONTHS.split())
+FRAME = pd.DataFrame({"file": [f"{month}.npz" for month in MONTHS.split()], "x": WEIGHTS})
+
+
+@pytest.fixture
+def read(tmp_path):
+    def weights_and_notes(stems, text):
+        (tmp_path / "w.csv").write_text(text)
+        return read_weights(str(tmp_path / "w.csv"), [Path(f"{s}.npz") for s in stems.split()])
+
+    return weights_and_notes
+
+
+@pytest.mark.parametrize(
+    ("stems", "text"),
+    [
+        (NUMBERS, "file,weight\n103,30\n101,10.5\n102,20\n"),
+        (NUMBERS, "run,weight\n103,30\n101,10.5\n102,20\n"),
+        ("007 008 0.50", "name,x\n0.5,30\n7,10.5\n8,20\n"),
+        (MONTHS, "file,weight\nMar,30\nJan,10.5\nFEB,20\n"),
+        (MONTHS, "file,weight\nC:\\runs\\mar.h5,30\njan.h5,10.5\nfeb.h5,20\n"),
+        (MONTHS, SERIES[::-1].to_csv()),
+        (MONTHS, pd.Series(WEIGHTS).to_csv()),
+        ("1 2 3", pd.Series(WEIGHTS, name="value").to_csv()),
+        (MONTHS, FRAME[::-1].to_csv()),
+        (MONTHS, SERIES[::-1].to_frame().T.to_csv()),
+        (MONTHS, pd.DataFrame([WEIGHTS]).to_csv()),
+        (MONTHS, '"","x"\n"1",10.5\n"2",20\n"3",30\n'),
+        (MONTHS, '"";"x"\n"mar";30\n"jan";10,5\n"feb";20\n'),
+        (MONTHS, '"x"\n"1" 10.5\n"2" 20\n"3" 30\n'),
+        (MONTHS, '"x"\n"mar" 30\n"jan" 10.5\n"feb" 20\n'),
+        (MONTHS, '"file" "w"\n"1" "mar.npz" 30\n"2" "jan.npz" 10.5\n"3" "feb.npz" 20\n'),
+        (RUNS, "w1,w2,w3\n10.5,20,30\n"),
+    ],
+)
+def test_rows_are_matched_to_their_files(read, stems, text):
+    assert read(stems, text) == (WEIGHTS, [])
+
+
+def test_rs_write_puts_five_on_a_line(read):
+    assert read("a b c d e f g", "1 2 3 4 5\n6 7\n")[0] == [1, 2, 3, 4, 5, 6, 7]
+
+
+def test_other_text_is_passed_over_with_a_note(read):
+    weights, (note,) = read(MONTHS, "weight,remark\n10.5,cold\n20,cold\n30,mild\n")
+    assert weights == WEIGHTS and "'remark' names no file" in note
+
+
+@pytest.mark.parametrize(
+    ("stems", "text", "message"),
+    [
+        (MONTHS, "file,weight\nMarch,3\nJanuary,1\nFebruary,2\n", "no row for jan.npz"),
+        (MONTHS, "March,3\nJanuary,1\nFebruary,2\n", "no row for jan.npz"),
+        (MONTHS, "month,weight\nmar,3\njan,1\nfbe,2\n", "no row for feb.npz"),
+        (MONTHS, "file,weight\njan,1\nfeb,2\nmar,3\napr,4\n", "exactly once"),
+        (MONTHS, "a,b,weight\njan,feb,1\nfeb,jan,2\nmar,mar,3\n", "different orders"),
+        (MONTHS, pd.Series(WEIGHTS)[::-1].to_csv(), "another order"),
+        (RUNS, "step,weight\n3,3\n1,1\n2,2\n", "another order"),
+        (MONTHS, pd.Series(WEIGHTS).to_csv(index=False), "remove the first 0"),
+        (MONTHS, "1\n#N/A\n2\n3\n", "line 2: '#N/A'"),
+        (MONTHS, "NA\n1\n2\n3\n", "line 1: 'NA'"),
+    ],
+)
+def test_what_is_in_doubt_is_refused(read, stems, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(stems, text)
+
+
+def test_a_comma_that_may_group_thousands_is_refused_in_a_list():
+    with pytest.raises(ValueError, match="neither a list"):
+        read_weights("1;1,000", [Path("a.npz"), Path("b.npz")])
