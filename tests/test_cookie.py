@@ -117,6 +117,8 @@ def test_matrix_market_and_mat_files(tmp_path):
         ("A3.txt", "0 0 1", "A2 is missing"),
         ("b.txt", "1\n2 3\n4\n", "b.txt, line 2"),
         ("b.txt", "n/a\n2\n3\n", "b.txt, line 1: 'n/a'"),
+        ("A1.txt", "0 0 1\n1,1,1\n", "A1.txt, line 1: expected row"),
+        ("A1.txt", "0,1,2\n1,1,1\n", "A1.txt, line 1: .*pandas' header"),
         ("b.txt", "one\n2\n3\n", "b.txt, line 1: 'one'"),
         ("A1.txt", "Z=[\n1 1 4\n];\nA=sparse(Z(:,1),Z(:,2),Z(:,3));\n", "A1.txt, line 3"),
         ("A1.txt", "row col val imag\n1 1 4 2\n", "line 2: 'imag' is not read"),

@@ -61,8 +61,15 @@ def test_max_rank_gives_an_answer_where_the_sum_does_not_compress(rng, method, o
     # The terms are all but orthogonal, so the best choice is the first two.
     found = math.sqrt(1 - (z.norm() / np.linalg.norm(weights)) ** 2)
     assert z.ranks == (2,) * order and found < 1.1 * 0.6**2
-    assert found / 2 < z.info.error < 2 * found
+    assert z.info.error == pytest.approx(found, rel=0.02)
     assert_orthonormal(z)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_max_rank_finds_the_heaviest_term_at_any_order(seed):
+    terms = unit_terms(np.random.default_rng(seed), 10, 40)
+    z = round_sum(terms, [1] * 9 + [4], max_rank=1, rng=seed)
+    assert (z.norm(), z.info.error) == pytest.approx((4, 3 / 5))
 
 
 def test_max_rank_serves_batches_and_its_advice_changes(rng):
@@ -93,7 +100,8 @@ def test_a_sum_that_would_underflow_is_refused_unless_atol_accepts_it(rng, metho
 def test_a_subnormal_term_is_summed_like_any_other(rng, method, dtype, scale):
     x, y = (random_tucker(rng, (5, 6, 7), (2, 2, 2), dtype) for _ in range(2))
     in_factor = Tucker(y.core, [scale * y.factors[0], *y.factors[1:]])
-    for terms, weights in ([x, scale * y], None), ([x, in_factor], None), ([x, y], [1, scale]):
+    in_core = Tucker(scale * y.core, y.factors)
+    for terms, weights in ([x, in_core], None), ([x, in_factor], None), ([x, y], [1, scale]):
         assert error(round_sum(terms, weights, method=method, tol=1e-10), dense(x)) < 1e-10
         assert relative_error(terms, x, weights) < 1e-14
 
@@ -105,3 +113,7 @@ def test_single_precision_at_the_ends_of_its_range(rng):
     x = random_tucker(rng, (5, 6), (2, 2), "f4")
     scaled = x * 1e25 * 1e-50
     assert scaled.dtype == np.float32 and error(scaled, 1e-25 * dense(x)) < 1e-6
+    for scale in 1e-50, -1e45, 1e-50j:
+        assert error(x * scale, scale * dense(x)) < 1e-6
+    with pytest.raises(ValueError, match="below the range"):
+        round_sum([x * 1e-25 * 1e-25])

@@ -154,7 +154,8 @@ def weight_vector(weights: Sequence[complex] | Array | None, count: int) -> Arra
     """Return one finite weight per term, in double precision."""
     if weights is None:
         return np.array([1.0] * count)  # faster than np.ones on a few terms
-    if not hasattr(weights, "__array__") and np.iterable(weights):
+    is_array = hasattr(weights, "__array__") and getattr(weights, "dtype", None) != np.dtype(object)
+    if not is_array and np.iterable(weights):
         weights = in_order(weights, "weights")
     array = floating_array(weights, "weights")
     if array.shape != (count,):

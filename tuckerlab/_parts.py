@@ -10,10 +10,13 @@ from typing import Any
 import numpy as np
 
 from ._checks import floating_array, in_order, is_finite, numeric_array
-from ._resources import TooLargeError, require_memory
+from ._resources import require_memory
 from .kernels.multilinear import Array
 from .summation.dense import compress
 from .summation.terms import Layout, Term, layout_of
+
+# In entries. A sparse tensor becomes one term if it, or the part that is not empty, is this small.
+_MODERATE_SHAPE, _SMALL_BLOCK = 2**28, 2**20
 
 
 def checked_term(core: Any, factors: Any) -> Term:
@@ -77,21 +80,20 @@ def rank_one_terms(weights: Any, factors: Any) -> list[Term]:
 def sparse_terms(subscripts: Any, values: Any, shape: Sequence[int], tol: float = 0) -> list[Term]:
     """Return the tensor that has `values` at zero-based `subscripts`.
 
-    That is one term, compressed to `tol`, if the slices that are not empty fit in memory as a
-    dense array. Otherwise it is a term per value.
+    That is one term, compressed to `tol`, if the slices that are not empty make a dense array of
+    moderate size. Otherwise it is a term per value.
     """
     where, entries = checked_entries(subscripts, values, shape)
     used, places = zip(*[np.unique(column, return_inverse=True) for column in where.T])
-    try:
-        block = densify(np.transpose(places), entries, [len(own) for own in used])
-        small = compress(block, tol, None).term
-    except TooLargeError:
-        require_memory(entries.nbytes * sum(shape), "The sparse tensor", "Split it up.", copies=3)
+    sizes, in_factors = [len(own) for own in used], len(entries) * sum(shape)
+    if math.prod(shape) > _MODERATE_SHAPE and math.prod(sizes) > max(_SMALL_BLOCK, in_factors):
+        require_memory(in_factors * entries.itemsize, "The sparse tensor", "Split it up.", copies=3)
         factors = [np.arange(size)[:, None] == column for size, column in zip(shape, where.T)]
         return rank_one_terms(entries, factors)
+    small = compress(densify(np.transpose(places), entries, sizes), tol, None).term
     needed = entries.itemsize * sum(size * rank for size, rank in zip(shape, small.core.shape))
     require_memory(needed, "The sparse tensor", "Drop its empty slices.", copies=3)
-    factors = [np.zeros(sizes, entries.dtype) for sizes in zip(shape, small.core.shape)]
+    factors = [np.zeros(own, entries.dtype) for own in zip(shape, small.core.shape)]
     for factor, rows, own in zip(factors, small.rows, used, strict=True):
         factor[own] = rows.T
     return [checked_term(small.core, factors)]

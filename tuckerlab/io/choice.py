@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import re
+import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from .layouts import WEIGHTS, Builder, Tensor, is_matrix_list, layout_in, named, size_of
+from .layouts import WEIGHTS, Builder, Tensor, columns_of, is_matrix_list, layout_in, named, size_of
+from .leftovers import possible_parts, possible_weights
 from .variables import Fields, Unread, is_array
 
 _CHOOSE = "with --variable NAME (variable= in Python)"
-_MAY_WEIGH_TERMS = re.compile(r"w|wts?|coef.*|lambda|alphas?|scales?|.*weight.*", re.IGNORECASE)
-_MAY_WEIGH_ONE = re.compile(r"w|coef.*|scale|.*weight.*", re.IGNORECASE)
 _MOST_LISTED = 12
 
 
@@ -29,24 +28,29 @@ class _Candidate:
 def chosen_tensor(fields: Fields, variable: str | None, builder: Builder) -> Tensor:
     """Return the tensor named `variable`, or else the only one, under the weights beside it."""
     candidates = list(_candidates(fields, ""))
-    if variable is None:
-        chosen = _only(candidates, fields)
-    else:
-        matches = [candidate for candidate in candidates if variable in candidate.names]
-        if not matches and variable not in fields:
-            names = _listed([*fields, *(c.names[0] for c in candidates)])
-            raise ValueError(f"it has no variable {variable!r}, only {names}")
-        chosen = matches[0] if matches else _Candidate([variable], fields[variable], {})
+    chosen = _only(candidates, fields) if variable is None else _named(candidates, fields, variable)
+    if is_matrix_list(chosen.value) and not _is_sum_of_matrices(chosen):
+        chosen = _as_cp(chosen)
     name, value = chosen.names[0], chosen.value
-    if is_matrix_list(value) and not _is_sum_of_matrices(chosen):
-        value = {"factors": value}
     count = len(value) if isinstance(value, list) else 1
-    field = _weights_field(chosen, count, was_named=variable is not None)
+    field = _weights_field(chosen, count)
+    if variable is None:
+        _check_no_other_weights(chosen, fields, count, field)
     weights = None if field is None else builder.weights(chosen.beside[field], count, field)
     if isinstance(value, list):
         return builder.total(value, weights, name)
     tensor = builder.tensor(value, name)
     return tensor if weights is None else tensor * weights[0].item()
+
+
+def _named(candidates: list[_Candidate], fields: Fields, variable: str) -> _Candidate:
+    for candidate in candidates:
+        if variable in candidate.names:
+            return candidate
+    if variable not in fields:
+        names = _listed([*fields, *(candidate.names[0] for candidate in candidates)])
+        raise ValueError(f"it has no variable {variable!r}, only {names}")
+    return _Candidate([variable], fields[variable], {})
 
 
 def _candidates(fields: Fields, prefix: str, outer: Fields | None = None) -> Iterator[_Candidate]:
@@ -57,7 +61,8 @@ def _candidates(fields: Fields, prefix: str, outer: Fields | None = None) -> Ite
     if layout and outer is not None:  # a struct answers to its own name, and may have a weight
         yield _Candidate([prefix[:-1], *(prefix + name for name in taken)], fields, outer)
     elif layout:
-        yield _Candidate(taken[::-1], {name: fields[name] for name in taken}, others)
+        shown = layout.factors + layout.parts if layout.kind == "CP" else taken
+        yield _Candidate(shown, {name: fields[name] for name in taken}, others)
     for name, value in others.items():
         if name.lower() in WEIGHTS:
             continue
@@ -81,6 +86,11 @@ def _is_tensor(value: Any) -> bool:
 
 def _only(candidates: list[_Candidate], fields: Fields) -> _Candidate:
     found = [candidate for candidate in candidates if not candidate.is_plain] or candidates
+    if found and (part := next(possible_parts(fields), None)):
+        raise ValueError(
+            f"{part} may belong to the factors beside it; save a core as core and CP weights as "
+            f"lambda, or choose {_listed(c.names[0] for c in found)} alone {_CHOOSE}"
+        )
     for candidate in found[:_MOST_LISTED]:
         if factors := _possible_factors(candidate, candidates):
             raise ValueError(
@@ -88,10 +98,10 @@ def _only(candidates: list[_Candidate], fields: Fields) -> _Candidate:
                 f"save them as core and factors, or take one alone {_CHOOSE}"
             )
     if len(found) > 1:
-        names = _listed(candidate.names[0] for candidate in found)
+        names = _listed(_described(own.names[0], own.value) for own in found)
         raise ValueError(f"it holds several tensors: {names}; choose one {_CHOOSE}")
     if not found:
-        held = [f"{n} ({v.kind})" if isinstance(v, Unread) else n for n, v in fields.items()]
+        held = itertools.starmap(_described, fields.items())
         raise ValueError(f"it holds no tensor, only {_listed(held)}; {Unread.advice}")
     return found[0]
 
@@ -101,13 +111,14 @@ def _possible_factors(core: _Candidate, candidates: list[_Candidate]) -> list[st
     array = core.value
     if isinstance(array, dict) and (layout := layout_in(array)) and layout.kind == "dense":
         array = array[layout.parts[0]]
-    if not is_array(array) or core.is_plain:
+    is_core = core.names[0].lower().endswith("core")
+    if not is_array(array) or (core.is_plain and not is_core):
         return []
 
     def could_multiply(value: Any) -> bool:
         if isinstance(value, list):
             return any(map(could_multiply, value))
-        if not (is_array(value) and value.ndim == 2 and min(value.shape) > 1):
+        if not (is_array(value) and value.ndim == 2 and (is_core or min(value.shape) > 1)):
             return False
         rows, columns = value.shape
         return columns in array.shape or (rows in array.shape and rows < columns)  # transposed
@@ -121,7 +132,8 @@ def _is_sum_of_matrices(candidate: _Candidate) -> bool:
     if len({matrix.shape for matrix in matrices}) > 1:
         return False
     weights = [size_of(candidate.beside[field]) for field in named(candidate.beside, *WEIGHTS)]
-    if name.lower().endswith("terms") or len(matrices) in (1, *weights):
+    is_weighted = len(matrices) in weights and len(matrices) != columns_of(matrices)
+    if name.lower().endswith("terms") or len(matrices) == 1 or is_weighted:
         return True
     raise ValueError(
         f"the matrices in {name} may be the terms of a sum, or the factors of a CP tensor; "
@@ -129,27 +141,40 @@ def _is_sum_of_matrices(candidate: _Candidate) -> bool:
     )
 
 
-def _weights_field(chosen: _Candidate, count: int, was_named: bool) -> str | None:
-    """Return the variable that weights the `count` terms. One that might is not passed over."""
+def _as_cp(candidate: _Candidate) -> _Candidate:
+    """Take a list of matrices under any name for factors, with the CP weights beside it."""
+    rest, size = dict(candidate.beside), columns_of(candidate.value)
+    fitting = [name for name in named(rest, "lambda", *WEIGHTS) if size_of(rest[name]) == size]
+    value = {"factors": candidate.value} | {name: rest.pop(name) for name in fitting[:1]}
+    return _Candidate(candidate.names, value, rest)
+
+
+def _weights_field(chosen: _Candidate, count: int) -> str | None:
+    """Return the variable that weights the `count` terms."""
     fields = named(chosen.beside, *WEIGHTS)
     fitting = [field for field in fields if size_of(chosen.beside[field]) == count]
     if len(fitting) > 1:
         raise ValueError(f"it has both {_listed(fitting)}; keep one")
-    if fitting or (fields and isinstance(chosen.value, list)):
-        return (fitting or fields)[0]
-    pattern = _MAY_WEIGH_TERMS if count > 1 else _MAY_WEIGH_ONE
-    doubtful = fields or [
-        name
-        for name, value in chosen.beside.items()
-        if pattern.fullmatch(name) and size_of(value) == count
-    ]
-    if doubtful and not was_named:
+    usable = fitting or (fields if isinstance(chosen.value, list) else [])
+    return usable[0] if usable else None
+
+
+def _check_no_other_weights(
+    chosen: _Candidate, fields: Fields, count: int, applied: str | None
+) -> None:
+    unused = [field for field in named(chosen.beside, *WEIGHTS) if field != applied]
+    others = possible_weights(fields, count, chosen.beside[applied] if applied else None)
+    if doubtful := next(itertools.chain(unused, others), None):
         name = chosen.names[0]
         raise ValueError(
-            f"{doubtful[0]} may be meant to weight {name}; to apply it, save {count} "
-            f"number{'s' * (count > 1)} as weights, and to leave it out, choose {name} {_CHOOSE}"
+            f"{doubtful} may be meant to weight {name}; to apply it, save {count} "
+            f"number{'s' * (count > 1)} beside {name} as weights, and to leave it out, "
+            f"choose {name} {_CHOOSE}"
         )
-    return None
+
+
+def _described(name: str, value: Any) -> str:
+    return f"{name} ({value.kind})" if isinstance(value, Unread) else name
 
 
 def _listed(names: Iterable[str]) -> str:

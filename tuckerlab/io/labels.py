@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from pathlib import Path, PureWindowsPath
@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 from .tensors import READABLE
 from .text import parse_number
 
-NAME_HEADING = re.compile(r"file|name$|path|^stem$|^input$", re.IGNORECASE)
+NAME_HEADING = re.compile(r"(.*[ _.-])?(file|(file|f)?(name|path)|stem|input)s?", re.IGNORECASE)
 INDEX_HEADING = re.compile(r"|index|unnamed: 0", re.IGNORECASE)
-_WORDS = re.compile(r"[^\W\d_]+|[0-9]+")
+_WORDS = re.compile(r"[^\W\d_]+|[0-9]+(?:\.[0-9]+)?")
 _EXTENSION = re.compile(r"\.[a-z][a-z0-9]{0,5}$")
 _ADVICE = 'put the files\' names in a column headed "file"'
 
@@ -37,6 +37,8 @@ class Matching(NamedTuple):
 def match_files(table: Path, columns: Sequence[Column], files: Sequence[Path]) -> Matching:
     """Match by the column that names the files; without one, check that nothing disagrees."""
     named = [column for column in columns if not _is_running_index(column)]
+    if any(_is_headed_as_names(column) for column in named):  # these overrule an index
+        named = [c for c in named if _is_headed_as_names(c) or not _is_numeric(c)]
     matches = [rows for column in named if (rows := _rows_by_name(column, files)) is not None]
     if any(rows != matches[0] for rows in matches):
         raise ValueError(f"{table}: two columns name the files, in different orders; keep one")
@@ -46,13 +48,12 @@ def match_files(table: Path, columns: Sequence[Column], files: Sequence[Path]) -
     for column in columns:
         if _means_files(column, files):
             raise ValueError(f"{table}: {_mismatch(column, files)}")
-        order = _suggested_order(column, files)
-        if order is not None and order != sorted(order):
+        if _suggests_another_order(column, files):
             raise ValueError(
                 f"{table}: the column {column.heading!r} suggests another order than that of the "
                 f"files; {_ADVICE}, or remove it"
             )
-        if order is None and not _is_numeric(column):
+        if not _is_numeric(column) and not _resemblances(column, files):
             notes.append(
                 f"{table}: {column.heading!r} names no file, so the weights go by position"
             )
@@ -64,6 +65,10 @@ def _rows_by_name(column: Column, files: Sequence[Path]) -> list[int] | None:
     names = [PureWindowsPath(cell).name for cell in column.cells]
     if len(names) != len(files):
         return None
+    places: dict[Any, int] = {os.path.abspath(cell): row for row, cell in enumerate(column.cells)}
+    rows = [places.get(os.path.abspath(file), -1) for file in files]
+    if sorted(rows) == list(range(len(files))):
+        return rows
     spellings: list[Callable[[str], Any]] = [str, _loosely, _numerically]
     for spell in spellings:
         places = {spell(name): row for row, name in enumerate(names)}
@@ -95,7 +100,7 @@ def _is_running_index(column: Column) -> bool:
 
 
 def _is_headed_as_names(column: Column) -> bool:
-    return NAME_HEADING.search(column.heading) is not None
+    return NAME_HEADING.fullmatch(column.heading) is not None
 
 
 def _means_files(column: Column, files: Sequence[Path]) -> bool:
@@ -121,23 +126,33 @@ def _mismatch(column: Column, files: Sequence[Path]) -> str:
     return f"it must name each of the {len(files)} files exactly once"
 
 
-def _suggested_order(column: Column, files: Sequence[Path]) -> list[int] | None:
-    """Return per row the file that shares a word or number with it, or its place in an index."""
-    words = [_words(file.stem) for file in files]
-    uses = Counter(word for own in words for word in own)
-    owners = {word: at for at, own in enumerate(words) for word in own if uses[word] == 1}
-    found = [{owners[word] for word in _words(cell) if word in owners} for cell in column.cells]
-    order = [min(own) for own in found if len(own) == 1]
-    if len(found) == len(order) and sorted(order) == list(range(len(files))):
-        return order
+def _suggests_another_order(column: Column, files: Sequence[Path]) -> bool:
+    """Tell whether the cells resemble files out of turn, or are a shuffled index."""
+    if found := _resemblances(column, files):
+        return all(any(row != file for row, file in pairs.items()) for pairs in found)
+    numbers = [number.real for number in map(parse_number, column.cells) if number is not None]
     is_index = INDEX_HEADING.fullmatch(column.heading) is not None
-    if is_index and all(re.fullmatch(r"[0-9]{1,18}", cell) for cell in column.cells):
-        return list(map(int, column.cells))
-    return None
+    return is_index and numbers != sorted(numbers)
 
 
-def _words(name: str) -> set[str]:
-    return {word.lstrip("0") for word in _WORDS.findall(name.casefold())}
+def _resemblances(column: Column, files: Sequence[Path]) -> list[dict[int, int]]:
+    """Per word that tells the files apart, as in t1 and t2, map rows to the file with their word.
+
+    Most rows must find a file; all of them if they are only counted, since counts start anywhere.
+    """
+    least = len(files) if _is_running_index(column) else len(files) // 2 + 1
+    cells, found = [_words(cell) for cell in column.cells], []
+    for part in ([file.stem for file in files], [file.parent.name for file in files]):
+        for words in zip(*map(_words, part)):
+            owners = {word: at for at, word in enumerate(words)}
+            pairs = {row: owners[w] for row, own in enumerate(cells) for w in own if w in owners}
+            if len(owners) == len(files) and len(set(pairs.values())) >= least:
+                found.append(pairs)
+    return found
+
+
+def _words(name: str) -> list[Any]:
+    return [_numerically(word) for word in _WORDS.findall(name)]
 
 
 def check_positions(files: Sequence[Path]) -> None:

@@ -21,7 +21,7 @@ WEIGHTS = ("weights", "weight")
 _FACTORS = ("factors", "factor_matrices", "u")
 _NUMBERED = re.compile(r"(factors?|u|arr)_?([0-9]{1,9})", re.IGNORECASE)
 _CP_WEIGHTS = ("lambda", "lmbda")
-_SHORT_CORES = ("S", "G")  # as Tensorlab and the literature name it
+SHORT_CORES = ("S", "G")  # as Tensorlab and the literature name it
 
 Tensor = Tucker | TuckerSum
 
@@ -46,7 +46,7 @@ def named(fields: Fields, *names: str) -> list[str]:
 
 def layout_in(fields: Fields) -> Layout | None:
     """Find the fields that belong together as a tensor."""
-    if factors := _factor_fields(fields):
+    if factors := factor_fields(fields):
         return _factored_layout(fields, factors)
     for kind, names in ("sparse", ("subs", "vals", "size")), ("dense", ("data", "size")):
         if [field.lower() for field in named(fields, *names)] == list(names):
@@ -56,13 +56,14 @@ def layout_in(fields: Fields) -> Layout | None:
     return None
 
 
-def _factor_fields(fields: Fields) -> list[str]:
-    has_core = bool(named(fields, "core"))
+def factor_fields(fields: Fields) -> list[str]:
+    """Return the field that lists the factors, or the numbered fields that are one each."""
+    lambdas = [size_of(fields[name]) for name in named(fields, *_CP_WEIGHTS)]
     for name in named(fields, *_FACTORS):
         value = fields[name]
         is_stack = is_array(value) and value.ndim == 3
         # An array named U is more often a field than a stack of factors.
-        is_sure = has_core or name.lower() != "u"
+        is_sure = name.lower() != "u" or bool(named(fields, "core")) or columns_of(value) in lambdas
         if is_matrix_list(value) or (is_sure and (is_stack or isinstance(value, Unread | list))):
             return [name]
     series: dict[str, list[tuple[int, str]]] = {}
@@ -74,14 +75,12 @@ def _factor_fields(fields: Fields) -> list[str]:
 
 
 def _factored_layout(fields: Fields, factors: list[str]) -> Layout | None:
-    first = fields[factors[0]]
-    first = first[0] if isinstance(first, list) and first else first
-    components = getattr(first, "shape", ())[-1:]
+    components = columns_of(fields[factors[0]])
 
     def cp_weights(*names: str) -> list[str]:
-        return [name for name in named(fields, *names) if (size_of(fields[name]),) == components]
+        return [name for name in named(fields, *names) if size_of(fields[name]) == components]
 
-    cores = [name for name in _SHORT_CORES if name in fields]
+    cores = [name for name in SHORT_CORES if name in fields]
     if factors[0] == "arr_1" and getattr(fields.get("arr_0"), "ndim", 0) == len(factors):
         cores.append("arr_0")  # numpy.savez(path, core, *factors)
     in_order_of_certainty = [
@@ -101,6 +100,12 @@ def is_matrix_list(value: Any) -> bool:
     """Tell whether a value is a cell array of matrices, as factors are."""
     is_list = isinstance(value, list) and bool(value)
     return is_list and all(is_array(item) and item.ndim == 2 for item in value)
+
+
+def columns_of(factors: Any) -> int:
+    """Count the columns of a factor, or of the first of several; 0 for any other value."""
+    first = factors[0] if isinstance(factors, list) and factors else factors
+    return int(first.shape[-1]) if is_array(first) and first.ndim else 0
 
 
 def size_of(value: Any) -> int:

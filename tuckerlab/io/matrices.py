@@ -17,14 +17,13 @@ from .limits import Limits
 from .mat_reader import read_mat
 from .matrix_market import banner_line, read_matrix_market
 from .tensors import naming
-from .text import Row, Table, parse_number, read_lines, table_in
+from .text import Row, Table, read_lines, table_in
 from .variables import numbers
 
 _NAME = re.compile(r"(?:a_?(\d+)|b)\.(?:txt|csv|tsv|dat|mtx)", re.IGNORECASE)
 _HEADINGS = [
     re.compile(own, re.IGNORECASE) for own in (r"row.*|[ir]", r"col.*|[jc]", r"val.*|data")
 ]
-_IMAGINARY = re.compile(r"^im|imag", re.IGNORECASE)
 _LAYOUT = "expected A0.txt, A1.txt, ... and b.txt (or .csv, .dat, .mtx), or one .mat file"
 
 
@@ -91,6 +90,9 @@ def _vector(content: Any, path: Path) -> Array:
 
 
 def _triplets(table: Table) -> _Triplets:
+    if not table.header and table.lines[0] == "0,1,2":
+        problem = "this may be pandas' header; remove it if so, or else write its value as 2.0"
+        raise table.error(table.first_line, problem)
     places = _places(table.header)
     if len(table.header) > 3 and places is not None:
         cells = np.array([_headed_entry(table, row, places) for row in table.rows()])
@@ -120,8 +122,8 @@ def _headed_entry(table: Table, row: Row, places: list[int]) -> list[complex]:
     if not max(places) < len(cells) <= len(table.header):
         raise table.error(line, f"expected row, column and value, but found {len(cells)} cells")
     for at, (heading, cell) in enumerate(zip(table.header, cells)):
-        if at not in places and _IMAGINARY.search(heading) and parse_number(cell):
-            raise table.error(line, f"{heading!r} is not read; write complex values like 1+2j")
+        if at not in places:
+            table.check_real(line, heading, cell)
     return [table.number(line, cells[place]) for place in places]
 
 
@@ -185,6 +187,8 @@ def _from_mat(path: Path) -> tuple[list[Any], Array]:
                 "expected a cell array A of matrices and a vector b, "
                 f"but found {', '.join(variables)[:200] or 'nothing'}"
             )
+        if "A0" in variables:
+            raise ValueError(f"it has A0 beside {cells[0]}; keep all matrices in {cells[0]} alone")
         parts = variables[cells[0]]
         if len(parts) < 2:
             raise ValueError(f"{cells[0]} needs A_0 and a matrix for each parameter")

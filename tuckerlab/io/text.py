@@ -20,11 +20,13 @@ from .limits import MOST_TEXT_BYTES
 
 # What stands in a cell that has no value. It is never a heading or a comment.
 _SHEET_ERROR = r"#(N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)"
-_MISSING = re.compile(rf"n/?a|<na>|null|none|missing|[-?]|{_SHEET_ERROR}", re.IGNORECASE)
+_MISSING = re.compile(rf"n/?a|<na>|null|none|missing|{_SHEET_ERROR}", re.IGNORECASE)
 # A % that ends a cell, as in "50 %", is no comment: it stays, and the cell is refused.
 _COMMENT = re.compile(rf"""^%.*|(^|\s)((?!{_SHEET_ERROR})#|//|%(?!\s*($|[,;"]))).*""")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")  # 1,234: a thousand, or one and a bit?
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[+-]?\d)")
+_IMAGINARY = re.compile(r"(.*[ _.])?im(ag|aginary)?([ _.(].*)?", re.IGNORECASE)
+_SEPARATORS = re.compile(r'[\s,;|"]+')
 _TEXT_COPIES = 12  # the bytes, the text, its lines as Python objects, and their numbers
 
 Row = tuple[int, list[str]]  # a line's number, and its cells
@@ -88,6 +90,11 @@ class Table:
                 raise self.error(line, f"expected {expected}, but found {found!r}")
             values += [self.number(line, cell) for cell in cells]
         return np.array(values).reshape(-1, width)
+
+    def check_real(self, line: int, heading: str, cell: str) -> None:
+        """Refuse a cell that would be passed over, though it is headed as an imaginary part."""
+        if _IMAGINARY.fullmatch(heading) and parse_number(cell):
+            raise self.error(line, f"{heading!r} is not read; write complex values like 1+2j")
 
     def _plain_numbers(self) -> Array | None:
         """Let NumPy read the usual kinds of table, 50 times faster; it takes only whole cells."""
@@ -183,23 +190,25 @@ def table_in(path: Path, lines: list[str]) -> Table:
     lines = without_comments(lines)
     if re.fullmatch(r'"?sep=."?', lines[0], re.IGNORECASE):  # Excel's hint
         lines[0] = ""
-    whole = Table(path, lines, delimiter=_delimiter(lines))
+    # Judge by the last line with a number: titles come first, and rubbish may come last.
+    last = next((line for line in reversed(lines) if any(_numeric_words(line))), "")
+    whole, model = Table(path, lines, delimiter=_delimiter(last)), _numeric_words(last)
     header: list[str] = []
     header_line = 0
     for line, cells in whole.rows():
-        if _starts_the_numbers(lines[line - 1], cells, whole.delimiter is not None):
+        if _starts_the_numbers(lines[line - 1], cells, whole.delimiter is not None, model):
             return Table(path, lines[line - 1 :], line, whole.delimiter, header, header_line)
         header_line, header = line, cells
     raise LineError(f"{path}: there are no numbers in this file")
 
 
-def _delimiter(lines: list[str]) -> str | None:
-    """Judge by the last line with a number: titles come first, and rubbish may come last."""
+def _numeric_words(line: str) -> list[bool]:
+    """Tell which words are numbers, whatever separates them."""
+    return [parse_number(word) is not None for word in _SEPARATORS.split(line) if word]
 
-    def has_number(line: str) -> bool:
-        return any(parse_number(word) is not None for word in re.split(r'[\s,;|"]+', line))
 
-    last = re.sub(r'"[^"]*"', "", next(filter(has_number, reversed(lines)), ""))
+def _delimiter(line: str) -> str | None:
+    last = re.sub(r'"[^"]*"', "", line)
     delimiter = next((mark for mark in ";\t|" if mark in last), None)
     # Commas separate cells, unless spaces already do: "1 2 0,5".
     if delimiter is None and "," in last and not re.search(r"\d +[-+\d]", last):
@@ -207,15 +216,20 @@ def _delimiter(lines: list[str]) -> str | None:
     return delimiter
 
 
-def _starts_the_numbers(text: str, cells: list[str], delimited: bool) -> bool:
-    """Tell a first row of data, even a mistyped one, from a title or a header."""
+def _starts_the_numbers(text: str, cells: list[str], delimited: bool, model: list[bool]) -> bool:
+    """Tell a first row of data, even a mistyped one, from a title or a header.
+
+    `model` tells which words of the last row are numbers.
+    """
     if len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]:
         return False  # pandas' header for columns that have no names
     numeric = [parse_number(cell) is not None for cell in cells]
-    mistyped = len(cells) == 1 and re.fullmatch(r"[-+−.$(]*\d\S*", cells[0]) is not None
+    mistyped = len(cells) == 1 and re.fullmatch(r"[-+−.$(]*\d\S*|[-?]", cells[0]) is not None
     has_name = text.startswith('"') or (len(cells) == 2 and "." in cells[0])
+    words = _numeric_words(text)
     return (
         mistyped
+        or (any(words) and (all(words) or words == model))
         or any(map(_MISSING.fullmatch, cells[-1:]))
         or any(numeric if delimited or has_name else numeric[:1])
         or sum(numeric) > 1

@@ -14,7 +14,7 @@ from ..kernels.budget import MOST_MISSED
 from ..kernels.multilinear import Array, frobenius
 from .finish import Missed, Rounded, project, truncate
 from .job import Job, Terms
-from .narrowing import narrow_sizes, narrowed
+from .narrowing import exact_miss, narrow_sizes, narrowed
 from .probes import probe_count, safety_margin
 from .range_finder import BEYOND_THE_BOUND, HOPELESS, RangeFinder
 
@@ -72,7 +72,9 @@ def _round_narrowed(terms: Terms, bases: list[Array], job: Job, budget: float) -
     with job.stage("bases"):
         bases = narrowed(terms, bases, sketches, narrow, job)
     core = project(terms, bases, job, _advice(job))
-    missed = _probed(_sketch(terms, job, count), bases, frobenius(core))
+    norm = frobenius(core)
+    exact = exact_miss(terms, norm)
+    missed = Missed(exact, exact) if exact else _probed(_sketch(terms, job, count), bases, norm)
     if fits and missed.estimate <= HOPELESS * budget:  # the full core may yet meet the tolerance
         return None
     return truncate(terms, core, bases, job, "adaptive", missed)

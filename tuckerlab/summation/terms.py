@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels.multilinear import Array, equilibrate, ttm, unfold
+from ..kernels.multilinear import Array, divided, equilibrate, ttm, unfold
 
-_MODERATE = 1e-30
+_MODERATE = 1e-30  # a factor that is unlikely to take a core out of double precision's range
 
 
 class Layout:
@@ -64,12 +64,26 @@ class Term:
         return Term(core, self.columns.astype(dtype, copy=False), self.layout)
 
     def scaled(self, number: complex) -> Term:
-        """Return a multiple, which shares the factors unless it widens their type."""
-        if _MODERATE < abs(number) < 1 / _MODERATE:
+        """Return a multiple, which shares the factors unless their type or range must change."""
+        is_double = self.core.real.itemsize == 8
+        if number == 0 or (is_double and _MODERATE < abs(number) < 1 / _MODERATE):
             core = self.core * number
-        else:  # single precision may hold the product, but not the number
-            core = (self.core * np.asarray(number)).astype(np.result_type(self.core, number))
-        return Term(core, self.columns.astype(core.dtype, copy=False), self.layout)
+            return Term(core, self.columns.astype(core.dtype, copy=False), self.layout)
+        return _scaled_carefully(self, number)
+
+
+def _scaled_carefully(term: Term, number: complex) -> Term:
+    """Multiply in double precision. The factors share a scale that the core cannot hold."""
+    dtype, peak = np.result_type(term.core, number), float(np.abs(term.core).max())
+    precision, size = np.finfo(dtype), float(abs(number))
+    core, columns = term.core.astype(np.result_type(dtype, np.float64)), term.columns
+    if peak == 0 or float(precision.tiny) <= peak * size <= float(precision.max):
+        core = core * number
+    else:
+        share = math.exp((math.log(peak) + math.log(size)) / (core.ndim + 1))
+        core = divided(core, np.array(peak)) * (share * np.sign(number))
+        columns = columns * np.float64(share)
+    return Term(core.astype(dtype), columns.astype(dtype, copy=False), term.layout)
 
 
 def term_from_rows(core: Array, rows: Sequence[Array]) -> Term:
