@@ -82,6 +82,8 @@ def assert_loads(path):
         {"line": "{}, {}, {},\n\n", "header": "# stiffness\nrow,col,value\n", "suffix": "csv"},
         {"line": "{2},x,{1},{0}\n", "header": "value,note,column,row\n"},
         {"line": "{1} {0} {2}\n", "header": "j i a\n"},
+        {"line": "{1} {0} {2}\n", "header": "# col row value\n"},
+        {"line": '"7",{},{},{}\n', "header": '"","i","j","x"\n'},
         {"line": '"{}";"{}";"{}"\r\n', "encoding": "utf-8-sig"},
         {"line": "{} {} {}D+00 % entry\r", "encoding": "utf-16"},
     ],

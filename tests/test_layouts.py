@@ -64,6 +64,8 @@ def assert_loads(path, expected, **options):
         ({"lambda": W, "U": list(EQUAL)}, cp(W, EQUAL)),
         ({"lambda": W, "U0": C[0], "U1": C[1], "U2": C[2]}, K),
         ({"X": X, "grid": np.arange(5), "cannot_be_a_factor": np.ones((5, 3))}, X),
+        ({"U": list(EQUAL), "S": CUBE}, tucker(CUBE, EQUAL)),
+        ({"X": X, "factor1": 3}, X),
         ({"U": X, "weight": -2}, -2 * X),
     ],
 )

@@ -69,7 +69,8 @@ def test_max_rank_gives_an_answer_where_the_sum_does_not_compress(rng, method, o
 def test_max_rank_finds_the_heaviest_term_at_any_order(seed):
     terms = unit_terms(np.random.default_rng(seed), 10, 40)
     z = round_sum(terms, [1] * 9 + [4], max_rank=1, rng=seed)
-    assert (z.norm(), z.info.error) == pytest.approx((4, 3 / 5))
+    assert z.info.error == pytest.approx(math.sqrt(1 - z.norm() ** 2 / 25))
+    assert z.info.error < 1.1 * 3 / 5  # the best there is, as the terms are all but orthogonal
 
 
 def test_max_rank_serves_batches_and_its_advice_changes(rng):

@@ -47,6 +47,7 @@ def read(tmp_path):
         ("0 1 2", ",file,weight\n1,2.npz,30\n2,0.npz,10.5\n0,1.npz,20\n"),
         ("a/u b/u c/u", "file,weight\nc/u.npz,30\na/u.npz,10.5\nb/u.npz,20\n"),
         ("t0.5 t1.0 t1.5", "time,weight\n0.5,10.5\n1,20\n1.5,30\n"),
+        (MONTHS, "# mar jan feb\n30 10.5 20\n"),
         (RUNS, "w1,w2,w3\n10.5,20,30\n"),
     ],
 )
@@ -75,6 +76,7 @@ def test_other_text_is_passed_over_with_a_note(read):
         (RUNS, "step,weight\n3,3\n1,1\n2,2\n", "another order"),
         (MONTHS, pd.Series(WEIGHTS).to_csv(index=False), "remove the first 0"),
         ("t0.5 t1.0 t1.5", "time,weight\n1.5,3\n1,2\n0.5,1\n", "another order"),
+        ("u_02-01 u_03-01", "date,weight\n03-01,3\n02-01,1\n", "another order"),
         (NUMBERS, "run,weight\n103,3\n101,1\n104,2\n", "another order"),
         ("u1_v2 u2_v2 u3_v2", "step,weight\n3,3\n1,1\n2,2\n", "another order"),
         ("r1/u r2/u r3/u", "run,weight\n3,3\n1,1\n2,2\n", "another order"),

@@ -6,7 +6,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from .text import parse_number
 NAME_HEADING = re.compile(r"(.*[ _.-])?(file|(file|f)?(name|path)|stem|input)s?", re.IGNORECASE)
 INDEX_HEADING = re.compile(r"|index|unnamed: 0", re.IGNORECASE)
 _WORDS = re.compile(r"[^\W\d_]+|[0-9]+(?:\.[0-9]+)?")
+_MOST_WORDS = 16
 _EXTENSION = re.compile(r"\.[a-z][a-z0-9]{0,5}$")
 _ADVICE = 'put the files\' names in a column headed "file"'
 
@@ -141,18 +142,21 @@ def _resemblances(column: Column, files: Sequence[Path]) -> list[dict[int, int]]
     Most rows must find a file; all of them if they are only counted, since counts start anywhere.
     """
     least = len(files) if _is_running_index(column) else len(files) // 2 + 1
-    cells, found = [_words(cell) for cell in column.cells], []
-    for part in ([file.stem for file in files], [file.parent.name for file in files]):
-        for words in zip(*map(_words, part)):
-            owners = {word: at for at, word in enumerate(words)}
-            pairs = {row: owners[w] for row, own in enumerate(cells) for w in own if w in owners}
-            if len(owners) == len(files) and len(set(pairs.values())) >= least:
+    stems, folders = [file.stem for file in files], [file.parent.name for file in files]
+    in_cells, found = _by_place(column.cells), []
+    for words in _by_place(stems) + _by_place(folders):
+        owners = {word: at for at, word in enumerate(words) if word is not None}
+        for own in in_cells if len(owners) == len(files) else []:
+            pairs = {row: owners[word] for row, word in enumerate(own) if word in owners}
+            if len(set(pairs.values())) >= least:
                 found.append(pairs)
     return found
 
 
-def _words(name: str) -> list[Any]:
-    return [_numerically(word) for word in _WORDS.findall(name)]
+def _by_place(names: Sequence[str]) -> list[tuple[Any, ...]]:
+    """Return the first words or numbers of all names, then the second ones, and so on."""
+    words = [map(_numerically, _WORDS.findall(name)[:_MOST_WORDS]) for name in names]
+    return list(zip_longest(*words))
 
 
 def check_positions(files: Sequence[Path]) -> None:

@@ -19,7 +19,7 @@ from .variables import Fields, Unread, is_array, numbers
 
 WEIGHTS = ("weights", "weight")
 _FACTORS = ("factors", "factor_matrices", "u")
-_NUMBERED = re.compile(r"(factors?|u|arr)_?([0-9]{1,9})", re.IGNORECASE)
+_NUMBERED = re.compile(r"(factors?|factor_matrices|u|arr)_?([0-9]{1,9})", re.IGNORECASE)
 _CP_WEIGHTS = ("lambda", "lmbda")
 SHORT_CORES = ("S", "G")  # as Tensorlab and the literature name it
 
@@ -58,13 +58,14 @@ def layout_in(fields: Fields) -> Layout | None:
 
 def factor_fields(fields: Fields) -> list[str]:
     """Return the field that lists the factors, or the numbered fields that are one each."""
-    lambdas = [size_of(fields[name]) for name in named(fields, *_CP_WEIGHTS)]
     for name in named(fields, *_FACTORS):
         value = fields[name]
         is_stack = is_array(value) and value.ndim == 3
         # An array named U is more often a field than a stack of factors.
-        is_sure = name.lower() != "u" or bool(named(fields, "core")) or columns_of(value) in lambdas
-        if is_matrix_list(value) or (is_sure and (is_stack or isinstance(value, Unread | list))):
+        is_sure = name.lower() != "u" or bool(named(fields, "core"))
+        if is_stack and (is_sure or _fits_stack(fields, value)):
+            return [name]
+        if is_matrix_list(value) or (is_sure and isinstance(value, Unread | list)):
             return [name]
     series: dict[str, list[tuple[int, str]]] = {}
     for name, value in fields.items():
@@ -72,6 +73,16 @@ def factor_fields(fields: Fields) -> list[str]:
             series.setdefault(match[1], []).append((int(match[2]), name))
     longest = max(series.values(), key=len) if series else []
     return [name for _, name in sorted(longest)]
+
+
+def _fits_stack(fields: Fields, stack: Array) -> bool:
+    """Tell whether a core or CP weights among `fields` have the shape that `stack` needs."""
+    order, _, rank = stack.shape
+    shapes = [getattr(fields.get(name), "shape", ()) for name in SHORT_CORES]
+    fits_core = any(
+        len(own) == order and set(own) == {rank} and own != stack.shape for own in shapes
+    )
+    return fits_core or any(size_of(fields[name]) == rank for name in named(fields, *_CP_WEIGHTS))
 
 
 def _factored_layout(fields: Fields, factors: list[str]) -> Layout | None:
@@ -92,7 +103,8 @@ def _factored_layout(fields: Fields, factors: list[str]) -> Layout | None:
     for kind, middles in in_order_of_certainty:
         if middles:
             return Layout(kind, middles[:1], factors)
-    is_named_factors = factors[0].lower().startswith("factor") or factors[0].lower() == "u"
+    is_series = len(factors) > 1 and factors[0].lower().startswith("factor")
+    is_named_factors = is_series or factors[0].lower() in _FACTORS
     return Layout("CP", [], factors) if is_named_factors else None
 
 

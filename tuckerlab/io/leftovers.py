@@ -10,7 +10,7 @@ from .layouts import SHORT_CORES, WEIGHTS, Layout, columns_of, factor_fields, la
 from .variables import Fields
 
 _MAY_WEIGH_ONE = re.compile(r"w|coef.*|scale|.*weights?", re.IGNORECASE)
-_MAY_WEIGH_TERMS = re.compile(r"w|wts?|coef.*|lambda|alphas?|scales?|.*weight.*", re.IGNORECASE)
+_MAY_WEIGH_TERMS = re.compile(r"[wc]|wts?|coef.*|lambda|alphas?|scales?|.*weight.*", re.IGNORECASE)
 
 
 def possible_parts(fields: Fields) -> Iterator[str]:

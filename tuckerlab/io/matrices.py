@@ -22,7 +22,7 @@ from .variables import numbers
 
 _NAME = re.compile(r"(?:a_?(\d+)|b)\.(?:txt|csv|tsv|dat|mtx)", re.IGNORECASE)
 _HEADINGS = [
-    re.compile(own, re.IGNORECASE) for own in (r"row.*|[ir]", r"col.*|[jc]", r"val.*|data")
+    re.compile(own, re.IGNORECASE) for own in (r"row.*|ii?|r", r"col.*|jj?|c", r"val.*|data")
 ]
 _LAYOUT = "expected A0.txt, A1.txt, ... and b.txt (or .csv, .dat, .mtx), or one .mat file"
 
@@ -57,7 +57,7 @@ def read_system(
     with naming(files[-1]):
         b = _vector(right_side, files[-1])
     triplets = {k: _triplets(part) for k, part in enumerate(parts) if isinstance(part, Table)}
-    if isinstance(right_side, Table) and right_side.header:
+    if isinstance(right_side, Table) and right_side.header_line:
         _check_heading(right_side, len(b), parts, triplets)
     if triplets and index_base is None:
         index_base = _index_base(list(triplets.values()), len(b))
@@ -110,8 +110,8 @@ def _places(header: list[str]) -> list[int] | None:
     """Return where the header puts the row, the column and the value, if it shows that."""
     found = [[at for at, name in enumerate(header) if own.fullmatch(name)] for own in _HEADINGS]
     rows, columns, values = found
-    if len(header) == 3 and len(rows) == len(columns) == 1:
-        values = list({0, 1, 2} - {*rows, *columns})
+    if len(others := [at for at, name in enumerate(header) if name]) == 3:  # an index has no name
+        values = [at for at in others if at not in rows + columns]
     places = [*rows, *columns, *values]
     return places if len(rows) == len(columns) == len(values) == 1 else None
 

@@ -13,7 +13,14 @@ from ..kernels.multilinear import Array
 from .text import Table, without_comments
 
 _BANNER = re.compile(r"\s*%*\s*matrixmarket\b", re.IGNORECASE)
-_VALUE_CELLS = {"real": 1, "double": 1, "integer": 1, "complex": 2, "pattern": 0}
+_VALUE_CELLS = {
+    "real": 1,
+    "double": 1,
+    "integer": 1,
+    "unsigned-integer": 1,
+    "complex": 2,
+    "pattern": 0,
+}
 _MIRRORS = {"symmetric": np.positive, "skew-symmetric": np.negative, "hermitian": np.conj}
 
 
@@ -86,7 +93,7 @@ def _values(body: Table, numbers: Array, field: str) -> Array:
         return np.ones(len(numbers))
     if field == "complex":
         return np.asarray(numbers[:, -2] + 1j * numbers[:, -1])
-    if field == "integer":
+    if field.endswith("integer"):
         _require(body, numbers % 1 == 0, "this is no integer; write real in the banner")
     return numbers[:, -1]
 

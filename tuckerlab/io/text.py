@@ -45,7 +45,7 @@ class Table:
     first_line: int = 1
     delimiter: str | None = None  # None for spaces
     header: list[str] = field(default_factory=list)  # the last row above these lines
-    header_line: int = 0
+    header_line: int = 0  # 0 if there is none, or if it is a comment
 
     def error(self, line: int, problem: str) -> LineError:
         """Return an error that names the file and the line."""
@@ -185,9 +185,9 @@ def without_comments(lines: list[str]) -> list[str]:
     ]
 
 
-def table_in(path: Path, lines: list[str]) -> Table:
+def table_in(path: Path, given: list[str]) -> Table:
     """Find the delimiter and the header of a file's lines, and skip any titles above them."""
-    lines = without_comments(lines)
+    lines = without_comments(given)
     if re.fullmatch(r'"?sep=."?', lines[0], re.IGNORECASE):  # Excel's hint
         lines[0] = ""
     # Judge by the last line with a number: titles come first, and rubbish may come last.
@@ -197,9 +197,17 @@ def table_in(path: Path, lines: list[str]) -> Table:
     header_line = 0
     for line, cells in whole.rows():
         if _starts_the_numbers(lines[line - 1], cells, whole.delimiter is not None, model):
+            if not header and line > 1:
+                header = _commented_header(given[line - 2], len(cells))
             return Table(path, lines[line - 1 :], line, whole.delimiter, header, header_line)
         header_line, header = line, cells
     raise LineError(f"{path}: there are no numbers in this file")
+
+
+def _commented_header(text: str, width: int) -> list[str]:
+    """Return a comment's words if there is one for each column, as `numpy.savetxt` writes them."""
+    words = [word for word in _SEPARATORS.split(text.lstrip("#%/ ")) if word]
+    return words if len(words) == width > 1 and not any(_numeric_words(text)) else []
 
 
 def _numeric_words(line: str) -> list[bool]:

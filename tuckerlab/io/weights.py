@@ -69,7 +69,7 @@ def _split(table: Table, count: int) -> tuple[list[complex], list[Column]]:
     found = ([at for at, name in enumerate(header) if own.search(name)] for own in _HEADINGS)
     headed = next(filter(None, found), [])
     has_column = len(headed) == 1 and len(header) >= widths[0]
-    if len(rows) == 1 and count > 1 and not has_column:
+    if len(rows) == 1 and count > 1 and not (has_column and table.header_line):
         return _from_row(table, rows[0], header, count)
     if any(cell.lower().endswith(READABLE) for cell in header):
         raise table.error(table.header_line, "this row needs a weight, such as -1.5e-3")
