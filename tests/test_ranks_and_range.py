@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from reference import assert_orthonormal, dense, dense_sum, draw, error, mixed_terms, random_tucker
 
-from tuckerlab import TooLargeError, Tucker, load, relative_error, round_sum, round_sums
+from tuckerlab import TooLargeError, Tucker, load, relative_error, round_sum, round_sums, stream_sum
 from tuckerlab.summation import METHODS
 
 every_method = pytest.mark.parametrize("method", METHODS)
@@ -105,6 +105,13 @@ def test_a_subnormal_term_is_summed_like_any_other(rng, method, dtype, scale):
     for terms, weights in ([x, in_core], None), ([x, in_factor], None), ([x, y], [1, scale]):
         assert error(round_sum(terms, weights, method=method, tol=1e-10), dense(x)) < 1e-10
         assert relative_error(terms, x, weights) < 1e-14
+
+
+@pytest.mark.parametrize("value", [1e-320, 1e-320j])
+def test_a_subnormal_dense_file_does_not_abort_a_sum(tmp_path, value):
+    np.save(tmp_path / "a.npy", np.ones((3, 4, 5)))
+    np.save(tmp_path / "b.npy", np.full((3, 4, 5), value))
+    assert error(stream_sum(tmp_path), np.ones((3, 4, 5))) < 1e-12
 
 
 def test_single_precision_at_the_ends_of_its_range(rng):

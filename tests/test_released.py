@@ -12,6 +12,7 @@ from reference import dense, dense_sum
 
 import tuckerlab
 from tuckerlab import Iteration, RoundoffWarning, TooLargeError, Tucker, TuckerSum, round_sum
+from tuckerlab.problems.cookie import field_at
 
 DATA = Path(__file__).parent / "data"
 MATRIX = np.arange(8.0).reshape(4, 2) @ np.arange(6.0).reshape(2, 3) @ np.arange(15).reshape(5, 3).T
@@ -76,6 +77,11 @@ def test_the_arrays_that_a_tensor_or_a_sum_shows_are_its_own(stored):
 def test_pickled_functions_are_found(path):
     module, _, name = path.rpartition(".")
     assert pickle.loads(f"ctuckerlab.{module}\n{name}\n.".encode()) is getattr(tuckerlab, name)
+
+
+def test_a_pickled_cookie_solution_keeps_its_samples():
+    x = pickle.loads((DATA / "sampled.pickle").read_bytes())
+    np.testing.assert_allclose(field_at(x, [20]), [2, 4])
 
 
 def test_tensors_pickled_with_one_array_of_factors_open():

@@ -14,7 +14,7 @@ from .._parts import checked_entries, densify, rank_one_terms, sparse_terms
 from ..kernels.multilinear import EPS, Array
 from ..summation.terms import Term
 from ..tucker import Tucker, TuckerSum, tensor_of
-from .limits import Limits, check_modes
+from .limits import MOST_MODES, Limits, check_modes
 from .variables import Fields, Unread, is_array, numbers
 
 WEIGHTS = ("weights", "weight")
@@ -72,7 +72,7 @@ def factor_fields(fields: Fields) -> list[str]:
         if (match := _NUMBERED.fullmatch(name)) and is_array(value) and value.ndim <= 2:
             series.setdefault(match[1], []).append((int(match[2]), name))
     longest = max(series.values(), key=len) if series else []
-    return [name for _, name in sorted(longest)]
+    return [name for _, name in sorted(longest)] if len(longest) <= MOST_MODES else []
 
 
 def _fits_stack(fields: Fields, stack: Array) -> bool:

@@ -23,23 +23,25 @@ def compress(array: Array, tol: float | None, max_rank: int | Sequence[int] | No
     default = 1e-8 if eps == EPS else 1e-6
     tol = _checks.tolerance(default if tol is None else tol, array.dtype)
     limits = _checks.rank_limits(max_rank, array.ndim)
-    require_memory(
-        array.size * work.itemsize, "Compressing this array", "Cut it into slabs.", copies=3
-    )
+    allowed = max(tol - 2 * eps, 2 * eps)
+    refine = allowed < BLURRED
+    needed, copies = array.size * work.itemsize, 4 if refine else 3
+    require_memory(needed, "Compressing this array", "Cut it into slabs.", copies=copies)
     stack = np.ascontiguousarray(array, work)[None]
     norm = norms(stack)
-    _check_range(float(norm[0]), array.dtype)
-    allowed = max(tol - 2 * eps, 2 * eps)
-    cut = st_hosvd(stack, None, allowed * norm, limits, refine=allowed < BLURRED)
+    _check_range(float(norm[0]), array.dtype, tol)
+    cut = st_hosvd(stack, None, allowed * norm, limits, refine)
     error = math.hypot(cut.discarded[0] / norm[0], eps, NOISE_FLOOR) if norm[0] else 0.0
     term = tightened(term_from_rows(cut.cores[0], [matrix[0] for matrix in cut.rows]))
     return Result(term.astype(array.dtype), "direct", error, (), {})
 
 
-def _check_range(norm: float, dtype: np.dtype[Any]) -> None:
+def _check_range(norm: float, dtype: np.dtype[Any], tol: float) -> None:
     """The core takes the array's whole norm, which its type may not hold."""
     precision = np.finfo(dtype)
-    if norm and not float(precision.tiny) <= norm < float(precision.max):
+    # Whoever asks for roundoff gets it: such an array has lost as many digits as its core will.
+    is_too_small = 0 < norm < float(precision.tiny) and tol > NOISE_FLOOR
+    if is_too_small or norm >= float(precision.max):
         way_out = " or convert it to double precision" * (precision.bits < 64)
         raise ValueError(f"the array's norm is beyond the range of {dtype}; rescale it{way_out}")
 
