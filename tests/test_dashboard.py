@@ -8,6 +8,7 @@ import pandas as pd
 import psutil
 import pytest
 from browser import CHROMIUM, Tab, chromium, served, wait_until
+from panel.io import document
 from playwright.sync_api import expect
 
 SLOW = "?d=200&n=300&rank=12&problem=figure+2&methods=eager"  # far beyond its time budget
@@ -138,6 +139,17 @@ def test_sweep(visit):
     tab = visit("?sweep=oversampling&d=10&methods=krp")
     assert tab.table()["krp"]["oversampling"] == "20"
     assert tab.page.locator(".bk-Figure").count() == 6
+
+
+def test_the_last_update_arrives_over_a_congested_socket(visit, monkeypatch):
+    if not all(hasattr(document, name) for name in ("_run_write_futures", "_dispatch_msgs")):
+        pytest.skip("this version of Panel queues its updates in another way")
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent), prepend=os.pathsep)
+    with served("congested", "dashboard") as (url, _):
+        for _ in range(3):
+            tab = visit("?sweep=oversampling&d=10&methods=krp", url)
+            assert tab.table()["krp"]["oversampling"] == "20"
+            tab.page.close()
 
 
 def test_cookie_field_is_redrawn_with_no_new_solve(visit, capsys):

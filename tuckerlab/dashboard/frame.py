@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import html
+from time import monotonic
 from typing import Any
 from urllib.parse import urlencode
 
@@ -61,7 +62,10 @@ class Page:
         view = self._views[name]
         self._body = pn.Row(view.sidebar, view.main, sizing_mode="stretch_width")
         header = pn.Row(pn.pane.HTML(title, width=400, align="center"), self._tabs)
-        self.layout = pn.Column(header, self._notice, self._body, sizing_mode="stretch_width")
+        self._pulse = pn.pane.Str(visible=False)
+        self.layout = pn.Column(
+            header, self._notice, self._body, self._pulse, sizing_mode="stretch_width"
+        )
         pn.state.onload(self._live)
 
     def _switch(self, event: Any) -> None:
@@ -87,6 +91,8 @@ class Page:
         async def watch() -> None:
             # Bokeh itself reports a closed session only after half a minute.
             while not context.destroyed and context.session.connection_count:
+                # On a busy socket, Panel 1.9 can leave updates in its queue until the next one.
+                self._pulse.object = str(int(monotonic()))
                 await asyncio.sleep(0.25)
             for view in self._views.values():
                 view.cancel()
