@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ._checks import in_order, is_from, numeric_array
-from ._parts import checked_term, rank_one_terms, sparse_terms
+from ._parts import checked_entries, checked_term, rank_one_terms, sparse_terms
 from .summation.dense import compress
 from .summation.terms import Term
 
@@ -33,7 +33,7 @@ def foreign_terms(value: Any) -> list[Term]:
     if is_from(value, "pyttb", "tensor"):
         return [compress(numeric_array(value.data, "the tensor"), 0.0, None).term]
     if is_from(value, "pyttb", "sptensor"):
-        return sparse_terms(value.subs, value.vals, value.shape)
+        return sparse_terms(*checked_entries(value.subs, value.vals, value.shape), value.shape)
     if is_from(value, "pyttb", "sumtensor") and value.parts:
         return [term for part in value.parts for term in foreign_terms(part)]
     raise TypeError(

@@ -77,13 +77,12 @@ def rank_one_terms(weights: Any, factors: Any) -> list[Term]:
     return [Term(core, own, layout) for core, own in zip(cores, columns, strict=True)]
 
 
-def sparse_terms(subscripts: Any, values: Any, shape: Sequence[int], tol: float = 0) -> list[Term]:
-    """Return the tensor that has `values` at zero-based `subscripts`.
+def sparse_terms(where: Array, entries: Array, shape: Sequence[int], tol: float = 0) -> list[Term]:
+    """Return the terms of a sparse tensor's `checked_entries`.
 
     That is one term, compressed to `tol`, if the slices that are not empty make a dense array of
     moderate size. Otherwise it is a term per value.
     """
-    where, entries = checked_entries(subscripts, values, shape)
     used, places = zip(*[np.unique(column, return_inverse=True) for column in where.T])
     sizes, in_factors = [len(own) for own in used], len(entries) * sum(shape)
     if math.prod(shape) > _MODERATE_SHAPE and math.prod(sizes) > max(_SMALL_BLOCK, in_factors):
@@ -100,7 +99,7 @@ def sparse_terms(subscripts: Any, values: Any, shape: Sequence[int], tol: float 
 
 
 def checked_entries(subscripts: Any, values: Any, shape: Sequence[int]) -> tuple[Array, Array]:
-    """Return a row of integer subscripts for each value; an empty tensor gets one zero."""
+    """Return a row of zero-based subscripts for each value; an empty tensor gets one zero."""
     entries = numeric_array(values, "the sparse tensor").ravel()
     where = numeric_array(subscripts, "the subscripts")
     if not entries.size and not where.size:

@@ -384,7 +384,7 @@ class TuckerSum(_Linear):
         )
 
 
-# The four functions below are the package's own way between tensors and plain data.
+# The five functions below are the package's own way between tensors and plain data.
 
 
 def tensor_of(term: Term, info: SumInfo | None = None) -> Tucker:
@@ -392,6 +392,11 @@ def tensor_of(term: Term, info: SumInfo | None = None) -> Tucker:
     tensor = Tucker.__new__(Tucker)
     tensor._hold(term, info)
     return tensor
+
+
+def total_of(terms: Sequence[Term]) -> Tucker | TuckerSum:
+    """Adopt one term as a tensor, or several as their sum."""
+    return tensor_of(terms[0]) if len(terms) == 1 else TuckerSum(map(tensor_of, terms))
 
 
 def tensor_from(result: Result) -> Tucker:
@@ -460,8 +465,7 @@ def _as_terms(terms: Any, is_weighted: bool) -> list[Any]:
 
 def _as_term(value: Any, index: int) -> Tucker | TuckerSum:
     try:
-        first, *others = map(tensor_of, foreign_terms(value))
-        return TuckerSum([first, *others]) if others else first
+        return total_of(foreign_terms(value))
     except (TypeError, ValueError) as error:
         error.args = (f"term {index}: {error}",)
         raise

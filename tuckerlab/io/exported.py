@@ -52,11 +52,8 @@ def _sparse(reader: _Reader, shape: list[int]) -> dict[str, Array]:
     entries = reader.rows(count, len(shape) + 1)
     subscripts = entries[:, :-1].real
     is_valid = (subscripts >= 1) & (subscripts <= shape) & (entries[:, :-1] == subscripts // 1)
-    if not is_valid.all():
-        line, _ = reader.table.below(above).row(int(is_valid.all(axis=1).argmin()))
-        raise reader.table.error(
-            line, f"subscripts must count from 1 up to the sizes {tuple(shape)}"
-        )
+    problem = f"subscripts must count from 1 up to the sizes {tuple(shape)}"
+    reader.table.below(above).require(is_valid, problem)
     return {"subs": subscripts, "vals": entries[:, -1], "size": np.array(shape)}
 
 

@@ -12,8 +12,7 @@ import numpy as np
 from .._checks import PRECISION, numeric_array
 from .._parts import checked_entries, densify, rank_one_terms, sparse_terms
 from ..kernels.multilinear import EPS, Array
-from ..summation.terms import Term
-from ..tucker import Tucker, TuckerSum, tensor_of
+from ..tucker import Tucker, TuckerSum, tensor_of, total_of
 from .limits import MOST_MODES, Limits, check_modes
 from .variables import Fields, Unread, is_array, numbers
 
@@ -162,7 +161,7 @@ class Builder:
             raise ValueError(f"{name} has {weights.size} numbers for {count} terms; give one each")
         return weights.ravel(order="F")
 
-    def cp(self, weights: Any, factors: list[Any]) -> TuckerSum:
+    def _cp(self, weights: Any, factors: list[Any]) -> TuckerSum:
         """Return a CP tensor; `weights` may be None."""
         matrices = self._matrices(factors)
         self.limits.add_terms(matrices[0].shape[1])
@@ -177,10 +176,10 @@ class Builder:
         if layout.kind == "dense":
             return self._compressed(self._dense(*parts))
         if layout.kind == "sparse":
-            return _joined(sparse_terms(*self._sparse(*parts), self.tol))
+            return total_of(sparse_terms(*self._sparse(*parts), self.tol))
         factors = self._factors(fields, layout.factors)
         if layout.kind == "CP":
-            return self.cp(parts[0] if parts else None, factors)
+            return self._cp(parts[0] if parts else None, factors)
         return self._tucker(parts[0], self._matrices(factors))
 
     def _factors(self, fields: Fields, names: list[str]) -> list[Any]:
@@ -258,10 +257,6 @@ class Builder:
 
 def _in_double(array: Array) -> Array:
     return array.astype(np.result_type(array, np.float64), copy=False)
-
-
-def _joined(terms: list[Term]) -> Tensor:
-    return tensor_of(terms[0]) if len(terms) == 1 else TuckerSum(map(tensor_of, terms))
 
 
 def _reshaped(array: Array, shape: list[int], source: str) -> Array:

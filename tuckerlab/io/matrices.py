@@ -100,9 +100,7 @@ def _triplets(table: Table) -> _Triplets:
         cells = table.numbers(3, "row, column and value")[:, places or [0, 1, 2]]
     indices = cells[:, :2].real
     is_whole = (cells[:, :2] == indices // 1) & (indices >= 0) & (indices < 2**62)
-    if not is_whole.all():
-        line, _ = table.row(int(is_whole.all(axis=1).argmin()))
-        raise table.error(line, "the row and the column must be whole indices, not negative")
+    table.require(is_whole, "the row and the column must be whole indices, not negative")
     return _Triplets(table, indices.astype(np.int64), cells[:, 2])
 
 

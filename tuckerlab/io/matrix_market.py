@@ -56,11 +56,11 @@ def read_matrix_market(path: Path, lines: list[str], first: int) -> Any:
     count = int(sizes[2]) if banner.is_sparse else _dense_count(height, width, banner.symmetry)
     if len(numbers) != count:
         raise whole.error(line, f"this declares {count:,} entries, but {len(numbers):,} follow")
-    _require(body, numbers.imag == 0, "a complex value takes two cells, and the banner complex")
+    body.require(numbers.imag == 0, "a complex value takes two cells, and the banner complex")
     if banner.is_sparse:
         indices = numbers[:, :2].real
         is_inside = (indices >= 1) & (indices <= [height, width]) & (indices % 1 == 0)
-        _require(body, is_inside, f"indices must count from 1 up to {height} and {width}")
+        body.require(is_inside, f"indices must count from 1 up to {height} and {width}")
         rows, columns = indices.astype(np.int64).T - 1
     elif banner.symmetry == "general":
         columns, rows = np.divmod(np.arange(count), max(height, 1))
@@ -94,7 +94,7 @@ def _values(body: Table, numbers: Array, field: str) -> Array:
     if field == "complex":
         return np.asarray(numbers[:, -2] + 1j * numbers[:, -1])
     if field.endswith("integer"):
-        _require(body, numbers % 1 == 0, "this is no integer; write real in the banner")
+        body.require(numbers % 1 == 0, "this is no integer; write real in the banner")
     return numbers[:, -1]
 
 
@@ -103,20 +103,14 @@ def _mirrored(
 ) -> tuple[Array, Array, Array]:
     """Add the triangle that the file leaves out."""
     images, is_off = _MIRRORS[symmetry](values), rows != columns
-    _require(body, is_off | (images == values), f"a {symmetry} matrix cannot have this diagonal")
+    body.require(is_off | (images == values), f"a {symmetry} matrix cannot have this diagonal")
     is_lower = rows > columns
     if is_lower.any() and (rows < columns).any():
         first_side = is_lower[is_off.argmax()]
         advice = "list one triangle, or write general in the banner"
-        _require(body, ~is_off | (is_lower == first_side), f"both triangles are listed; {advice}")
+        body.require(~is_off | (is_lower == first_side), f"both triangles are listed; {advice}")
     return (
         np.concatenate([rows, columns[is_off]]),
         np.concatenate([columns, rows[is_off]]),
         np.concatenate([values, images[is_off]]),
     )
-
-
-def _require(body: Table, is_valid: Array, problem: str) -> None:
-    """Name the first row in which something is not valid."""
-    if not is_valid.all():
-        raise body.error(body.row(int(np.argwhere(~is_valid)[0, 0]))[0], problem)

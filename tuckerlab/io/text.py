@@ -61,6 +61,12 @@ class Table:
         """Return one of the `rows`, to name it in an error."""
         return next(itertools.islice(self.rows(), index, None))
 
+    def require(self, is_valid: Array, problem: str) -> None:
+        """Refuse the first row in which something is not valid; `is_valid` has a row for each."""
+        if not is_valid.all():
+            line, _ = self.row(int(np.argwhere(~is_valid)[0, 0]))
+            raise self.error(line, problem)
+
     def below(self, line: int, count: int | None = None) -> Table:
         """Return the lines after this one, or `count` of them."""
         start = line + 1 - self.first_line
@@ -97,7 +103,7 @@ class Table:
             raise self.error(line, f"{heading!r} is not read; write complex values like 1+2j")
 
     def _plain_numbers(self) -> Array | None:
-        """Let NumPy read the usual kinds of table, 50 times faster; it takes only whole cells."""
+        """Let NumPy read the usual kinds of table, in one call; it takes only whole cells."""
         text = "\n".join(self.lines).replace("D", "e").replace("d", "e")
         if self.delimiter != "," and self._decimal_comma and "." not in text:
             text = text.replace(",", ".")

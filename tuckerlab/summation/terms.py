@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..kernels.bases import left_singular
 from ..kernels.multilinear import Array, divided, equilibrate, ttm, unfold
 
 _MODERATE = 1e-30  # a factor that is unlikely to take a core out of double precision's range
@@ -104,7 +105,7 @@ def tightened(term: Term) -> Term:
     if not term.layout.is_lopsided:
         return term
     mode, rows = term.layout.ranks.index(term.layout.widest), list(term.rows)
-    used = np.linalg.svd(unfold(term.core, mode), full_matrices=False)[0]
+    used = left_singular(unfold(term.core, mode)[None])[0][0]
     rows[mode] = used.T @ rows[mode]
     return term_from_rows(ttm(term.core, used.conj().T, mode), rows)
 
