@@ -85,9 +85,7 @@ def test_sums_stay_unevaluated_and_flatten(rng):
     assert isinstance(s, TuckerSum)
     assert (s.terms, s.weights.tolist(), s.ranks) == ((x, y, x, y), [2, -2, 1, 1], (8, 12))
     with pytest.raises(TypeError):
-        x + 1
-    with pytest.raises(TypeError):
-        x * y
+        x + "1"
 
 
 def test_a_tensor_does_not_follow_the_arrays_it_was_made_from(rng):

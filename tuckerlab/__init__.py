@@ -2,13 +2,14 @@
 
 from . import _moved  # noqa: F401
 from ._resources import TooLargeError
+from .concatenation import concatenate
 from .io import load, save
 from .io.streaming import stream_sum
 from .rounding import relative_error, round_sum, round_sums
 from .solvers.gmres import Iteration, Solution, gmres
 from .solvers.operators import KroneckerOperator
 from .summation import RoundoffWarning
-from .tucker import SumInfo, Tucker, TuckerSum
+from .tucker import SumInfo, Tucker, TuckerProduct, TuckerSum
 
 __version__ = "0.1.0"
 
@@ -20,7 +21,9 @@ __all__ = [
     "SumInfo",
     "TooLargeError",
     "Tucker",
+    "TuckerProduct",
     "TuckerSum",
+    "concatenate",
     "gmres",
     "load",
     "relative_error",

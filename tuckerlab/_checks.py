@@ -114,7 +114,7 @@ def non_negative(value: Any, name: str) -> float:
     return float(value)
 
 
-def scalar(value: Any) -> complex | None:
+def scalar(value: Any, action: str = "scale a tensor by {}") -> complex | None:
     """Return a finite Python number, which leaves single precision single; None for no number."""
     if isinstance(value, float | int):
         number: complex = float(value)
@@ -123,13 +123,18 @@ def scalar(value: Any) -> complex | None:
     else:
         return None
     if not cmath.isfinite(number):
-        raise ValueError(f"cannot scale a tensor by {value}")
+        raise ValueError(f"cannot {action.format(value)}")
     return number
+
+
+def least_tolerance(dtype: np.dtype[Any]) -> float:
+    """Return the tightest relative tolerance, other than 0, for results of this type."""
+    return 4 * PRECISION[dtype]
 
 
 def tolerance(tol: Any, dtype: np.dtype[Any]) -> float:
     """Return a relative tolerance that `dtype` can deliver."""
-    value, least = non_negative(tol, "tol"), 4 * PRECISION[dtype]
+    value, least = non_negative(tol, "tol"), least_tolerance(dtype)
     if value >= 1:
         raise ValueError(f"tol is a relative error and must be below 1, not {tol}")
     if 0 < value < least:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ._checks import floating_array, in_order, is_finite, numeric_array
 from ._resources import require_memory
+from .expressions.rank_one import outer
 from .kernels.multilinear import Array
 from .summation.dense import compress
 from .summation.terms import Layout, Term, layout_of
@@ -52,6 +53,21 @@ def _checked_layout(ranks: tuple[int, ...], shapes: tuple[tuple[int, ...], ...])
                 + ("; it looks transposed" if transposed else "")
             )
     return layout_of(tuple(shape[0] for shape in shapes), ranks)
+
+
+def checked_outer(vectors: Any) -> Term:
+    """Return the outer product of finite vectors."""
+    given = in_order(vectors, "vectors, with one per mode,")
+    arrays = [numeric_array(value, f"the vector of mode {k}") for k, value in enumerate(given)]
+    if not arrays:
+        raise ValueError("the list of vectors is empty; give one per mode")
+    for mode, array in enumerate(arrays):
+        if array.ndim != 1 or not array.size:
+            raise ValueError(
+                f"the vector of mode {mode} has shape {array.shape}; give a list of non-empty 1-D "
+                "arrays, one per mode"
+            )
+    return outer(arrays, np.result_type(*arrays))
 
 
 def rank_one_terms(weights: Any, factors: Any) -> list[Term]:

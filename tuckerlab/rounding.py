@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from ._checks import in_order
+from .expressions.rounding import round_expressions
 from .kernels.multilinear import Array
-from .summation.dispatch import round_all
 from .summation.options import Options
 from .summation.roundoff import warn_of_roundoff
-from .tucker import Tucker, TuckerSum, plain_sum, rounded, tensor_from
+from .tucker import Tucker, TuckerSum, conserved, expression_of, rounded, tensor_from
 
 
 def round_sum(
@@ -27,6 +27,7 @@ def round_sum(
     oversampling: int = 5,
     rng: Any = None,
     max_bytes: float | None = None,
+    conserve: Any = None,
 ) -> Tucker:
     """Add Tucker tensors, and round the sum to low rank.
 
@@ -41,8 +42,8 @@ def round_sum(
     Parameters
     ----------
     terms : iterable of Tucker, or TuckerSum
-        Tensors of one shape and any ranks, in any form that `TuckerSum` takes. They are not
-        modified.
+        Tensors of one shape and any ranks, in any form that `TuckerSum` takes, such as products
+        ``x * y``. They are not modified.
     weights : array_like, optional
         One real or complex number per term.
     tol, atol : float
@@ -73,6 +74,11 @@ def round_sum(
     max_bytes : float, optional
         The memory that a core or sketch may take, work space included; by default 80% of
         what is free.
+    conserve : sequence of tensors, optional
+        For each c among them, ``c.inner(z)`` equals ``c.inner(sum)`` to roundoff, about
+        ``ε ‖c‖ Σ|w_i|·‖X_i‖``, and the tolerance still holds. They may be dependent, and of any
+        scale. The ranks of z grow by at most the ranks that they have together, and a `max_rank`
+        below those is refused.
 
     Returns
     -------
@@ -106,6 +112,7 @@ def round_sum(
         oversampling=oversampling,
         rng=rng,
         max_bytes=max_bytes,
+        conserve=conserved(conserve),
     )
     is_ready = isinstance(terms, TuckerSum) and weights is None
     return rounded(terms if is_ready else TuckerSum(terms, weights), options)
@@ -121,6 +128,7 @@ def round_sums(
     oversampling: int = 5,
     rng: Any = None,
     max_bytes: float | None = None,
+    conserve: Any = None,
 ) -> list[Tucker]:
     """Round many independent sums at once, with less overhead than a loop.
 
@@ -133,7 +141,7 @@ def round_sums(
     ----------
     sums : iterable
         Each a `TuckerSum`, or a list of terms. Shapes may differ from sum to sum.
-    tol, atol, max_rank, method, oversampling, rng, max_bytes
+    tol, atol, max_rank, method, oversampling, rng, max_bytes, conserve
         As in `round_sum`.
 
     Returns
@@ -157,14 +165,17 @@ def round_sums(
         oversampling=oversampling,
         rng=rng,
         max_bytes=max_bytes,
+        conserve=conserved(conserve),
     )
     checked = []
     for index, total in enumerate(in_order(sums, "sums")):
         try:
-            checked.append(plain_sum(total if isinstance(total, TuckerSum) else TuckerSum(total)))
+            checked.append(
+                expression_of(total if isinstance(total, TuckerSum) else TuckerSum(total))
+            )
         except (TypeError, ValueError) as error:
             raise type(error)(f"sum {index}: {error}") from None
-    results = round_all(checked, options)
+    results = round_expressions(checked, options)
     warn_of_roundoff(results)
     return [tensor_from(result) for result in results]
 

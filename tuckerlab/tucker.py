@@ -1,33 +1,34 @@
-"""Tucker tensors and their unevaluated sums."""
+"""Tucker tensors, and their unevaluated sums and products."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks
+from ._array_methods import ArrayMethods
 from ._chain import Link, Run, unroll
 from ._foreign import foreign_terms, is_foreign
-from ._matvec import applied
-from ._parts import checked_term
+from ._indices import is_array
+from ._parts import checked_outer, checked_term
 from ._pickling import State, restore, state_of
 from ._resources import format_bytes
+from .expressions import arithmetic, measures, rank_one
+from .expressions.functionals import functionals_of
+from .expressions.nodes import ONE, Expression, Node, Pair, Product
+from .expressions.rounding import round_expression
 from .kernels.multilinear import Array
-from .summation.dense import compress, entries, expand
-from .summation.dispatch import round_one
-from .summation.inner import inner_of_sums, inner_of_terms
-from .summation.norm import norm_of_sum
+from .summation.dense import compress
+from .summation.inner import inner_of_terms
 from .summation.options import Options
 from .summation.roundoff import warn_of_roundoff
-from .summation.terms import Result, Sum, Term, layout_of
-
-_ONE = np.ones(1)  # the weights of a lone tensor
+from .summation.span import Functionals
+from .summation.terms import Result, Term, layout_of
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,48 +53,70 @@ class SumInfo:
     timings: dict[str, float]
 
 
-class _Linear:
-    """What a tensor and a sum of tensors have in common."""
+class _Arithmetic(ArrayMethods):
+    """The operators, and whatever else takes a second tensor."""
 
-    __slots__ = ("_shape",)
-    _shape: tuple[int, ...]
-    __array_ufunc__ = None  # a NumPy scalar on the left defers to __rmul__
-    __iter__ = None  # __getitem__ alone would make list(x) expand the tensor
+    __slots__ = ()
+    __array_ufunc__ = None  # an array or a NumPy scalar on the left defers to __rmul__
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The mode sizes."""
-        return self._shape
+    def _adopt(self, expression: Expression) -> Any:
+        (first, *others), weights = expression
+        is_lone = weights is ONE or (weights[0] == 1 and first.dtype == expression.dtype)
+        return tensor_of(first) if is_lone and not others else sum_of(expression)
 
-    @property
-    def ndim(self) -> int:
-        """The order: the number of modes."""
-        return len(self._shape)
-
-    def __add__(self, other: Any) -> TuckerSum:
-        return _linked(self, other, 1.0)
+    def __add__(self, other: Any) -> Any:
+        return _added(self, other, 1.0)
 
     def __radd__(self, other: Any) -> Any:
-        return self if isinstance(other, int) and other == 0 else self.__add__(other)  # for sum()
+        return _added(self, other, 1.0)
 
-    def __sub__(self, other: Any) -> TuckerSum:
-        return _linked(self, other, -1.0)
+    def __sub__(self, other: Any) -> Any:
+        return _added(self, other, -1.0)
 
-    def __rsub__(self, other: Any) -> TuckerSum:
-        return TuckerSum([other, self], [1, -1]) if _is_tensor(other) else NotImplemented
+    def __rsub__(self, other: Any) -> Any:
+        if _is_tensor(other):
+            return TuckerSum([other, self], [1, -1])
+        return _added(TuckerSum([self], [-1]), other, 1.0)
 
-    def __mul__(self, scalar: complex) -> Any:
-        raise NotImplementedError
+    def _scaled(self, number: complex) -> Any:
+        return TuckerSum([self], [number])
 
-    def __rmul__(self, scalar: complex) -> Any:
-        return self.__mul__(scalar)
+    def __mul__(self, other: Any) -> Any:
+        if isinstance(other, _Arithmetic):
+            return _multiplied(self, other)
+        if (number := _checks.scalar(other)) is not None:
+            return self._scaled(number)
+        if _is_tensor(other):
+            return _multiplied(self, _as_term(other, 1))
+        if is_array(other):
+            return self._adopt(arithmetic.times_array(self._expression(), other))
+        return NotImplemented
+
+    def __rmul__(self, other: Any) -> Any:
+        return self.__mul__(other)
 
     def __neg__(self) -> Any:
         return self * -1
 
-    def __truediv__(self, scalar: complex) -> Any:
-        number = _checks.scalar(scalar)
-        return NotImplemented if number is None else self * (1 / number)
+    def __truediv__(self, other: Any) -> Any:
+        if (number := _checks.scalar(other)) is not None:
+            return self * (1 / number)
+        if _is_tensor(other):
+            return self * _reciprocal(other)
+        if is_array(other):
+            return self._adopt(arithmetic.over_array(self._expression(), other))
+        return NotImplemented
+
+    def __rtruediv__(self, other: Any) -> Any:
+        is_known = _checks.scalar(other) is not None or _is_tensor(other) or is_array(other)
+        return _reciprocal(self) * other if is_known else NotImplemented
+
+    def __pow__(self, exponent: Any) -> Any:
+        if (number := _checks.scalar(exponent)) is None:
+            return NotImplemented
+        if number.imag or number.real < 0 or number.real % 1:
+            raise ValueError(f"the exponent must be a whole number from 0 up, not {exponent}")
+        return self._adopt(arithmetic.power(self._expression(), int(number.real)))
 
     def round(self, tol: float = 1e-6, **options: Any) -> Tucker:
         """Return a Tucker z with orthonormal factors and ``‖self − z‖ ≤ tol·‖self‖``.
@@ -104,11 +127,8 @@ class _Linear:
         if isinstance(self, Tucker):
             options.setdefault("method", "direct")
         total = TuckerSum([self], options.pop("weights")) if "weights" in options else self
-        return rounded(total, Options(tol=tol, **options))
-
-    def norm(self) -> float:
-        """Return the Frobenius norm, good to the roundoff of the terms, with no dense tensor."""
-        return norm_of_sum(plain_sum(self))
+        conserve = conserved(options.pop("conserve")) if "conserve" in options else None
+        return rounded(total, Options(tol=tol, conserve=conserve, **options))
 
     def inner(self, other: Any) -> Any:
         """Return the sum of ``conj(self) * other`` over all entries, as `numpy.vdot` does.
@@ -117,13 +137,13 @@ class _Linear:
         """
         if isinstance(self, Tucker) and isinstance(other, Tucker) and self._shape == other._shape:
             return inner_of_terms(self._term, other._term)
-        left, right = plain_sum(self), plain_sum(TuckerSum([other]))
+        left, right = self._expression(), _as_term(other, 0)._expression()
         if left.shape != right.shape:
             raise ValueError(f"inner needs equal shapes, not {left.shape} and {right.shape}")
-        return inner_of_sums(left, right)
+        return measures.inner(left, right)
 
 
-class Tucker(_Linear):
+class Tucker(_Arithmetic):
     """The tensor ``core ×_0 factors[0] ×_1 factors[1] ...``.
 
     Parameters
@@ -173,6 +193,24 @@ class Tucker(_Linear):
         )
         self._hold(Term(core, columns, layout_of(self._shape, core.shape)), self.info)
 
+    def _expression(self) -> Expression:
+        return Expression((self._term,), ONE)
+
+    def _scaled(self, number: complex) -> Tucker:
+        return tensor_of(self._term.scaled(number))
+
+    @classmethod
+    def outer(cls, vectors: Iterable[ArrayLike]) -> Tucker:
+        """Return the outer product of vectors, one per mode: a tensor of rank 1.
+
+        >>> Tucker.outer([[1, 2], [3, 4]]).to_dense()
+        array([[3., 4.],
+               [6., 8.]])
+        """
+        tensor = cls.__new__(cls)
+        tensor._hold(checked_outer(vectors), None)
+        return tensor
+
     @classmethod
     def from_dense(
         cls, a: ArrayLike, tol: float | None = None, *, max_rank: int | Sequence[int] | None = None
@@ -215,10 +253,6 @@ class Tucker(_Linear):
         """The bytes that the core and the factors hold."""
         return self._term.core.nbytes + self._term.columns.nbytes
 
-    def to_dense(self) -> Array:
-        """Return the full array; raises `TooLargeError` at once if it cannot fit."""
-        return expand(self._term)
-
     def to_tensorly(self) -> Any:
         """Return a copy as TensorLy's ``TuckerTensor``, in its current backend."""
         import tensorly
@@ -234,28 +268,6 @@ class Tucker(_Linear):
 
         return pyttb.ttensor(pyttb.tensor(self._term.core), list(self.factors))
 
-    def ttm(self, matrix: Any, mode: int) -> Tucker:
-        """Multiply the fibres along `mode` by an array, sparse matrix or LinearOperator."""
-        if not isinstance(mode, Integral) or not -self.ndim <= int(mode) < self.ndim:
-            raise ValueError(f"mode must be an integer from 0 to {self.ndim - 1}, not {mode!r}")
-        matrix = matrix if hasattr(matrix, "shape") else np.asarray(matrix)
-        if len(matrix.shape) != 2 or matrix.shape[1] != self.shape[mode]:
-            raise ValueError(
-                f"mode {mode} has size {self.shape[mode]}, so the matrix needs that many columns; "
-                f"its shape is {matrix.shape}"
-            )
-        factors = list(self.factors)
-        factors[mode] = applied(matrix, factors[mode])
-        return Tucker(self._term.core, factors)
-
-    def __getitem__(self, key: Any) -> Any:
-        """Return dense entries; lists of indices select independently in each mode."""
-        return entries(self._term, key)
-
-    def __mul__(self, scalar: complex) -> Tucker:
-        number = _checks.scalar(scalar)
-        return NotImplemented if number is None else tensor_of(self._term.scaled(number))
-
     def __repr__(self) -> str:
         return f"Tucker(shape={self.shape}, ranks={self.ranks}, dtype={self.dtype})"
 
@@ -269,7 +281,46 @@ class Tucker(_Linear):
         return f"<table><caption>Tucker tensor</caption>{cells}</table>"
 
 
-class TuckerSum(_Linear):
+class TuckerProduct(_Arithmetic):
+    """An elementwise product, unevaluated: what ``x * y`` gives, and a term like any other.
+
+    Making one costs no arithmetic, and `round` does not form its core unless that is small. It
+    has the methods of `TuckerSum`. It is made only by operators, not by calling the class.
+
+    Examples
+    --------
+    >>> x = Tucker.from_dense(np.add.outer(np.arange(5), np.arange(6)))
+    >>> x * x
+    TuckerProduct(shape=(5, 6), ranks=(4, 4), dtype=float64)
+    >>> (x * x - 2 * x + 1).round().ranks
+    (3, 3)
+    """
+
+    __slots__ = ("_term",)
+    _term: Product | Pair
+
+    def __init__(self, *_: Any, **__: Any) -> None:
+        raise TypeError("write a product as x * y")
+
+    def _expression(self) -> Expression:
+        return Expression((self._term,), ONE)
+
+    def __getstate__(self) -> dict[str, Any]:
+        if isinstance(node := self._term, Pair):
+            return {"cores": node.cores, "rows": node.rows, "dtype": node.dtype}
+        sides = [node.left] if node.left is node.right else [node.left, node.right]
+        return {"operands": list(map(sum_of, sides))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        sides = [operand._expression() for operand in state.get("operands", [])]
+        self._term = Product(sides[0], sides[-1]) if sides else Pair(**state)
+        self._shape = self._term.shape
+
+    def __repr__(self) -> str:
+        return f"TuckerProduct(shape={self.shape}, ranks={self.ranks}, dtype={self.dtype})"
+
+
+class TuckerSum(_Arithmetic):
     """``Σ weights[i] · terms[i]``: TuckerAxby (Algorithm 1) with its block core left unformed.
 
     Adding tensors makes one, and costs no arithmetic. `round` evaluates it.
@@ -277,9 +328,10 @@ class TuckerSum(_Linear):
     Parameters
     ----------
     terms : iterable
-        Tensors of one shape: `Tucker`, ``(core, factors)`` pairs, CP ``(weights, factors)`` pairs,
-        TensorLy's Tucker and CP tensors, or any tensor of pyttb. A `TuckerSum` is flattened, a CP
-        tensor enters as rank-1 terms, and a dense or sparse one is compressed to roundoff.
+        Tensors of one shape: `Tucker`, products ``x * y``, ``(core, factors)`` pairs, CP
+        ``(weights, factors)`` pairs, TensorLy's Tucker and CP tensors, or any tensor of pyttb. A
+        `TuckerSum` is flattened, a CP tensor enters as rank-1 terms, and a dense or sparse one is
+        compressed to roundoff.
     weights : array_like, optional
         One real or complex number per term; ones by default.
 
@@ -293,7 +345,7 @@ class TuckerSum(_Linear):
     # A sum made by + or - holds only a chain, until its terms or weights are asked for.
     __slots__ = ("_chain", "_terms", "_weights")
     _chain: Link | None
-    _terms: tuple[Tucker, ...]
+    _terms: tuple[Any, ...]
     _weights: Array
 
     def __init__(self, terms: Any, weights: Sequence[complex] | Array | None = None) -> None:
@@ -305,13 +357,11 @@ class TuckerSum(_Linear):
         scales = _checks.weight_vector(weights, len(parts))
         _checks.same_shapes([part._shape for part in parts])
         if not is_flat and any(isinstance(part, TuckerSum) for part in parts):
-            scales = np.concatenate(
-                [w * getattr(p, "weights", _ONE) for w, p in zip(scales, parts)]
-            )
+            scales = np.concatenate([w * getattr(p, "weights", ONE) for w, p in zip(scales, parts)])
             parts = [term for part in parts for term in getattr(part, "terms", [part])]
         self._hold(parts, scales)
 
-    def _hold(self, terms: Sequence[Tucker], weights: Array) -> None:
+    def _hold(self, terms: Sequence[Any], weights: Array) -> None:
         self._terms, self._weights, self._shape = tuple(terms), weights, terms[0]._shape
         self._chain = None  # last, for the sake of other threads
 
@@ -329,8 +379,8 @@ class TuckerSum(_Linear):
         self._hold(fields["terms"], fields["weights"])
 
     @property
-    def terms(self) -> tuple[Tucker, ...]:
-        """The tensors, in order."""
+    def terms(self) -> tuple[Any, ...]:
+        """The tensors, in order: each a `Tucker`, or a `TuckerProduct` where there is one."""
         self._unroll()
         return self._terms
 
@@ -348,31 +398,18 @@ class TuckerSum(_Linear):
     def weights(self, weights: Array) -> None:
         self._hold(self.terms, _checks.weight_vector(weights, len(weights)))
 
-    @property
-    def ranks(self) -> tuple[int, ...]:
-        """The shape that the block core would have: the terms' ranks added up."""
-        return tuple(map(sum, zip(*[term.ranks for term in self.terms], strict=True)))
+    def _expression(self) -> Expression:
+        self._unroll()
+        terms, weights = self._terms, self._weights
+        if len(terms) != len(weights):  # each can be assigned, and the kernels do not check
+            _checks.weight_vector(weights, len(terms))
+        # The weights can be changed in place, which a product must not follow.
+        return Expression([tensor._term for tensor in terms], weights.copy())
 
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        """The type of the result: the terms' widest precision, complex if anything is."""
-        return plain_sum(self).dtype
+    def _adopt(self, expression: Expression) -> TuckerSum:
+        return sum_of(expression)
 
-    def to_dense(self) -> Array:
-        """Return the full array; raises `TooLargeError` at once if it cannot fit."""
-        return np.asarray(self[...])
-
-    def __getitem__(self, key: Any) -> Any:
-        """Return dense entries, as `Tucker` does."""
-        total: Any = np.zeros((), np.result_type(self.dtype, np.float64))
-        for weight, term in zip(self.weights, self.terms, strict=True):
-            part = np.asarray((term * weight)[key], total.dtype)  # each checks the memory left
-            total = np.add(part, total, out=part)
-        return np.asarray(total, self.dtype)[()]
-
-    def __mul__(self, scalar: complex) -> TuckerSum:
-        if (number := _checks.scalar(scalar)) is None:
-            return NotImplemented
+    def _scaled(self, number: complex) -> TuckerSum:
         total = TuckerSum.__new__(TuckerSum)
         total._hold(self.terms, self.weights * number)
         return total
@@ -384,14 +421,25 @@ class TuckerSum(_Linear):
         )
 
 
-# The five functions below are the package's own way between tensors and plain data.
+# The functions up to `rounded` are the package's own way between tensors and plain data.
 
 
-def tensor_of(term: Term, info: SumInfo | None = None) -> Tucker:
-    """Adopt a term, with no check and no copy."""
-    tensor = Tucker.__new__(Tucker)
-    tensor._hold(term, info)
-    return tensor
+def tensor_of(node: Node, info: SumInfo | None = None) -> Any:
+    """Adopt a term as a `Tucker`, or a product as a `TuckerProduct`, with no check and no copy."""
+    if type(node) is Term:
+        tensor = Tucker.__new__(Tucker)
+        tensor._hold(node, info)
+        return tensor
+    product: Any = TuckerProduct.__new__(TuckerProduct)
+    product._term, product._shape = node, node.shape
+    return product
+
+
+def sum_of(expression: Expression) -> TuckerSum:
+    """Adopt an expression."""
+    total = TuckerSum.__new__(TuckerSum)
+    total._hold(list(map(tensor_of, expression.terms)), expression.weights.copy())
+    return total
 
 
 def total_of(terms: Sequence[Term]) -> Tucker | TuckerSum:
@@ -404,19 +452,29 @@ def tensor_from(result: Result) -> Tucker:
     return tensor_of(result.term, _info(result))
 
 
-def plain_sum(x: Any) -> Sum:
-    """Return a `Tucker` or a `TuckerSum` as the methods take it."""
-    if isinstance(x, Tucker):
-        return Sum((x._term,), _ONE)
-    terms, weights = x.terms, x.weights
-    if len(terms) != len(weights):  # each can be assigned, and the kernels do not check
-        _checks.weight_vector(weights, len(terms))
-    return Sum([tensor._term for tensor in terms], weights)
+def expression_of(x: _Arithmetic) -> Expression:
+    """Return a tensor, a sum or a product as plain data."""
+    return x._expression()
 
 
-def rounded(x: Any, options: Options) -> Tucker:
-    """Round a `Tucker` or a `TuckerSum`, and warn if roundoff is in the way."""
-    result = round_one(plain_sum(x), options)
+def listed_tensors(values: Any, name: str) -> list[Any]:
+    """Return a list of tensors in any form as ours; an error names the one that is not."""
+    tensors = _checks.in_order(values, name)
+    label = name + "[{}]"
+    return [_as_term(x, index, label) for index, x in enumerate(tensors)]
+
+
+def conserved(conserve: Any) -> Functionals | None:
+    """Check the argument `conserve`: a list of tensors, one tensor, or None."""
+    if conserve is None:
+        return None
+    tensors = listed_tensors([conserve] if _is_tensor(conserve) else conserve, "conserve")
+    return functionals_of([x._expression() for x in tensors]) if tensors else None
+
+
+def rounded(x: _Arithmetic, options: Options) -> Tucker:
+    """Round a tensor, a sum or a product, and warn if roundoff is in the way."""
+    result = round_expression(x._expression(), options)
     if result.unreliable:
         warn_of_roundoff([result])
     return tensor_from(result)
@@ -426,11 +484,11 @@ def _info(result: Result) -> SumInfo:
     return SumInfo(result.method, result.error, result.sketch_sizes, result.timings)
 
 
-def _linked(left: Any, right: Any, sign: float) -> Any:
-    """Return ``left + sign * right`` in constant time."""
-    if not isinstance(right, _Linear):
+def _added(left: Any, right: Any, sign: float) -> Any:
+    """Return ``left + sign * right``, in constant time if both are tensors."""
+    if not isinstance(right, _Arithmetic):
         if not _is_tensor(right):
-            return NotImplemented
+            return _plus_numbers(left, right, sign)
         right = _as_term(right, 1)
     total = TuckerSum.__new__(TuckerSum)
     total._shape = left._shape
@@ -440,14 +498,40 @@ def _linked(left: Any, right: Any, sign: float) -> Any:
     return total
 
 
+def _plus_numbers(x: Any, other: Any, sign: float) -> Any:
+    """Add a constant, or an array that varies along one mode, as a term of rank 1."""
+    if (number := _checks.scalar(other, "add {} to a tensor")) is not None:
+        if number == 0 and isinstance(number, float):  # as sum() starts
+            return x
+        ones = tensor_of(rank_one.ones(x.shape, np.finfo(x.dtype).dtype))
+        return x + TuckerSum([ones], [sign * number])
+    if not is_array(other):
+        return NotImplemented
+    both = arithmetic.beside_array(x._expression(), other)
+    return TuckerSum(map(sum_of, both), [1, sign])
+
+
+def _multiplied(left: _Arithmetic, right: _Arithmetic) -> TuckerProduct:
+    if left._shape != right._shape:
+        raise ValueError(
+            f"an elementwise product needs equal shapes, not {left.shape} and {right.shape}"
+        )
+    ours = left._expression()
+    return tensor_of(Product(ours, ours if right is left else right._expression()))
+
+
+def _reciprocal(divisor: Any) -> Tucker:
+    return tensor_of(rank_one.reciprocal(_as_term(divisor, 1)._expression()))
+
+
 def _as_side(x: Any) -> Any:
-    if isinstance(x, Tucker):
+    if not isinstance(x, TuckerSum):
         return x
     return x._chain or Run(x.terms, x.weights.tolist())
 
 
 def _is_tensor(value: Any) -> bool:
-    return isinstance(value, _Linear) or is_foreign(value)
+    return isinstance(value, _Arithmetic) or is_foreign(value)
 
 
 def _as_terms(terms: Any, is_weighted: bool) -> list[Any]:
@@ -457,15 +541,17 @@ def _as_terms(terms: Any, is_weighted: bool) -> list[Any]:
         raise TypeError(f"terms must be a list of Tucker tensors, not {type(terms).__name__}")
     elif is_weighted:
         terms = _checks.in_order(terms, "terms that have weights")
-    parts = [t if isinstance(t, _Linear) else _as_term(t, i) for i, t in enumerate(terms)]
+    parts = [_as_term(term, index) for index, term in enumerate(terms)]
     if not parts:
         raise ValueError("the list of terms is empty; a sum needs one term to know its shape")
     return parts
 
 
-def _as_term(value: Any, index: int) -> Tucker | TuckerSum:
+def _as_term(value: Any, index: int, label: str = "term {}") -> _Arithmetic:
+    if isinstance(value, _Arithmetic):
+        return value
     try:
         return total_of(foreign_terms(value))
     except (TypeError, ValueError) as error:
-        error.args = (f"term {index}: {error}",)
+        error.args = (f"{label.format(index)}: {error}",)
         raise

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,9 +38,10 @@ def reliability(
     for family, trial, tol, terms, dense in _cases(families, trials, TOLERANCES, seed):
         reference = Tucker.from_dense(dense, tol / 2).ranks
         for method in methods:
-            z, row = _round(terms, dense, method, tol, oversampling, [seed, trial, 1])
-            excess = max(ours - theirs for ours, theirs in zip(z.ranks, reference, strict=True))
-            rows.append({"family": family, "trial": trial, **row, "excess_rank": excess})
+            z, row = checked_rounding(
+                terms, dense, method, tol, oversampling=oversampling, rng=[seed, trial, 1]
+            )
+            rows.append({"family": family, "trial": trial, **row} | excess_rank(z, reference))
     return pd.DataFrame(rows)
 
 
@@ -54,7 +57,7 @@ def oversampling_effect(
     """Return error over tolerance per family, oversampling, method and trial, at order 3."""
     return pd.DataFrame(
         {"family": family, "trial": trial, "oversampling": p}
-        | _round(terms, dense, method, tol, p, [seed, trial, 1])[1]
+        | checked_rounding(terms, dense, method, tol, oversampling=p, rng=[seed, trial, 1])[1]
         for family, trial, _, terms, dense in _cases(families, trials, [tol], seed, order=3)
         for p in oversamplings
         for method in methods
@@ -73,10 +76,10 @@ def _cases(
         for trial in range(trials):
             tol = usable[trial % len(usable)]
             terms = hard_sum(family, tol, [seed, trial, *family.encode()], order=order)
-            yield family, trial, tol, terms, np.asarray(sum(map(_expand, terms)))
+            yield family, trial, tol, terms, np.asarray(sum(map(expanded, terms)))
 
 
-def _expand(x: Tucker) -> Array:
+def expanded(x: Tucker) -> Array:
     """Form the dense tensor in double precision, with none of the kernels under test."""
     dense = x.core.astype(np.result_type(x.dtype, np.float64))
     for mode, factor in enumerate(x.factors):
@@ -84,12 +87,18 @@ def _expand(x: Tucker) -> Array:
     return dense
 
 
-def _round(
-    terms: list[Tucker], dense: Array, method: str, tol: float, oversampling: int, rng: list[int]
+def excess_rank(z: Tucker, reference: Sequence[int]) -> Row:
+    """Return the cell with the most by which a rank exceeds the reference's."""
+    return {"excess_rank": max(map(operator.sub, z.ranks, reference))}
+
+
+def checked_rounding(
+    terms: Any, dense: Array, method: str, tol: float, **options: Any
 ) -> tuple[Tucker, Row]:
+    """Round, and return the result with a row on its error against `dense`."""
     with collected_roundoff() as caught:
-        z = round_sum(terms, tol=tol, method=method, oversampling=oversampling, rng=rng)
-    error = float(np.linalg.norm(_expand(z) - dense) / np.linalg.norm(dense))
+        z = round_sum(terms, tol=tol, method=method, **options)
+    error = float(np.linalg.norm(expanded(z) - dense) / np.linalg.norm(dense))
     estimate = z.info.error / error if z.info and z.info.error and error else math.nan
     row = {"order": z.ndim, "tol": tol, "method": method, "ratio": error / tol}
     return z, row | {"estimate": estimate, "warned": bool(caught)}

@@ -1,4 +1,4 @@
-"""Other ways to add and round Tucker tensors, for the benchmark.
+"""Other ways to add or multiply, and round, Tucker tensors, for the benchmark.
 
 Each adapter converts the terms, untimed, and returns the call to time and a function that turns
 its result back into a `Tucker`.
@@ -21,6 +21,8 @@ from ..tucker import Tucker, TuckerSum
 from . import textbook
 
 Adapter = tuple[Callable[[], Any], Callable[[Any], Tucker]]
+Combine = Callable[[Any, Any], Any]
+Peer = Callable[[Sequence[Tucker], float, Sequence[int]], Adapter]
 
 
 def _train(core: Array) -> list[Array]:
@@ -47,26 +49,31 @@ def _require(entries: int, copies: int) -> None:
     require_memory(8 * entries, "This library's sum", "", copies=copies)
 
 
-def _t3toolbox(terms: Sequence[Tucker], tol: float, ranks: Sequence[int]) -> Adapter:
+def _t3toolbox(
+    terms: Sequence[Tucker], tol: float, ranks: Sequence[int], combine: Combine = operator.add
+) -> Adapter:
     from t3toolbox import TuckerTensorTrain
 
-    _require(max(TuckerSum(terms).ranks) ** 3, 6)
+    _require(max(functools.reduce(combine, terms).ranks) ** 3, 6)
     theirs = [
         TuckerTensorTrain(tuple(f.T for f in x.factors), tuple(_train(x.core))) for x in terms
     ]
     per_step = tol / math.sqrt(2 * len(ranks) - 1)
     return (
-        lambda: functools.reduce(operator.add, theirs).t3svd(rtol=per_step)[0],
+        lambda: functools.reduce(combine, theirs).t3svd(rtol=per_step)[0],
         lambda z: _from_train(z.data[1], [f.T for f in z.data[0]]),
     )
 
 
-def _tntorch(terms: Sequence[Tucker], tol: float, ranks: Sequence[int], tree: bool) -> Adapter:
+def _tntorch(
+    terms: Sequence[Tucker], tol: float, ranks: Sequence[int], tree: bool = False,
+    combine: Combine = operator.add,
+) -> Adapter:  # fmt: skip
     import tntorch as tn
     import torch
 
     if not tree:
-        _require(max(TuckerSum(terms).ranks) ** 3, 6)
+        _require(max(functools.reduce(combine, terms).ranks) ** 3, 6)
     theirs = [
         tn.Tensor(list(map(torch.tensor, _train(x.core))), Us=list(map(torch.tensor, x.factors)))
         for x in terms
@@ -79,7 +86,7 @@ def _tntorch(terms: Sequence[Tucker], tol: float, ranks: Sequence[int], tree: bo
             if tree:  # rounds pairs, level by level; the levels' errors add in squares
                 levels = max(1, math.ceil(math.log2(len(theirs))))
                 return tn.reduce(theirs, operator.add, eps=tol / math.sqrt(levels))
-            return tn.round_tucker(functools.reduce(operator.add, theirs), eps=tol)
+            return tn.round_tucker(functools.reduce(combine, theirs), eps=tol)
         finally:
             torch.set_default_dtype(before)
 
@@ -118,10 +125,24 @@ def _textbook(terms: Sequence[Tucker], tol: float, ranks: Sequence[int]) -> Adap
     return lambda: textbook.round_sum(theirs, tol), lambda z: Tucker(*z)
 
 
-PEERS: dict[str, Callable[[Sequence[Tucker], float, Sequence[int]], Adapter]] = {
+def _textbook_product(operands: Sequence[Tucker], tol: float, ranks: Sequence[int]) -> Adapter:
+    x, y = operands
+    _require(math.prod((x * y).ranks), 6)
+    theirs = (x.core, x.factors), (y.core, y.factors)
+    return lambda: textbook.rounded(textbook.product(*theirs), tol), lambda z: Tucker(*z)
+
+
+# These multiply two tensors. The other libraries can do that only with dense arrays.
+PRODUCT_PEERS: dict[str, Peer] = {
+    "textbook": _textbook_product,
+    "t3toolbox": functools.partial(_t3toolbox, combine=operator.mul),
+    "tntorch": functools.partial(_tntorch, combine=operator.mul),
+}
+
+PEERS: dict[str, Peer] = {
     "textbook": _textbook,
     "t3toolbox": _t3toolbox,
-    "tntorch": functools.partial(_tntorch, tree=False),
+    "tntorch": _tntorch,
     "tntorch tree": functools.partial(_tntorch, tree=True),
     "pyttb": _pyttb,
     "tensorly": _tensorly,

@@ -16,15 +16,16 @@ Pair = tuple[Array, Sequence[Array]]
 
 
 def round_sum(terms: Sequence[Pair], tol: float) -> Pair:
-    """Form the block core, take QR of the stacked factors, then ST-HOSVD by SVD."""
-    order = len(terms[0][1])
-    core, corner = np.zeros([sum(g.shape[k] for g, _ in terms) for k in range(order)]), [0] * order
-    for block, _ in terms:
-        end = [at + rank for at, rank in zip(corner, block.shape)]
-        core[tuple(map(slice, corner, end))], corner = block, end
-    bases = []
-    for mode in range(order):
-        q, r = np.linalg.qr(np.hstack([factors[mode] for _, factors in terms]))
+    """Form the block core, and round it."""
+    return rounded(added(terms), tol)
+
+
+def rounded(x: Pair, tol: float) -> Pair:
+    """Take QR of the factors, then ST-HOSVD by SVD."""
+    core, factors = x
+    order, bases = len(factors), []
+    for factor in factors:
+        q, r = np.linalg.qr(factor)
         core = (core.reshape(len(core), -1).T @ r.T).reshape(*core.shape[1:], -1)
         bases.append(q)
     allowed = tol**2 * np.vdot(core, core) / order
@@ -34,6 +35,22 @@ def round_sum(terms: Sequence[Pair], tol: float) -> Pair:
         core = (vt[:rank].T * s[:rank]).reshape(*core.shape[1:], rank)
         bases[mode] = bases[mode] @ u[:, :rank]
     return core, bases
+
+
+def added(terms: Sequence[Pair]) -> Pair:
+    """Form the block core and the stacked factors."""
+    order = len(terms[0][1])
+    core, corner = np.zeros([sum(g.shape[k] for g, _ in terms) for k in range(order)]), [0] * order
+    for block, _ in terms:
+        end = [at + rank for at, rank in zip(corner, block.shape)]
+        core[tuple(map(slice, corner, end))], corner = block, end
+    return core, [np.hstack([factors[mode] for _, factors in terms]) for mode in range(order)]
+
+
+def product(x: Pair, y: Pair) -> Pair:
+    """Form the Kronecker product of the cores, and the products of all pairs of columns."""
+    factors = [(u[:, :, None] * v[:, None]).reshape(len(u), -1) for u, v in zip(x[1], y[1])]
+    return np.kron(x[0], y[0]), factors
 
 
 def norm(x: Pair) -> float:

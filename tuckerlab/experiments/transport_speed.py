@@ -16,7 +16,7 @@ from ..kernels.multilinear import Array
 from ..problems.transport import STEPPERS, State, Transport, six_maxwellians
 from ..rounding import round_sum, round_sums
 from ..summation.terms import term_from_rows
-from ..tucker import Tucker, TuckerSum, plain_sum, tensor_of
+from ..tucker import Tucker, TuckerSum, expression_of, tensor_of
 from .measure import Row, format_sizes, interleaved, peak_bytes, timed
 from .resume import resumable
 from .speed import targets_table
@@ -118,7 +118,7 @@ def _block_core(total: TuckerSum) -> Tucker:
     for weight, term in zip(total.weights, total.terms, strict=True):
         core[tuple(map(slice, corner, corner + term.ranks))] = weight * term.core
         corner += term.ranks
-    rows = [np.vstack(own) for own in zip(*[term.rows for term in plain_sum(total).terms])]
+    rows = [np.vstack(own) for own in zip(*[term.rows for term in expression_of(total).terms])]
     return tensor_of(term_from_rows(core, rows))  # Tucker() would slow it by a copy and a check
 
 

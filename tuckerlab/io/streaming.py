@@ -19,6 +19,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import in_order, weight_vector
+from ..expressions.expanding import without_products
+from ..expressions.nodes import formed_entries
 from ..kernels.multilinear import Array, frobenius
 from ..summation.adaptive import adaptive_sum
 from ..summation.finish import unstack
@@ -26,7 +28,7 @@ from ..summation.job import Job, TermNorms
 from ..summation.options import Options
 from ..summation.roundoff import warn_of_roundoff
 from ..summation.stacked import StackedTerms
-from ..tucker import Tucker, TuckerSum, plain_sum, tensor_from
+from ..tucker import Tucker, TuckerSum, expression_of, tensor_from
 from .limits import Limits
 from .npz import describe_npz, is_ours
 from .numpy_files import open_archive
@@ -207,7 +209,7 @@ def _visit(items: Sequence[Any], expected: _Expected, variable: str | None, requ
     """Run one pass over one part. The request is the bases, or a seed and a size."""
 
     def share(group: list[TuckerSum]) -> _Share:
-        terms = StackedTerms([plain_sum(TuckerSum(group))])
+        terms = StackedTerms([without_products(expression_of(TuckerSum(group)))])
         group.clear()  # or it would still be held while the next one is opened
         if terms.dtype != expected.weights.dtype:
             raise ValueError(_CHANGED)
@@ -234,7 +236,8 @@ def _groups(items: list[Any], expected: _Expected, variable: str | None) -> Iter
 
 def bytes_in_memory(x: Tucker | TuckerSum) -> int:
     """Return about what a tensor or a sum takes, with its Python objects."""
-    return sum(term.nbytes + _OBJECT_BYTES for term in TuckerSum([x]).terms)
+    terms = TuckerSum([x]).terms  # a product counts as it is when formed
+    return sum(formed_entries(t.shape, t.ranks) * t.dtype.itemsize + _OBJECT_BYTES for t in terms)
 
 
 def _add(*values: Any) -> Any:

@@ -18,8 +18,10 @@ import numpy as np
 from .._console import printable
 from .._files import atomic_write
 from .._resources import TooLargeError
+from ..expressions.expanding import without_products
+from ..expressions.nodes import Expression
 from ..kernels.multilinear import EPS
-from ..tucker import Tucker, TuckerSum
+from ..tucker import Tucker, TuckerSum, expression_of, sum_of
 from .choice import chosen_tensor
 from .exported import EXPORTED, read_exported
 from .layouts import Builder
@@ -45,9 +47,13 @@ def save(path: str | os.PathLike[str], x: Any) -> None:
         (a cell array of them, with ``weights``, for a sum). An existing file is replaced only
         once the new one is complete.
     x : Tucker, TuckerSum, or anything that `TuckerSum` takes
+        The formats hold only Tucker terms, so a product is formed, or refused if it does not fit.
     """
     write = writer_for(Path(path))
     total = TuckerSum(x)
+    if not (expression := expression_of(total)).is_plain:
+        terms, weights, _ = without_products(expression)
+        total = sum_of(Expression(terms, weights)).astype(expression.dtype)
     single = not isinstance(x, TuckerSum | list) and total.weights.tolist() == [1]
     with atomic_write(path) as stream:
         write(stream, total.terms[0] if single else total)

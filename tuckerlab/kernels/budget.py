@@ -53,3 +53,16 @@ def estimated_error(
     """Return the likely relative error; `spread` is the root sum square of ``|w_i|·‖X_i‖``."""
     roundoff = EPS * spread + _ROUNDOFF_OF_THE_CORE * norm + _TYPICAL_STORAGE * storage
     return math.hypot(math.hypot(discarded, missed), roundoff) / math.hypot(norm, missed)
+
+
+def negligible_leak(norm: float, terms_in_span: float, storage: float) -> float:
+    """Return the loss in conserved inner products that is only the roundoff of finding it.
+
+    To restore that would add ranks of pure noise to a result of this `norm`.
+    """
+    return (NOISE + _TYPICAL_STORAGE * storage) * norm + EPS * terms_in_span
+
+
+def negligible_residual(norm: float, leak: float) -> float:
+    """Return how much of a unit vector a result's basis may miss, and still take up a `leak`."""
+    return NOISE + EPS * norm / leak

@@ -158,8 +158,8 @@ class SampledTucker(Tucker):
     def round(self, tol: float = 1e-6, **options: Any) -> Tucker:
         return _sampled(super().round(tol, **options), self.samples)
 
-    def __mul__(self, scalar: complex) -> Tucker:
-        product = super().__mul__(scalar)
+    def __mul__(self, other: Any) -> Any:
+        product = super().__mul__(other)
         return _sampled(product, self.samples) if isinstance(product, Tucker) else product
 
 

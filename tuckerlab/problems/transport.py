@@ -59,11 +59,6 @@ def six_maxwellians(x: float, xi: Array) -> Tucker:
     return Tucker(core, [_gaussians(xi, row) for row in centres])
 
 
-def _times_speed(f: Tucker, speed: Array) -> Tucker:
-    along, *across = f.factors
-    return Tucker(f.core, [along * speed.astype(f.dtype, copy=False), *across])
-
-
 @dataclass(frozen=True)
 class Transport:
     """The discretisation, and the solver on it.
@@ -158,14 +153,16 @@ class Transport:
         for node, f in enumerate(sums):
             if f.shape != shape:
                 raise ValueError(f"node {node} has a tensor of shape {f.shape}; expected {shape}")
-        return [f.terms[0] if f.weights.tolist() == [1] else f.round(0) for f in sums]
+        lone = [f.weights.tolist() == [1] and isinstance(f.terms[0], Tucker) for f in sums]
+        return [f.terms[0] if is_lone else f.round(0) for f, is_lone in zip(sums, lone)]
 
     def stage_sums(self, state: State, dt: float, old: State, keep: float = 0.0) -> list[TuckerSum]:
         """Return per node ``keep·old + (1 − keep)·(state + dt·d(state)/dt)``, unevaluated."""
         # The upwind speeds are not scalars: they scale the rows of the ξ_x factor.
-        forward, backward = np.maximum(self.xi, 0)[:, None], np.minimum(self.xi, 0)[:, None]
-        plus = [_times_speed(f, forward) for f in state]
-        minus = [_times_speed(f, backward) for f in state]
+        speeds = self.xi[:, None, None].astype(np.finfo(state[0].dtype).dtype)
+        forward, backward = np.maximum(speeds, 0), np.minimum(speeds, 0)
+        plus = [f * forward for f in state]
+        minus = [f * backward for f in state]
         size = self.degree + 1
         weights = (1 - keep) * np.hstack([*dt * self.stencil, np.ones((size, 1))])
         weights = np.hstack([weights, np.full((size, int(keep > 0)), keep)])

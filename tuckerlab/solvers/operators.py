@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
-import numpy as np
 import scipy.sparse
 
 from .._checks import numeric_array
 from .._matvec import applied, is_operator
-from ..kernels.multilinear import Array
-from ..tucker import Tucker, TuckerSum
+from ..expressions.contracting import with_factors_mapped
+from ..tucker import TuckerSum, expression_of, sum_of
 
 
 class KroneckerOperator:
     """The operator ``Σ_t rows[t][0] ⊗ rows[t][1] ⊗ ...``, where entry k acts on mode k.
 
     ``op @ x`` is exact: a `TuckerSum` with one term per row and term of `x`, at the same ranks.
+    The core of a large product in `x` stays unformed.
 
     Parameters
     ----------
@@ -28,6 +29,7 @@ class KroneckerOperator:
 
     Examples
     --------
+    >>> import numpy as np
     >>> from tuckerlab import Tucker
     >>> a = np.array([[2.0, 1.0], [0.0, 3.0]])
     >>> sylvester = KroneckerOperator([[a, None], [None, a]])  # X -> a X + X aᵀ
@@ -65,12 +67,11 @@ class KroneckerOperator:
                     f"mode {mode}: the operator's matrices are {shape[0]} x {shape[1]}, "
                     f"but the tensor has size {size}"
                 )
-        terms = [
-            Tucker(term.core, map(_apply, row, term.factors))
-            for term in total.terms
+        maps = [
+            {mode: partial(applied, entry) for mode, entry in enumerate(row) if entry is not None}
             for row in self._rows
         ]
-        return TuckerSum(terms, np.repeat(total.weights, len(self._rows)))
+        return sum_of(with_factors_mapped(expression_of(total), maps))
 
     def __repr__(self) -> str:
         sizes = ", ".join("any" if s is None else f"{s[0]} x {s[1]}" for s in self._shapes)
@@ -104,7 +105,3 @@ def _mode_shape(column: Sequence[Any], mode: int) -> tuple[int, int] | None:
     if len(given) < len(column) and shape[0] != shape[1]:
         raise ValueError(f"row {first}, mode {mode} must be square, as another row has None there")
     return shape
-
-
-def _apply(matrix: Any, factor: Array) -> Any:
-    return factor if matrix is None else applied(matrix, factor)

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ..expressions.rounding import round_expression
 from ..kernels.multilinear import EPS
-from ..summation.dispatch import round_one
 from ..summation.options import Options
-from ..tucker import Tucker, TuckerSum, plain_sum, tensor_from
+from ..tucker import Tucker, TuckerSum, expression_of, tensor_from
 from .operators import KroneckerOperator
 
 TIGHTEST = 16 * EPS  # the least tolerance that leaves room for roundoff
@@ -43,7 +43,7 @@ class System:
 
 def round_quietly(total: Tucker | TuckerSum, options: Options) -> Tucker:
     """Round with no `RoundoffWarning`: a solver's sums cancel by design, and it checks itself."""
-    return tensor_from(round_one(plain_sum(total), options))
+    return tensor_from(round_expression(expression_of(total), options))
 
 
 def round_within(system: System, x: Tucker, residual: float, tol: float) -> tuple[Tucker, float]:
@@ -80,7 +80,7 @@ def in_double(value: Any, name: str, shape: tuple[int, ...] | None = None) -> Tu
     if shape not in (None, total.shape):
         raise ValueError(f"{name} has shape {total.shape}, but b has shape {shape}")
     work = np.result_type(total.dtype, np.float64)
-    terms = [t if t.dtype == work else Tucker(t.core.astype(work), t.factors) for t in total.terms]
+    terms = [term if term.dtype == work else term.astype(work) for term in total.terms]
     return TuckerSum(terms, total.weights)
 
 
@@ -93,9 +93,17 @@ def _linear_map(op: Any, name: str, shape: tuple[int, ...]) -> Callable[[Any], T
         )
     function = op.__matmul__ if isinstance(op, KroneckerOperator) else op
 
+    def taken(term: Any) -> Any:
+        """A user's function is promised a `Tucker`, so a product is evaluated for it."""
+        if isinstance(term, Tucker) or isinstance(op, KroneckerOperator):
+            return term
+        return round_quietly(term, Options(tol=0, rng=0))
+
     def apply(x: Any) -> TuckerSum:
         total = TuckerSum([x])
-        images = [in_double(function(term), f"the result of {name}", shape) for term in total.terms]
+        images = [
+            in_double(function(taken(t)), f"the result of {name}", shape) for t in total.terms
+        ]
         return TuckerSum(images, total.weights)
 
     return apply

@@ -27,13 +27,16 @@ class IncompressibleError(Exception):
     """The first sketches suggest that the sum has about the largest ranks that it can have."""
 
 
-def adaptive_sum(terms: Terms, job: Job, give_up: bool = False) -> Rounded:
+def adaptive_sum(
+    terms: Terms, job: Job, give_up: bool = False, rank_guess: int = _FIRST_RANK_GUESS
+) -> Rounded:
     """Round one sum so that its error is within budget, except with `FAILURE_PROBABILITY`.
 
     With `give_up`, raise `IncompressibleError` where a sketch is not worth growing.
+    `rank_guess` sizes the first sketch, and affects speed only.
     """
     finders = [RangeFinder(terms, job, mode) for mode in range(len(terms.shape))]
-    sketches = _sketch(terms, job, _first_size(terms, job))
+    sketches = _sketch(terms, job, _first_size(terms, job, rank_guess))
     budget = job.budget(_guess_norm(sketches))
     _grow(finders, sketches, job, budget)
     if give_up:
@@ -97,9 +100,9 @@ def _advice(job: Job) -> str:
     return f"The sum does not compress enough at this tolerance: raise tol, or {way_out}."
 
 
-def _first_size(terms: Terms, job: Job) -> int:
+def _first_size(terms: Terms, job: Job, rank_guess: int) -> int:
     most = int(terms.rank_bounds.max()) + BEYOND_THE_BOUND
-    candidates = min(_FIRST_RANK_GUESS + job.options.oversampling, most)
+    candidates = min(rank_guess + job.options.oversampling, most)
     return candidates + probe_count(len(terms.shape), first=True)
 
 

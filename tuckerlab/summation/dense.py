@@ -46,34 +46,23 @@ def _check_range(norm: float, dtype: np.dtype[Any], tol: float) -> None:
         raise ValueError(f"the array's norm is beyond the range of {dtype}; rescale it{way_out}")
 
 
-def expand(term: Term) -> Array:
-    """Return the full array, if it fits."""
-    shape, dtype = term.layout.shape, term.core.dtype
+def require_dense(shape: Sequence[int], dtype: np.dtype[Any]) -> None:
+    """Refuse a dense array that would not fit."""
     require_memory(
         math.prod(shape) * np.result_type(dtype, np.float64).itemsize,
-        f"A dense array of shape {shape}",
+        f"A dense array of shape {tuple(shape)}",
         "Take slices such as x[i, :, k], or use norm, inner and relative_error instead.",
         copies=1.5,
     )
+
+
+def expand(term: Term) -> Array:
+    """Return the full array, if it fits."""
+    shape, dtype = term.layout.shape, term.core.dtype
+    require_dense(shape, dtype)
     core, rows = equilibrated(term)
     # Modes that shrink go first, so that no intermediate outgrows the core and the result.
     if any(r > n for r, n in zip(term.core.shape, shape, strict=True)):
         core = multi_ttm(core, [m if m.shape[1] > m.shape[2] else None for m in rows])
     dense = multi_ttm(core, [m if m.shape[1] <= m.shape[2] else None for m in rows])
     return dense[0].astype(dtype, copy=False)
-
-
-def entries(term: Term, key: Any) -> Any:
-    """Return ``expand(term)[key]``, where lists of indices select independently in each mode."""
-    key, order = key if isinstance(key, tuple) else (key,), term.core.ndim
-    dots = [i for i, index in enumerate(key) if index is Ellipsis]
-    if len(dots) > 1 or len(key) - len(dots) > order or any(i is None for i in key):
-        raise IndexError(f"give at most one index for each of the {order} modes")
-    at = dots[0] if dots else len(key)
-    key = (*key[:at], *[slice(None)] * (order - len(key) + len(dots)), *key[at + 1 :])
-    picked = [matrix.T[index] for matrix, index in zip(term.rows, key, strict=True)]
-    shape = [size for part in picked for size in part.shape[:-1]]
-    if 0 in shape:
-        return np.zeros(shape, term.core.dtype)
-    rows = [part.reshape(-1, part.shape[-1]).T for part in picked]
-    return expand(term_from_rows(term.core, rows)).reshape(shape)[()]

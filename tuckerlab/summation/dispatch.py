@@ -13,6 +13,7 @@ from ..kernels.multilinear import Array
 from .adaptive import adaptive_sum
 from .auto import OneAtATimeError, auto_sum
 from .batches import batches
+from .conservation import restored, span_for, within_max_rank
 from .deterministic import direct_sum, lazy_sum
 from .finish import Rounded, unstack
 from .job import Job
@@ -41,25 +42,31 @@ def round_one(total: Sum, options: Options) -> Result:
     if options.method in _MERGING:
         total = total.merged()
     result = round_small(total, options) if options.method in _COMPILED else None
-    return result or _round_batch([total], options)[0]
+    return within_max_rank(result or _round_with_numpy([total], options)[0], options)
 
 
 def round_all(sums: Sequence[Sum], options: Options) -> list[Result]:
     """Round each of `sums`. Warning of roundoff is left to the caller."""
     if options.method in _MERGING:
         sums = [total.merged() for total in sums]
-    if options.method not in _COMPILED:
-        return _round_with_numpy(sums, options)
-    results = round_small_batch(sums, options)
+    results: list[Result | None] = [None] * len(sums)
+    if options.method in _COMPILED:
+        results = round_small_batch(sums, options)
     left = [total for total, result in zip(sums, results, strict=True) if result is None]
     others = iter(_round_with_numpy(left, options))
-    return [result or next(others) for result in results]
+    return [within_max_rank(result or next(others), options) for result in results]
 
 
 def _round_with_numpy(sums: Sequence[Sum], options: Options) -> list[Result]:
+    conserving = [
+        at for at, total in enumerate(sums) if span_for(options, total.shape, total.dtype)
+    ]
     results: dict[int, Result] = {}
     for indices, ranks in batches(sums, options):
         results.update(zip(indices, _round_batch([sums[at] for at in indices], options, ranks)))
+    for at in conserving:
+        job = Job(options, sums[at].dtype, len(sums[at].shape))
+        results[at] = restored(results[at], StackedTerms([sums[at]]), job)
     return [results[index] for index in range(len(sums))]
 
 

@@ -51,7 +51,7 @@ def inner_of_sums(left: Sum, right: Sum) -> Any:
     stacked = StackedTerms([right])
 
     def add_up() -> Any:
-        return sum(np.vdot(core, stacked.project(rows)) for core, rows in _pieces(left))
+        return sum(np.vdot(core, stacked.project(rows)) for core, rows in pieces(left))
 
     return on_one_blas_thread(add_up, stacked.entries < CHUNK)
 
@@ -77,7 +77,7 @@ def _as_one(total: Sum, max_bytes: float) -> Term | None:
     return result.term if result else None
 
 
-def _pieces(total: Sum) -> Iterable[tuple[Array, list[Array]]]:
+def pieces(total: Sum) -> Iterable[tuple[Array, list[Array]]]:
     """Write a sum as cores with their matrices: as one if that is less work, else term by term."""
     if len(total.terms) > _FEW_TERMS:
         stacked = StackedTerms([total])

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .. import _checks
+from .span import Functionals
 
 METHODS = ("auto", "adaptive", "direct", "lazy", "eager", "kron", "krp")
 
@@ -23,6 +24,7 @@ class Options:
     oversampling: int = 5
     rng: Any = None
     max_bytes: float | None = None
+    conserve: Functionals | None = None
 
     def __post_init__(self) -> None:
         check_method(self.method)

@@ -14,14 +14,15 @@ import numpy as np
 from .. import _checks
 from .._resources import run_on_threads
 from ..kernels import compiled
-from ..kernels.compiled import NARROW, Settings
+from ..kernels.compiled import NARROW, FlatSpan, Settings
 from ..kernels.multilinear import EPS, Array
+from .conservation import span_for
 from .job import WORK_COPIES
 from .options import Options
-from .terms import Result, Sum, Term, layout_of, tightened
+from .terms import Result, Sum, Term, layout_of, product_layout, tightened
 
 # Past these sizes, sketches and BLAS's blocked products win. benchmarks/switch.py checks them.
-_MOST_ENTRIES = 2**17  # in a sum's terms
+SMALL_ENTRIES = 2**17  # in a sum's terms
 _MOST_NARROW_ENTRIES = 2**22  # the same, if no basis can have more than NARROW vectors ...
 _MOST_NARROW_CORE_ENTRIES = 2**18  # ... of which so many in the terms' cores ...
 _MOST_COLUMNS = 2**12  # ... and in so many columns a mode, which then stay in the cache
@@ -35,6 +36,9 @@ _LARGEST_SINGLE = float(np.finfo(np.float32).max)
 _LEAST_SINGLE = 1e-30  # of a norm; nearer to underflow, the NumPy methods judge it
 _INTEGER = np.dtype(np.int64)
 _NO_LIMITS = np.zeros(0, _INTEGER)
+_NO_SPAN = {
+    work: FlatSpan(np.zeros(0, work), _NO_LIMITS, np.zeros(0, work)) for work in (_REAL, _COMPLEX)
+}
 _NORM_ONLY = Settings(_NO_LIMITS, 0.0, 0.0, 0.0, _MOST_CORE_ENTRIES, may_cut=False, norm_only=True)
 
 
@@ -68,9 +72,8 @@ def small_norm(total: Sum) -> float | None:
     work = _COMPLEX if total.dtype.kind == "c" else _REAL
     if (kernels := compiled.load(work is _COMPLEX)) is None:
         return None
-    (outcome,) = kernels.round_sums(
-        *_pack(total.terms, total.weights, work), *_one_sum(len(total.terms)), *_NORM_ONLY
-    )
+    packed, picked = _pack(total.terms, total.weights, work), _one_sum(len(total.terms))
+    (outcome,) = kernels.round_sums(*packed, *picked, *_NORM_ONLY, *_NO_SPAN[work])
     _, _, _, norm, *_ = outcome
     return None if math.isnan(norm) else norm
 
@@ -82,8 +85,7 @@ def small_inner(left: Term, right: Term) -> Any:
         return None
     work = left.core.dtype
     if work is not right.core.dtype or (work is not _REAL and work is not _COMPLEX):
-        work = np.result_type(work, right.core.dtype, _REAL)
-        left, right = left.astype(work), right.astype(work)
+        left, right, work = _in_double(left, right)
     if (kernels := compiled.load(work.kind == "c")) is None:
         return None
     product = kernels.inner(
@@ -92,10 +94,34 @@ def small_inner(left: Term, right: Term) -> Any:
     return work.type(product) if product == product else None  # NaN has been declined
 
 
+def small_product(left: Term, right: Term) -> Term | None:
+    """Return the elementwise product of two terms as one, in double precision."""
+    layout = product_layout(left.layout, right.layout)
+    if layout.entries > SMALL_ENTRIES:
+        return None
+    work = left.core.dtype
+    if work is not right.core.dtype or (work is not _REAL and work is not _COMPLEX):
+        left, right, work = _in_double(left, right)
+    if (kernels := compiled.load(work.kind == "c")) is None:
+        return None
+    product = Term(np.empty(layout.ranks, work), np.empty(layout.ends[-1], work), layout)
+    is_done = kernels.form_product(
+        left.flat, left.columns, left.layout.table,
+        right.flat, right.columns, right.layout.table,
+        product.flat, product.columns,
+    )  # fmt: skip
+    return product if is_done else None
+
+
+def _in_double(left: Term, right: Term) -> tuple[Term, Term, np.dtype[Any]]:
+    work = np.result_type(left.dtype, right.dtype, _REAL)
+    return left.astype(work), right.astype(work), work
+
+
 def _small_entries(total: Sum) -> int:
     """Return the entries of a sum's terms if it is small, else 0."""
     entries = sum([term.layout.entries for term in total.terms])
-    if entries <= _MOST_ENTRIES:
+    if entries <= SMALL_ENTRIES:
         return entries
     stacked_rank = sum([term.layout.widest for term in total.terms])
     is_narrow = min(stacked_rank, max(total.shape)) <= NARROW and stacked_rank <= _MOST_COLUMNS
@@ -163,7 +189,9 @@ def _round_packed(
     settings = Settings(
         max_rank, tol, options.atol, storage, room, may_cut=is_auto, norm_only=False
     )
-    outcomes = kernels.round_sums(*_pack(terms, weights, work), picks, ends, *settings)
+    span = span_for(options, shape, dtype)
+    flat_span = span.flat if span else _NO_SPAN[work]
+    outcomes = kernels.round_sums(*_pack(terms, weights, work), picks, ends, *settings, *flat_span)
     asked = tol > 0 or options.atol > 0
     results: list[Result | None] = []
     for core, columns, ranks, norm, error, out_of_reach, bases, project, truncate in outcomes:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import operator
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -34,6 +35,12 @@ class Layout:
 layout_of = lru_cache(maxsize=4096)(Layout)
 
 
+@lru_cache(maxsize=4096)
+def product_layout(left: Layout, right: Layout) -> Layout:
+    """Return the sizes of the elementwise product of two terms."""
+    return layout_of(left.shape, tuple(map(operator.mul, left.ranks, right.ranks)))
+
+
 class Term:
     """A core and its factors, C-contiguous and of one dtype. Terms compare by identity.
 
@@ -49,6 +56,21 @@ class Term:
         self.columns = columns
         self.layout = layout
         self._rows: tuple[Array, ...] | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The mode sizes."""
+        return self.layout.shape
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The shape of the core."""
+        return self.layout.ranks
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the core and the columns."""
+        return self.core.dtype
 
     @property
     def rows(self) -> tuple[Array, ...]:
@@ -117,11 +139,19 @@ def equilibrated(term: Term) -> tuple[Array, list[Array]]:
     return equilibrate(core, rows)[:2]
 
 
+def widest_dtype(dtypes: set[np.dtype[Any]], weights: Array) -> np.dtype[Any]:
+    """Return the type of a sum, whose weights can make it complex, but not more precise."""
+    if weights.dtype.kind == "c":
+        return np.result_type(*dtypes, np.complex64)
+    return next(iter(dtypes)) if len(dtypes) == 1 else np.result_type(*dtypes)
+
+
 class Sum(NamedTuple):
     """``Σ weights[i] · terms[i]``, for terms of one shape and weights in double precision."""
 
     terms: Sequence[Term]
     weights: Array
+    result_dtype: np.dtype[Any] | None = None  # where the terms are wider than what they stand for
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -131,10 +161,9 @@ class Sum(NamedTuple):
     @property
     def dtype(self) -> np.dtype[Any]:
         """The type of the result: the terms' widest precision, complex if anything is."""
-        dtypes = {term.core.dtype for term in self.terms}
-        if self.weights.dtype.kind == "c":
-            dtypes.add(np.dtype(np.complex64))
-        return dtypes.pop() if len(dtypes) == 1 else np.result_type(*dtypes)
+        if self.result_dtype is not None:
+            return self.result_dtype
+        return widest_dtype({term.core.dtype for term in self.terms}, self.weights)
 
     def merged(self) -> Sum:
         """Move the weights of a repeated term to its first place, so that x - x is exact."""
@@ -144,7 +173,7 @@ class Sum(NamedTuple):
         weights = [0 * self.weights.item(0)] * len(self.terms)
         for place, (term, weight) in enumerate(zip(self.terms, self.weights.tolist())):
             weights[first.setdefault(term, place)] += weight
-        return Sum(self.terms, np.array(weights))
+        return Sum(self.terms, np.array(weights), self.result_dtype)
 
 
 class Result(NamedTuple):

@@ -27,11 +27,20 @@ class Settings(NamedTuple):
     norm_only: bool  # stop before ST-HOSVD
 
 
+class FlatSpan(NamedTuple):
+    """The tensors whose inner products with a sum are to be kept. All empty, if there are none."""
+
+    vectors: Array  # per mode an orthonormal basis, end to end
+    ranks: Array  # the sizes of these bases
+    cores: Array  # orthonormal cores in them, end to end
+
+
 class Kernels(NamedTuple):
     """The entry points for one number type. All of them release the GIL."""
 
     round_sums: Callable[..., Any]
     inner: Callable[..., Any]
+    form_product: Callable[..., bool]
     threads: int  # the cores that this process may use, or NUMBA_NUM_THREADS
 
 

@@ -14,7 +14,7 @@ import numba
 from numba import types
 from numba.core import event
 
-from . import Kernels, inner, small_sum
+from . import Kernels, inner, product, small_sum
 
 _HERE = Path(__file__).parent
 _SOURCES = [*sorted(_HERE.glob("*.py")), _HERE.parent / "budget.py"]
@@ -80,11 +80,16 @@ def _compile_all(is_complex: bool, cache: bool) -> Kernels:
         types.boolean,
         types.boolean,
     )
-    products = entry(inner.inner, *terms, *terms)
-    _keep.append(products)
+    span = (numbers, integers, numbers)
+
+    def unchecked(function: Callable[..., Any], *arguments: Any) -> Any:
+        """Numba's look at the argument types would take an eighth of the time; callers check."""
+        _keep.append(kernel := entry(function, *arguments))
+        return kernel.get_overload(arguments)
+
     return Kernels(
-        round_sums=entry(small_sum.round_sums, *sums, *settings),
-        # Numba's look at the argument types would take an eighth of the time; the caller checks.
-        inner=products.get_overload((*terms, *terms)),
+        round_sums=entry(small_sum.round_sums, *sums, *settings, *span),
+        inner=unchecked(inner.inner, *terms, *terms),
+        form_product=unchecked(product.form_product, *terms, *terms, numbers, numbers),
         threads=numba.config.NUMBA_NUM_THREADS,  # type: ignore[attr-defined]
     )

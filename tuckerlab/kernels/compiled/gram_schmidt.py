@@ -24,7 +24,7 @@ from .loops import (
 
 # A vector that keeps this share of its length is orthogonal to roundoff (Daniel, Gragg, Kaufman
 # and Stewart, 1976).
-_KEPT_LENGTH = 0.7
+KEPT_LENGTH = 0.7
 
 
 class Factorisation(NamedTuple):
@@ -81,9 +81,9 @@ def factorise(state: Factorisation, size: int, goal: Goal) -> tuple[int, float]:
         state.lengths[size], state.lengths[pivot] = state.lengths[pivot], state.lengths[size]
         state.origins[size], state.origins[pivot] = state.origins[pivot], state.origins[size]
         before = state.lengths[size]
-        if goal.orthonormal and before < _KEPT_LENGTH:  # vectors start at length 1
+        if goal.orthonormal and before < KEPT_LENGTH:  # vectors start at length 1
             _orthogonalise_again(state, size)
-            if state.lengths[size] < _KEPT_LENGTH * before:  # it was mostly roundoff
+            if state.lengths[size] < KEPT_LENGTH * before:  # it was mostly roundoff
                 continue
         _accept(state, size)
         size += 1

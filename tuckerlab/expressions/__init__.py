@@ -1,0 +1,1 @@
+"""Sums that may hold elementwise products, and what can be done with them, on plain data."""

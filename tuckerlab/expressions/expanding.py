@@ -1,0 +1,182 @@
+"""Multiply out the products of an expression, and round operands where that is too costly.
+
+If A and B are rounded to within a and b, their product moves by at most
+``a·max|B| + b·max|A| + a·b``. These bounds add up to the `slack` of the flat sum.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._resources import TooLargeError
+from ..kernels.multilinear import Array, frobenius, multi_ttm, squared_norms
+from ..summation.norm import norm_of_sum
+from ..summation.terms import Sum, Term, equilibrated
+from .flat import Flat, Item, entries_to_form, formed_sum, partly_formed
+from .nodes import ONE, Expression, Product, in_double
+from .pairs import times
+
+_MOST_PAIRS = 2**18  # from one product of sums: a minute's work, or a gigabyte
+_BYTES_PER_PAIR = 2**12
+# Multiplying out two sums squares their cancellation. Below this share of their terms, it shows.
+_CANCELLED = 1e-2
+_CALL_OVERHEAD = 2**15  # operations that take as long as handling one more pair
+_MODERATE = 1e-300  # a product of weights above this has not underflowed
+
+
+class Policy(NamedTuple):
+    """When an operand is rounded, and how."""
+
+    # Returns the flat sum as one term in double precision, and a bound on the difference.
+    round_operand: Callable[[Flat], tuple[Term, float]]
+    most_entries: int  # of the products within an operand that are formed instead
+    most_pairs: int  # from two sums, that are multiplied out instead
+
+
+class _Operand(NamedTuple):
+    """A sum of Tucker terms, within `slack` of the operand that it stands for."""
+
+    terms: dict[Term, complex]
+    slack: float = 0.0
+
+
+def expand(expression: Expression, policy: Policy | None = None) -> Flat:
+    """Return a flat sum, with repeated items merged. With no `policy`, it is exact or refused."""
+    return _Expansion(policy).flat(expression, expression.dtype)
+
+
+def without_products(expression: Expression) -> Sum:
+    """Return the same sum in Tucker terms, with products formed in double precision."""
+    return Sum(*expression) if expression.is_plain else formed_sum(expand(expression))
+
+
+class _Expansion:
+    """One run of `expand`. It remembers operands, which a power such as ``x**4`` repeats."""
+
+    def __init__(self, policy: Policy | None) -> None:
+        self._policy = policy
+        self._operands: dict[int, _Operand] = {}
+
+    def flat(self, expression: Expression, dtype: np.dtype[Any]) -> Flat:
+        items: dict[Item, complex] = {}
+        slack = 0.0
+        for node, weight in zip(expression.terms, expression.weights.tolist(), strict=True):
+            if type(node) is not Product:
+                items[node] = items.get(node, 0) + weight
+                continue
+            left, right = self._operand(node.left), self._operand(node.right)
+            if len(left.terms) > 1 and len(right.terms) > 1:
+                left, right = self._shortened(left, right, in_double(node.dtype))
+            _add_pairs(items, weight, left.terms, right.terms)
+            if left.slack or right.slack:
+                slack += abs(weight) * _slack_of_product(left, right)
+        if 0 in items.values():  # one item has to stay, for the shape
+            cheapest = min(items, key=entries_to_form)
+            items = {item: w for item, w in items.items() if w} or {cheapest: 0.0}
+        return Flat(items, dtype, slack)
+
+    def _operand(self, expression: Expression) -> _Operand:
+        if len(expression.terms) == 1 and type(term := expression.terms[0]) is Term:
+            return _Operand({term: expression.weights.item()})
+        if id(expression) not in self._operands:
+            flat = self.flat(expression, in_double(expression.dtype))
+            self._operands[id(expression)] = self._without_products(flat)
+        return self._operands[id(expression)]
+
+    def _without_products(self, flat: Flat) -> _Operand:
+        entries = sum(map(entries_to_form, flat.items))
+        if self._policy and entries > self._policy.most_entries:
+            return _rounded(flat, self._policy)
+        terms: Any = partly_formed(flat).items if entries else flat.items
+        return _Operand(terms, flat.slack)
+
+    def _shortened(
+        self, left: _Operand, right: _Operand, dtype: np.dtype[Any]
+    ) -> tuple[_Operand, _Operand]:
+        """Round two sums to a term each, if that is more accurate, or less work."""
+        if (policy := self._policy) is None:
+            return left, right
+        both_cancel = _cancels(left, dtype) and _cancels(right, dtype)
+        if both_cancel or len(left.terms) * len(right.terms) > policy.most_pairs:
+            with suppress(TooLargeError):
+                short = _rounded_operand(left, dtype, policy)
+                other = short if left is right else _rounded_operand(right, dtype, policy)
+                if both_cancel or _work(short, other) < _work(left, right):
+                    return short, other
+        return left, right
+
+
+def _rounded(flat: Flat, policy: Policy) -> _Operand:
+    try:
+        term, error = policy.round_operand(flat)
+    except TooLargeError as refusal:
+        refusal.args = (f"An operand of a product does not compress enough. {refusal}",)
+        raise
+    return _Operand({term: 1.0}, flat.slack + error)
+
+
+def _rounded_operand(operand: _Operand, dtype: np.dtype[Any], policy: Policy) -> _Operand:
+    items: Any = operand.terms
+    return _rounded(Flat(items, dtype, operand.slack), policy)
+
+
+def _add_pairs(
+    items: dict[Item, complex],
+    weight: complex,
+    left: dict[Term, complex],
+    right: dict[Term, complex],
+) -> None:
+    """Add all products of a term from each side. Repeats merge, so x·y − y·x is exactly zero."""
+    if (count := len(left) * len(right)) > _MOST_PAIRS:
+        error = TooLargeError(
+            f"Multiplying out sums of {len(left):,} and {len(right):,} terms gives over "
+            f"{_MOST_PAIRS:,} products. Round the sums first."
+        )
+        error.needed = count * _BYTES_PER_PAIR
+        raise error
+    for ours, our_weight in left.items():
+        for theirs, their_weight in right.items():
+            key = (theirs, ours) if (theirs, ours) in items else (ours, theirs)
+            product = weight * (our_weight * their_weight)
+            if not _MODERATE < abs(product) < math.inf:
+                product = times(weight, [our_weight, their_weight])
+            items[key] = items.get(key, 0) + product
+
+
+def _cancels(operand: _Operand, dtype: np.dtype[Any]) -> bool:
+    terms, weights = list(operand.terms), np.array(list(operand.terms.values()), dtype)
+    with suppress(TooLargeError):
+        norm = norm_of_sum(Sum(terms, weights))
+        largest = max(abs(w) * norm_of_sum(Sum([t], ONE)) for t, w in operand.terms.items())
+        return norm < _CANCELLED * largest
+    return False
+
+
+def _work(left: _Operand, right: _Operand) -> float:
+    """Estimate the operations for one column of a sketch of the product."""
+    ranks, other_ranks = (np.mean([t.ranks for t in own.terms], axis=0) for own in (left, right))
+    in_factors = np.dot(ranks * other_ranks, next(iter(left.terms)).shape)
+    in_cores = np.maximum(ranks, other_ranks).prod() * np.minimum(ranks, other_ranks).sum()
+    return float(len(left.terms) * len(right.terms) * (_CALL_OVERHEAD + in_factors + in_cores))
+
+
+def _slack_of_product(left: _Operand, right: _Operand) -> float:
+    slack = left.slack * right.slack
+    for rounded, other in (left, right), (right, left):
+        if rounded.slack:
+            slack += rounded.slack * sum(abs(w) * _peak(t) for t, w in other.terms.items())
+    return slack
+
+
+def _peak(term: Term) -> float:
+    """Bound the largest entry: by the factors' largest entries, and by their longest rows."""
+    core, rows = equilibrated(term)
+    peaks: list[Array] = [np.abs(matrix).max(axis=2, keepdims=True) for matrix in rows]
+    by_entries = multi_ttm(np.abs(core), peaks).item()
+    longest = [math.sqrt(squared_norms(matrix.mT).max()) for matrix in rows]
+    return min(by_entries, frobenius(core) * math.prod(longest))

@@ -1,0 +1,78 @@
+"""From the tensors in `conserve` to their span, which a solver asks for in every step."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..kernels.multilinear import EPS, frobenius
+from ..summation.small import SMALL_ENTRIES
+from ..summation.span import Functionals, span_of
+from ..summation.terms import Term
+from .measures import to_roundoff
+from .nodes import Expression, Product
+from .number_types import real_and_imaginary
+
+_REAL, _COMPLEX = np.dtype(np.float64), np.dtype(np.complex128)
+_ROUNDOFF = 64 * EPS
+# By content, so that it serves tensors that were built again, and none that were changed in place.
+_recent: deque[tuple[bytes, Functionals]] = deque(maxlen=8)
+
+
+def functionals_of(tensors: Sequence[Expression]) -> Functionals:
+    """Return the span of expressions, which need one shape; small ones are looked up."""
+    content = _content(tensors)
+    for known, functionals in tuple(_recent):  # a copy, as other threads may add to it
+        if known == content:
+            return functionals
+    shape = tensors[0].shape
+    for index, tensor in enumerate(tensors):
+        if tensor.shape != shape:
+            raise ValueError(
+                f"conserve[{index}] has shape {tensor.shape}, but the first has {shape}"
+            )
+    terms = list(map(to_roundoff, tensors))
+    parts = terms
+    if any(term.dtype.kind == "c" for term in terms):
+        parts = [part for term in terms for part in _significant_parts(term)]
+    functionals = Functionals(shape, span_of(parts, _REAL), span_of(terms, _COMPLEX))
+    if content is not None:
+        _recent.appendleft((content, functionals))
+    return functionals
+
+
+def _significant_parts(term: Term) -> list[Term]:
+    """Return the real and the imaginary part, or the only one that is more than roundoff."""
+    parts = [to_roundoff(part) for part in real_and_imaginary(Expression([term])) if part]
+    least = _ROUNDOFF * frobenius(term.core)
+    return [part for part in parts if frobenius(part.core) > least]
+
+
+def _content(tensors: Sequence[Expression]) -> bytes | None:
+    """Return bytes that determine the tensors, or None if there would be too many."""
+    pieces: list[Any] = []
+    pending, entries = list(tensors), 0
+    for terms, weights in pending:  # which grows by the operands of products
+        pieces += weights.dtype.char.encode(), len(terms).to_bytes(8), weights.tobytes()
+        for node in terms:
+            if type(node) is Term:
+                entries += node.layout.entries
+                kind = node.core.dtype.char.encode()
+                pieces += (
+                    kind,
+                    node.core.ndim.to_bytes(),
+                    node.layout.table,
+                    node.flat,
+                    node.columns,
+                )
+            elif type(node) is Product:
+                pending += node.left, node.right
+                pieces.append(b"*")
+            else:
+                return None
+        if entries > SMALL_ENTRIES or len(pending) > SMALL_ENTRIES:
+            return None
+    return b"".join(pieces)

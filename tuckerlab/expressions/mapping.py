@@ -1,0 +1,71 @@
+"""Change every leaf of an expression, and see a `Term` and a `Pair` alike."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..kernels.multilinear import Array
+from ..summation.terms import term_from_rows
+from .nodes import Expression, Leaf, Node, Pair, Product, Rows
+
+
+class Parts(NamedTuple):
+    """The arrays of a leaf: one core or two, and per mode one matrix or two."""
+
+    cores: Sequence[Array]
+    rows: Rows
+    dtype: np.dtype[Any]
+
+    def with_rows(self, mode: int, matrices: Sequence[Array]) -> Parts:
+        """Return the parts with other matrices in one mode."""
+        return self._replace(rows=(*self.rows[:mode], tuple(matrices), *self.rows[mode + 1 :]))
+
+
+def parts_of(leaf: Leaf) -> Parts:
+    """Return a leaf's arrays, with no copy."""
+    if isinstance(leaf, Pair):
+        return Parts(leaf.cores, leaf.rows, leaf.dtype)
+    return Parts((leaf.core,), tuple(zip(leaf.rows)), leaf.dtype)
+
+
+def leaf_of(parts: Parts) -> Leaf:
+    """Undo `parts_of`."""
+    if len(parts.cores) == 2:
+        return Pair(*parts)
+    core = parts.cores[0].astype(parts.dtype, copy=False)
+    return term_from_rows(core, [matrix for (matrix,) in parts.rows])
+
+
+def mapped(
+    expression: Expression,
+    change: Callable[[Any], Leaf],
+    reweigh: Callable[[Array], Array] | None = None,
+    both_operands: bool = True,
+) -> Expression:
+    """Apply `change` to the leaves, and `reweigh` to all weights.
+
+    What was one object stays one, so that repeats still merge and are still changed only once.
+    A change that is a factor goes to one side of each product: pass ``both_operands=False``.
+    """
+    nodes: dict[Node, Node] = {}
+    sums: dict[int, Expression] = {}
+
+    def node_from(node: Node) -> Node:
+        if node not in nodes:
+            if isinstance(node, Product):
+                right = sum_from(node.right) if both_operands else node.right
+                nodes[node] = Product(sum_from(node.left), right)
+            else:
+                nodes[node] = change(node)
+        return nodes[node]
+
+    def sum_from(old: Expression) -> Expression:
+        if id(old) not in sums:
+            weights = reweigh(old.weights) if reweigh else old.weights
+            sums[id(old)] = Expression(list(map(node_from, old.terms)), weights)
+        return sums[id(old)]
+
+    return sum_from(expression)

@@ -1,0 +1,120 @@
+"""Conjugates, real and imaginary parts, and casts."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._resources import require_memory
+from ..kernels.multilinear import Array, divided, norms, ttm
+from ..summation.terms import Term, equilibrated, term_from_rows
+from .flat import Flat, formed_sum
+from .mapping import Parts, leaf_of, mapped, parts_of
+from .nodes import Expression, Leaf, Node, Pair, Product, joined
+
+# None stands for a part that is zero.
+Split = tuple[Expression | None, Expression | None]
+
+
+def conjugated(expression: Expression) -> Expression:
+    """Return the complex conjugate."""
+
+    def change(leaf: Leaf) -> Leaf:
+        if leaf.dtype.kind != "c":
+            return leaf
+        cores, rows, dtype = parts_of(leaf)
+        conjugates = tuple([tuple([matrix.conj() for matrix in own]) for own in rows])
+        return leaf_of(Parts([core.conj() for core in cores], conjugates, dtype))
+
+    return mapped(expression, change, np.conjugate)
+
+
+def cast(expression: Expression, dtype: np.dtype[Any]) -> Expression:
+    """Return the expression in another type, which is complex if the expression is."""
+
+    def change(leaf: Leaf) -> Leaf:
+        return stored(leaf, dtype) if isinstance(leaf, Term) else Pair(leaf.cores, leaf.rows, dtype)
+
+    return mapped(expression, change)
+
+
+def stored(term: Term, dtype: np.dtype[Any]) -> Term:
+    """Cast a term. If a column or the core is out of range, the core takes the whole scale."""
+    if term.dtype == dtype:
+        return term
+    precision = np.finfo(dtype)
+    if precision.bits >= np.finfo(term.dtype).bits:
+        return term.astype(dtype)
+    least, most = float(precision.tiny / precision.eps), float(precision.max)
+    peaks = np.concatenate([np.abs(matrix).max(axis=1) for matrix in (*term.rows, term.flat[None])])
+    if ((peaks == 0) | ((least < peaks) & (peaks < most))).all():
+        return term.astype(dtype)
+    term = _with_unit_columns(term)
+    if (peak := np.abs(term.core).max()) and not float(precision.tiny) < peak < most:
+        raise ValueError(f"the tensor's norm is beyond the range of {dtype}; rescale it")
+    return term.astype(dtype)
+
+
+def _with_unit_columns(term: Term) -> Term:
+    (core,), stacks = equilibrated(term)
+    rows = []
+    for mode, (matrix,) in enumerate(stacks):
+        lengths = norms(matrix)
+        rows.append(divided(matrix, np.where(lengths > 0, lengths, 1)[:, None]))
+        core = ttm(core, np.diag(lengths), mode)
+    return term_from_rows(core, rows)
+
+
+def real_and_imaginary(expression: Expression) -> Split:
+    """Return both parts, as expressions in real numbers."""
+    known: dict[Node, Split] = {}
+
+    def of_sum(total: Expression) -> Split:
+        if total.dtype.kind != "c":
+            return total, None
+        real, imaginary = [], []
+        for node, weight in zip(total.terms, total.weights.tolist(), strict=True):
+            if node not in known:
+                known[node] = of_node(node)
+            a, b = known[node]
+            real += [(a, weight.real), (b, -weight.imag)]
+            imaginary += [(a, weight.imag), (b, weight.real)]
+        return _combined(real), _combined(imaginary)
+
+    def of_node(node: Node) -> Split:
+        if node.dtype.kind != "c":
+            return Expression([node]), None
+        if isinstance(node, Product):
+            (a, b), (c, d) = of_sum(node.left), of_sum(node.right)
+            real = _combined([(_times(a, c), 1), (_times(b, d), -1)])
+            return real, _combined([(_times(a, d), 1), (_times(b, c), 1)])
+        if isinstance(node, Pair):
+            terms, weights, _ = formed_sum(Flat({node: 1.0}, node.dtype))
+            return of_sum(Expression([stored(terms[0].scaled(weights[0]), node.dtype)]))
+        real_term, imaginary_term = _split_term(node)
+        return Expression([real_term]), Expression([imaginary_term])
+
+    return of_sum(expression)
+
+
+def _times(left: Expression | None, right: Expression | None) -> Expression | None:
+    return left and right and Expression([Product(left, right)])
+
+
+def _combined(weighted: list[tuple[Expression | None, float]]) -> Expression | None:
+    present = [(part, weight) for part, weight in weighted if part and weight]
+    return joined(*zip(*present)) if present else None
+
+
+def _split_term(term: Term) -> tuple[Term, Term]:
+    """A factor ``A + iB`` is ``[A, B]`` times ``[I; iI]``, and the core takes up the latter."""
+    complex_modes = [mode for mode, matrix in enumerate(term.rows) if matrix.imag.any()]
+    needed = term.core.nbytes * 2 ** len(complex_modes)
+    require_memory(needed, "The core of a real part", "Use (x + x.conj()) / 2 instead.", copies=2)
+    core: Array = term.core
+    rows = [matrix.real for matrix in term.rows]
+    for mode in complex_modes:
+        core = np.concatenate([core, 1j * core], axis=mode)
+        rows[mode] = np.concatenate([rows[mode], term.rows[mode].imag])
+    return term_from_rows(core.real.copy(), rows), term_from_rows(core.imag.copy(), rows)

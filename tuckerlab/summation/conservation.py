@@ -1,0 +1,151 @@
+"""Keep chosen inner products of a sum through its rounding.
+
+The *leak* is the orthogonal projection of the rounding error on the span of the chosen tensors.
+Adding it to the result restores their inner products, and can only shorten the error. The result's
+bases grow by at most those of the span.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _checks
+from ..kernels.bases import extend_basis, left_singular
+from ..kernels.budget import NOISE, negligible_leak, negligible_residual
+from ..kernels.hosvd import st_hosvd
+from ..kernels.multilinear import EPS, Array, frobenius, multi_ttm, unfold
+from .job import Job, Terms
+from .options import Options
+from .span import Span
+from .terms import Result, Term, term_from_rows, tightened
+
+_ADVICE = "Conserve fewer tensors, raise tol, or set max_rank."
+_RESTORED = 4 * NOISE  # of the norm: what may be left of a leak that counts as restored
+
+
+def span_for(options: Options, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Span | None:
+    """Return what is to be conserved in a sum, if its shape and `max_rank` allow that."""
+    if options.conserve is None:
+        return None
+    if options.conserve.shape != shape:
+        raise ValueError(
+            f"conserve has tensors of shape {options.conserve.shape}, but the sum has {shape}"
+        )
+    span, limits = options.conserve.span(dtype), _checks.rank_limits(options.max_rank, len(shape))
+    if span and limits and _exceeds(span.ranks, limits):
+        raise ValueError(
+            f"max_rank={options.max_rank} is below the ranks {span.ranks} that the tensors in "
+            "conserve have together; raise it, or conserve fewer"
+        )
+    return span
+
+
+def restored(result: Result, terms: Terms, job: Job) -> Result:
+    """Add the leak to the `result` of rounding one sum, if anything is to be conserved."""
+    if (span := span_for(job.options, terms.shape, job.dtype)) is None:
+        return result
+    term = result.term.astype(terms.dtype)
+    job.require(terms, "A core", np.add(term.core.shape, span.ranks).tolist(), _ADVICE)
+    exact = terms.project(span.bases)
+    overlaps = [rows @ basis.conj().mT for rows, basis in zip(term.rows, span.bases, strict=True)]
+    error = exact - multi_ttm(term.core[None], overlaps)
+    functionals = span.cores.reshape(len(span.cores), -1)
+    leak = (functionals.conj() @ error.ravel() @ functionals).reshape(error.shape)
+
+    norm, lost = frobenius(term.core), frobenius(leak)
+    storage = _checks.PRECISION[job.dtype] - EPS
+    if lost <= negligible_leak(norm, float(terms.term_norms.total[0]), storage):
+        return result
+    wide = _widened(term, span, negligible_residual(norm, lost))
+    core = wide.core + multi_ttm(leak, wide.coordinates)
+    return result._replace(term=tightened(term_from_rows(core[0], wide.rows)).astype(job.dtype))
+
+
+def within_max_rank(result: Result, options: Options) -> Result:
+    """Cut a result that its leak has taken past `max_rank`, and keep its inner products.
+
+    Two sets of bases are tried. The result's leading vectors are usually closer, but may not be
+    able to hold the inner products. Bases that start with the span's always can.
+    """
+    if options.conserve is None or options.max_rank is None:
+        return result
+    shape, dtype = result.term.layout.shape, result.term.core.dtype
+    span, limits = (
+        span_for(options, shape, dtype),
+        _checks.rank_limits(options.max_rank, len(shape)),
+    )
+    if not (span and limits and _exceeds(result.term.core.shape, limits)):
+        return result
+    wide = _widened(result.term.astype(span.cores.dtype), span, NOISE)
+    leading = st_hosvd(wide.core, None, np.zeros(1), limits).rows
+    pinned = [_pinned(wide, mode, limit) for mode, limit in enumerate(limits)]
+    free = _fitted(wide, span, leading)
+    best = _fitted(wide, span, pinned)
+    norm = frobenius(wide.core)
+    if free.leak <= _RESTORED * norm and free.distance < best.distance:
+        best = free
+    error = result.error
+    if error is not None:
+        error = math.hypot(error, best.distance / norm)
+    return result._replace(term=tightened(best.term).astype(dtype), error=error)
+
+
+def _exceeds(ranks: Sequence[int], limits: Sequence[int]) -> bool:
+    return any(rank > limit for rank, limit in zip(ranks, limits, strict=True))
+
+
+class _Widened(NamedTuple):
+    """A result in bases that also hold those of a span."""
+
+    core: Array  # (1, R_1, ..., R_N)
+    rows: list[Array]  # per mode, (R_k, n_k)
+    coordinates: list[Array]  # of the span's bases: (1, s_k, R_k)
+
+
+def _widened(term: Term, span: Span, negligible: float) -> _Widened:
+    rows = [
+        extend_basis(own[None], basis, np.array(negligible))[0][: own.shape[1]]
+        for own, basis in zip(term.rows, span.bases, strict=True)
+    ]
+    core = np.zeros([len(own) for own in rows], term.core.dtype)
+    core[tuple(map(slice, term.core.shape))] = term.core
+    # Factors from single precision are orthonormal only to its roundoff, so solve for these.
+    coordinates = [
+        np.linalg.lstsq(own.T, basis[0].T)[0].T[None] for own, basis in zip(rows, span.bases)
+    ]
+    return _Widened(core[None], rows, coordinates)
+
+
+def _pinned(wide: _Widened, mode: int, limit: int) -> Array:
+    """Return the span's basis, then the leading directions of the rest, up to `limit` vectors."""
+    basis = np.linalg.qr(wide.coordinates[mode][0].T, mode="complete")[0].T
+    fixed, others = np.split(basis, [wide.coordinates[mode].shape[1]])
+    if not len(others):
+        return fixed[None]
+    vectors, _ = left_singular((others.conj() @ unfold(wide.core[0], mode))[None])
+    return np.concatenate([fixed, vectors[0].T @ others])[None, :limit]
+
+
+class _Fit(NamedTuple):
+    """A tensor in narrower bases, how far it is from the wide one, and what it still leaks."""
+
+    term: Term
+    distance: float
+    leak: float
+
+
+def _fitted(wide: _Widened, span: Span, bases: list[Array]) -> _Fit:
+    """Project on `bases`, then make the least change to the core that restores the leak."""
+    adjoints = [basis.conj().mT for basis in bases]
+    functionals = multi_ttm(span.cores, wide.coordinates)
+    wanted = functionals.reshape(len(functionals), -1).conj() @ wide.core.ravel()
+    narrow = multi_ttm(functionals, adjoints).reshape(len(functionals), -1).conj()
+    core = multi_ttm(wide.core, adjoints)
+    core += np.linalg.lstsq(narrow, wanted - narrow @ core.ravel())[0].reshape(core.shape)
+    rows = [basis[0] @ own for basis, own in zip(bases, wide.rows, strict=True)]
+    distance = frobenius(multi_ttm(core, bases) - wide.core)
+    return _Fit(term_from_rows(core[0], rows), distance, frobenius(wanted - narrow @ core.ravel()))
