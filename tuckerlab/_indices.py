@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from functools import lru_cache
 from numbers import Integral
 from typing import Any
 
@@ -64,27 +66,28 @@ def vector_for(value: Any, size: int, mode: int) -> Array:
 
 def is_array(value: Any) -> bool:
     """Tell whether `value` is meant as an array of numbers. For np.matrix, ``*`` means ``@``."""
-    if isinstance(value, np.ndarray | np.generic):
+    if isinstance(value, (np.ndarray, np.generic)):
         return value.dtype.kind in "biufc" and not isinstance(value, np.matrix)
     return isinstance(value, list | tuple | range)
 
 
-def along_one_mode(array: Array, shape: tuple[int, ...]) -> int:
-    """Return the mode along which an array varies when it is broadcast against `shape`."""
-    missing = len(shape) - array.ndim
+@lru_cache(maxsize=256)
+def along_one_mode(given: tuple[int, ...], shape: tuple[int, ...]) -> int:
+    """Return the mode along which an array of the `given` shape varies, when it meets `shape`."""
+    missing = len(shape) - len(given)
     if missing < 0:
-        raise ValueError(f"an array of shape {array.shape} has more axes than the tensor, {shape}")
-    varying = [missing + axis for axis, size in enumerate(array.shape) if size != 1]
+        raise ValueError(f"an array of shape {given} has more axes than the tensor, {shape}")
+    varying = [missing + axis for axis, size in enumerate(given) if size != 1]
     if len(varying) > 1:
         raise ValueError(
-            f"an array of shape {array.shape} varies along modes {varying[0]} and {varying[1]}, "
+            f"an array of shape {given} varies along modes {varying[0]} and {varying[1]}, "
             "but may vary along only one. Use an array per mode, as np.meshgrid(..., sparse=True) "
             "gives, or compress it with Tucker.from_dense"
         )
-    mode = varying[0] if varying else 0
-    if not array.size or (array.size != shape[mode] and 1 not in (array.size, shape[mode])):
+    mode, size = varying[0] if varying else 0, math.prod(given)
+    if not size or (size != shape[mode] and 1 not in (size, shape[mode])):
         raise ValueError(
-            f"an array of shape {array.shape} meets mode {mode} of the tensor, of shape {shape}, "
+            f"an array of shape {given} meets mode {mode} of the tensor, of shape {shape}, "
             "and does not match it. As in NumPy, its last axis is the last mode: for another, "
             "add axes, as in a[:, None]"
         )

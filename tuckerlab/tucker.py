@@ -60,9 +60,7 @@ class _Arithmetic(ArrayMethods):
     __array_ufunc__ = None  # an array or a NumPy scalar on the left defers to __rmul__
 
     def _adopt(self, expression: Expression) -> Any:
-        (first, *others), weights = expression
-        is_lone = weights is ONE or (weights[0] == 1 and first.dtype == expression.dtype)
-        return tensor_of(first) if is_lone and not others else sum_of(expression)
+        return tensor_of(expression.terms[0]) if expression.is_lone else sum_of(expression)
 
     def __add__(self, other: Any) -> Any:
         return _added(self, other, 1.0)
@@ -82,12 +80,11 @@ class _Arithmetic(ArrayMethods):
         return TuckerSum([self], [number])
 
     def __mul__(self, other: Any) -> Any:
-        if isinstance(other, _Arithmetic):
-            return _multiplied(self, other)
-        if (number := _checks.scalar(other)) is not None:
-            return self._scaled(number)
-        if _is_tensor(other):
-            return _multiplied(self, _as_term(other, 1))
+        if type(other) is not np.ndarray:  # an array is spared these questions
+            if (number := _checks.scalar(other)) is not None:
+                return self._scaled(number)
+            if _is_tensor(other):
+                return _multiplied(self, _as_term(other, 1))
         if is_array(other):
             return self._adopt(arithmetic.times_array(self._expression(), other))
         return NotImplemented
@@ -468,8 +465,10 @@ def conserved(conserve: Any) -> Functionals | None:
     """Check the argument `conserve`: a list of tensors, one tensor, or None."""
     if conserve is None:
         return None
-    tensors = listed_tensors([conserve] if _is_tensor(conserve) else conserve, "conserve")
-    return functionals_of([x._expression() for x in tensors]) if tensors else None
+    is_ours = type(conserve) is list and all(isinstance(x, _Arithmetic) for x in conserve)
+    if not is_ours:
+        conserve = listed_tensors([conserve] if _is_tensor(conserve) else conserve, "conserve")
+    return functionals_of([x._expression() for x in conserve]) if conserve else None
 
 
 def rounded(x: _Arithmetic, options: Options) -> Tucker:

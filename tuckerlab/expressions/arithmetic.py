@@ -45,10 +45,10 @@ def beside_array(expression: Expression, array: Any) -> tuple[Expression, Expres
 def _broadcast(expression: Expression, array: Any) -> tuple[Expression, Array, int]:
     """Return the expression, the array as a vector of the same length, and its mode."""
     values = numeric_array(array, "the array")
-    if isinstance(array, np.ndarray | np.generic) and array.dtype.kind in "biu":
+    if values is not array and hasattr(array, "dtype") and array.dtype.kind in "biu":
         values = values.astype(np.promote_types(array.dtype, np.float32))  # as NumPy promotes them
     shape = expression.shape
-    mode = along_one_mode(values, shape)
+    mode = along_one_mode(values.shape, shape)
     if values.size == shape[mode]:
         return expression, values.ravel(), mode
     if values.size == 1:

@@ -21,7 +21,8 @@ from .pairs import ROUND_FIRST, PairBlock, require_work_space
 from .rounding import expand_to_roundoff
 
 _FORMED = 2**15  # entries of a product that is formed, so that the compiled kernel can round it
-_LONGEST_FACTOR = 3  # copies of a product's factor, while a matrix is applied to it
+_LARGEST_CORE = 4 * CHUNK  # entries, of a contracted product that becomes one term
+_FACTOR_COPIES = 4  # of a product's factor, while a matrix is applied to it
 
 FactorMap = Callable[[Array], Any]
 
@@ -32,7 +33,7 @@ def with_factors_mapped(
     """Apply a sum of Kronecker products, exactly: each of `rows` maps the factors of some modes."""
     terms, weights = _leaves(expression)
     images = [_image(leaf, maps) for leaf in terms for maps in rows]
-    return Expression(images, weights.repeat(len(rows)))
+    return Expression(images, weights if len(rows) == 1 else weights.repeat(len(rows)))
 
 
 def _leaves(expression: Expression) -> Expression:
@@ -48,18 +49,27 @@ def _leaves(expression: Expression) -> Expression:
 
 
 def _image(leaf: Leaf, maps: Mapping[int, FactorMap]) -> Leaf:
+    if isinstance(leaf, Term):
+        rows, dtype = list(leaf.rows), leaf.dtype
+        for mode, image_of in maps.items():
+            rows[mode] = _mapped_rows(rows[mode], image_of, mode)
+            dtype = np.promote_types(dtype, rows[mode].dtype)
+        return term_from_rows(leaf.core.astype(dtype, copy=False), rows)
     parts = parts_of(leaf)
     for mode, image_of in maps.items():
         needed = leaf.ranks[mode] * leaf.shape[mode] * in_double(leaf.dtype).itemsize
-        require_memory(needed, "The factor of a product", ROUND_FIRST, copies=_LONGEST_FACTOR)
-        factor = khatri_rao(parts.rows[mode]).T.astype(leaf.dtype, copy=False)
-        image = numeric_array(image_of(factor), f"the factor of mode {mode}")
-        if image.ndim != 2 or image.shape[1] != factor.shape[1] or not image.size:
-            raise ValueError(f"the matrix of mode {mode} gave a factor of shape {image.shape}")
+        require_memory(needed, "The factor of a product", ROUND_FIRST, copies=_FACTOR_COPIES)
+        image = _mapped_rows(khatri_rao(leaf.rows[mode]).astype(leaf.dtype), image_of, mode)
         parts = parts._replace(dtype=np.promote_types(parts.dtype, image.dtype))
-        rows = image.T if isinstance(leaf, Term) else image.T.astype(in_double(image.dtype), "C")
-        parts = parts.with_rows(mode, [rows])
+        parts = parts.with_rows(mode, [image.astype(in_double(image.dtype), "C")])
     return leaf_of(parts)
+
+
+def _mapped_rows(rows: Array, image_of: FactorMap, mode: int) -> Array:
+    image = numeric_array(image_of(rows.T), f"the factor of mode {mode}")
+    if image.ndim != 2 or image.shape[1] != len(rows) or not image.size:
+        raise ValueError(f"the matrix of mode {mode} gave a factor of shape {image.shape}")
+    return image.T
 
 
 def contracted(expression: Expression, vectors: Mapping[int, Array]) -> Expression:
@@ -117,7 +127,7 @@ def _contracted_pair(
     lefts, rights = (_by_link(core, kept, list(vectors)) for core in (left, right))
     rows = tuple([block.pair.rows[mode] for mode in kept])
     ranks = [block.pair.ranks[mode] for mode in kept]
-    if math.prod(ranks) > 4 * CHUNK:
+    if math.prod(ranks) > _LARGEST_CORE:
         return [leaf_of(Parts(cores, rows, dtype)) for cores in zip(lefts, rights)]
     needed = sum(block.pair.shape[k] * block.pair.ranks[k] for k in kept) * left.itemsize
     require_memory(needed, "The factors of a product", ROUND_FIRST, copies=2)

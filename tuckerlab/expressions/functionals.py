@@ -19,7 +19,7 @@ from .number_types import real_and_imaginary
 _REAL, _COMPLEX = np.dtype(np.float64), np.dtype(np.complex128)
 _ROUNDOFF = 64 * EPS
 # By content, so that it serves tensors that were built again, and none that were changed in place.
-_recent: deque[tuple[bytes, Functionals]] = deque(maxlen=8)
+_recent: deque[tuple[list[Any], Functionals]] = deque(maxlen=8)
 
 
 def functionals_of(tensors: Sequence[Expression]) -> Functionals:
@@ -51,28 +51,20 @@ def _significant_parts(term: Term) -> list[Term]:
     return [part for part in parts if frobenius(part.core) > least]
 
 
-def _content(tensors: Sequence[Expression]) -> bytes | None:
-    """Return bytes that determine the tensors, or None if there would be too many."""
-    pieces: list[Any] = []
-    pending, entries = list(tensors), 0
+def _content(tensors: Sequence[Expression]) -> list[Any] | None:
+    """Return values that determine the tensors, or None if they would take too much room."""
+    content: list[Any] = [len(tensors)]
+    pending, room = list(tensors), SMALL_ENTRIES
     for terms, weights in pending:  # which grows by the operands of products
-        pieces += weights.dtype.char.encode(), len(terms).to_bytes(8), weights.tobytes()
+        content += len(terms), weights.tobytes()
         for node in terms:
-            if type(node) is Term:
-                entries += node.layout.entries
-                kind = node.core.dtype.char.encode()
-                pieces += (
-                    kind,
-                    node.core.ndim.to_bytes(),
-                    node.layout.table,
-                    node.flat,
-                    node.columns,
-                )
-            elif type(node) is Product:
+            if type(node) is Product:
                 pending += node.left, node.right
-                pieces.append(b"*")
+                content.append(Product)
+            elif type(node) is Term and (room := room - node.layout.entries) > 0:
+                content += node.layout, node.flat.dtype, node.flat.tobytes(), node.columns.tobytes()
             else:
                 return None
-        if entries > SMALL_ENTRIES or len(pending) > SMALL_ENTRIES:
+        if len(pending) > SMALL_ENTRIES:
             return None
-    return b"".join(pieces)
+    return content

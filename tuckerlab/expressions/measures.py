@@ -10,7 +10,7 @@ import numpy as np
 from .._resources import on_one_blas_thread
 from ..kernels.bases import left_singular
 from ..kernels.multilinear import Array, frobenius, unfold
-from ..summation.inner import inner_of_sums, pieces
+from ..summation.inner import inner_of_sums, inner_of_terms, pieces
 from ..summation.norm import norm_of_sum
 from ..summation.options import Options
 from ..summation.small import SMALL_ENTRIES
@@ -39,6 +39,8 @@ def inner(left: Expression, right: Expression) -> Any:
     The side with less in products is written as Tucker terms, and the other is projected on them.
     """
     if left.is_plain and right.is_plain:
+        if left.is_lone and right.is_lone:
+            return inner_of_terms(left.terms[0], right.terms[0])
         return inner_of_sums(Sum(*left), Sum(*right))
     work = in_double(np.promote_types(left.dtype, right.dtype))
     ours, theirs = (expand_to_roundoff(side)._replace(dtype=work) for side in (left, right))

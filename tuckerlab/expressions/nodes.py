@@ -13,6 +13,7 @@ from ..kernels.multilinear import Array
 from ..summation.terms import Term, widest_dtype
 
 ONE = np.ones(1)  # the weights of a lone term
+_PLAIN = frozenset([Term])
 _DEEPEST = 64  # products within products; the work on them is recursive
 
 # Per mode, matrices whose column-wise Kronecker product is the transposed factor.
@@ -87,7 +88,14 @@ class Expression(NamedTuple):
     @property
     def is_plain(self) -> bool:
         """Whether it is a sum of Tucker terms, with no product."""
-        return set(map(type, self.terms)) == {Term}
+        return _PLAIN.issuperset(map(type, self.terms))
+
+    @property
+    def is_lone(self) -> bool:
+        """Whether it is one node, which its weight changes neither in value nor in type."""
+        if self.weights is ONE:
+            return True
+        return len(self.terms) == 1 and self.weights[0] == 1 and self.terms[0].dtype == self.dtype
 
     @property
     def depth(self) -> int:

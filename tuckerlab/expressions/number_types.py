@@ -50,13 +50,14 @@ def stored(term: Term, dtype: np.dtype[Any]) -> Term:
     peaks = np.concatenate([np.abs(matrix).max(axis=1) for matrix in (*term.rows, term.flat[None])])
     if ((peaks == 0) | ((least < peaks) & (peaks < most))).all():
         return term.astype(dtype)
-    term = _with_unit_columns(term)
+    term = with_unit_columns(term)
     if (peak := np.abs(term.core).max()) and not float(precision.tiny) < peak < most:
         raise ValueError(f"the tensor's norm is beyond the range of {dtype}; rescale it")
     return term.astype(dtype)
 
 
-def _with_unit_columns(term: Term) -> Term:
+def with_unit_columns(term: Term) -> Term:
+    """Return the term in double precision, with all of its scale in the core."""
     (core,), stacks = equilibrated(term)
     rows = []
     for mode, (matrix,) in enumerate(stacks):

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from .._checks import is_finite
 from .._resources import require_memory
-from ..kernels.multilinear import Array
+from ..kernels.multilinear import Array, divided
 from ..summation.terms import Term
-from .mapping import leaf_of, mapped, parts_of
-from .nodes import Expression, Leaf, joined
+from .mapping import Parts, leaf_of, mapped, parts_of
+from .nodes import Expression, Leaf, in_double, joined
+from .number_types import stored, with_unit_columns
 
 
 def transposed(expression: Expression, axes: Sequence[int]) -> Expression:
@@ -64,29 +65,34 @@ def _require_room(matrices: Sequence[Array], size: int) -> None:
 
 def scaled_along(expression: Expression, vector: Array, mode: int) -> Expression:
     """Multiply slice i along `mode` by ``vector[i]``."""
+    if len(expression.terms) == 1 and type(term := expression.terms[0]) is Term:  # a solver's case
+        return Expression([_scaled_term(term, vector, mode)], expression.weights)
 
     def change(leaf: Leaf) -> Leaf:
         if isinstance(leaf, Term):
-            return term_scaled_along(leaf, vector, mode)
-        parts = parts_of(leaf)._replace(dtype=np.promote_types(leaf.dtype, vector.dtype))
-        first, *others = parts.rows[mode]
-        return leaf_of(parts.with_rows(mode, [_in_range(first, vector), *others]))
+            return _scaled_term(leaf, vector, mode)
+        (left, right), (first, *others) = leaf.cores, leaf.rows[mode]
+        peak = np.array(np.abs(vector).max() or 1, float)  # the scale of a pair stays in its cores
+        parts = Parts([left * peak, right], leaf.rows, np.promote_types(leaf.dtype, vector.dtype))
+        return leaf_of(parts.with_rows(mode, [first * divided(vector, peak), *others]))
 
     return mapped(expression, change, both_operands=False)
 
 
-def term_scaled_along(term: Term, vector: Array, mode: int) -> Term:
-    """Do that for one term, which shares its core with the result."""
-    dtype, layout = np.promote_types(term.dtype, vector.dtype), term.layout
-    columns = term.columns.astype(dtype)
-    end = layout.ends[mode]
-    rows = columns[end - layout.ranks[mode] * len(vector) : end].reshape(-1, len(vector))
-    rows[:] = _in_range(rows, vector)
-    return Term(term.core.astype(dtype, copy=False), columns, layout)
+def _scaled_term(term: Term, vector: Array, mode: int) -> Term:
+    dtype = np.promote_types(term.core.dtype, vector.dtype)
+    try:
+        with np.errstate(over="raise", under="raise"):
+            return _scaled_as_it_is(term, vector, mode, dtype)
+    except FloatingPointError:  # the core's scale may make up for the factor's
+        with np.errstate(under="ignore"):
+            return stored(
+                _scaled_as_it_is(with_unit_columns(term), vector, mode, in_double(dtype)), dtype
+            )
 
 
-@np.errstate(over="ignore", invalid="ignore")
-def _in_range(rows: Array, vector: Array) -> Array:
-    if not is_finite(product := rows * vector):
-        raise ValueError(f"a factor times this array is beyond {product.dtype}; rescale them")
-    return product
+def _scaled_as_it_is(term: Term, vector: Array, mode: int, dtype: np.dtype[Any]) -> Term:
+    columns, end = term.columns.astype(dtype), term.layout.ends[mode]
+    rows = columns[end - term.layout.ranks[mode] * len(vector) : end].reshape(-1, len(vector))
+    rows *= vector
+    return Term(term.core.astype(dtype, copy=False), columns, term.layout)

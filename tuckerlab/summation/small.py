@@ -14,11 +14,12 @@ import numpy as np
 from .. import _checks
 from .._resources import run_on_threads
 from ..kernels import compiled
-from ..kernels.compiled import NARROW, FlatSpan, Settings
+from ..kernels.compiled import NARROW, Settings
 from ..kernels.multilinear import EPS, Array
 from .conservation import span_for
 from .job import WORK_COPIES
 from .options import Options
+from .span import Span
 from .terms import Result, Sum, Term, layout_of, product_layout, tightened
 
 # Past these sizes, sketches and BLAS's blocked products win. benchmarks/switch.py checks them.
@@ -36,9 +37,6 @@ _LARGEST_SINGLE = float(np.finfo(np.float32).max)
 _LEAST_SINGLE = 1e-30  # of a norm; nearer to underflow, the NumPy methods judge it
 _INTEGER = np.dtype(np.int64)
 _NO_LIMITS = np.zeros(0, _INTEGER)
-_NO_SPAN = {
-    work: FlatSpan(np.zeros(0, work), _NO_LIMITS, np.zeros(0, work)) for work in (_REAL, _COMPLEX)
-}
 _NORM_ONLY = Settings(_NO_LIMITS, 0.0, 0.0, 0.0, _MOST_CORE_ENTRIES, may_cut=False, norm_only=True)
 
 
@@ -72,8 +70,9 @@ def small_norm(total: Sum) -> float | None:
     work = _COMPLEX if total.dtype.kind == "c" else _REAL
     if (kernels := compiled.load(work is _COMPLEX)) is None:
         return None
-    packed, picked = _pack(total.terms, total.weights, work), _one_sum(len(total.terms))
-    (outcome,) = kernels.round_sums(*packed, *picked, *_NORM_ONLY, *_NO_SPAN[work])
+    (outcome,) = kernels.round_sums(
+        *_pack(total.terms, total.weights, work), *_one_sum(len(total.terms)), *_NORM_ONLY
+    )
     _, _, _, norm, *_ = outcome
     return None if math.isnan(norm) else norm
 
@@ -102,7 +101,7 @@ def small_product(left: Term, right: Term) -> Term | None:
     work = left.core.dtype
     if work is not right.core.dtype or (work is not _REAL and work is not _COMPLEX):
         left, right, work = _in_double(left, right)
-    if (kernels := compiled.load(work.kind == "c")) is None:
+    if (kernels := compiled.load_arithmetic(work.kind == "c")) is None:
         return None
     product = Term(np.empty(layout.ranks, work), np.empty(layout.ends[-1], work), layout)
     is_done = kernels.form_product(
@@ -189,9 +188,10 @@ def _round_packed(
     settings = Settings(
         max_rank, tol, options.atol, storage, room, may_cut=is_auto, norm_only=False
     )
-    span = span_for(options, shape, dtype)
-    flat_span = span.flat if span else _NO_SPAN[work]
-    outcomes = kernels.round_sums(*_pack(terms, weights, work), picks, ends, *settings, *flat_span)
+    span, packed = span_for(options, shape, dtype), _pack(terms, weights, work)
+    outcomes = kernels.round_sums(*packed, picks, ends, *settings)
+    if span:
+        outcomes = _restored(outcomes, packed, picks, ends, span, settings)
     asked = tol > 0 or options.atol > 0
     results: list[Result | None] = []
     for core, columns, ranks, norm, error, out_of_reach, bases, project, truncate in outcomes:
@@ -207,6 +207,26 @@ def _round_packed(
         timings = {"bases": bases, "project": project, "truncate": truncate}
         results.append(Result(term, "direct", error, (), timings, asked and out_of_reach))
     return results
+
+
+def _restored(
+    outcomes: list[Any], packed: tuple[Array, ...], picks: Array, ends: Array, span: Span,
+    settings: Settings,
+) -> list[Any]:  # fmt: skip
+    """Add each sum's leak to its outcome; as in the kernel, a norm of NaN declines a sum."""
+    *terms, weights = packed
+    kernels = compiled.load_arithmetic(weights.dtype.kind == "c")
+    limits = settings.storage, settings.room
+    restored, start = [], 0
+    for outcome, end in zip(outcomes, ends.tolist(), strict=True):
+        *result, norm = outcome[:4]
+        is_done = False
+        if kernels and not math.isnan(norm):
+            own = weights[start:end], picks[start:end]
+            *result, is_done = kernels.restore(*terms, *own, *result, *span.flat, *limits)
+        restored.append((*result, norm if is_done else math.nan, *outcome[4:]))
+        start = end
+    return restored
 
 
 def _pack(terms: Sequence[Term], weights: Array, work: np.dtype[Any]) -> tuple[Array, ...]:

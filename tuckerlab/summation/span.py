@@ -66,9 +66,8 @@ def span_of(tensors: Sequence[Term], dtype: np.dtype[Any]) -> Span | None:
         for term, core in zip(tensors, units, strict=True)
     ]
     orthonormal = _row_space(np.reshape(cores, (len(cores), -1)))
-    flat = FlatSpan(
-        np.concatenate(bases, axis=None), np.array(ranks, np.int64), orthonormal.ravel()
-    )
+    vectors = np.concatenate(bases, axis=None)
+    flat = FlatSpan(orthonormal.ravel(), vectors, np.array(ranks, np.int64))
     return Span(bases, orthonormal.reshape(-1, *ranks), flat)
 
 

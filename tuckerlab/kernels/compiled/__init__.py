@@ -1,4 +1,4 @@
-"""The compiled kernels for small sums. Only `load` imports Numba, and the modules beside it."""
+"""The compiled kernels for small sums. Only loading them imports Numba, and the modules here."""
 
 from __future__ import annotations
 
@@ -28,11 +28,11 @@ class Settings(NamedTuple):
 
 
 class FlatSpan(NamedTuple):
-    """The tensors whose inner products with a sum are to be kept. All empty, if there are none."""
+    """The tensors whose inner products with a sum are to be kept."""
 
-    vectors: Array  # per mode an orthonormal basis, end to end
+    cores: Array  # orthonormal, and end to end
+    vectors: Array  # per mode the orthonormal basis that they share, end to end
     ranks: Array  # the sizes of these bases
-    cores: Array  # orthonormal cores in them, end to end
 
 
 class Kernels(NamedTuple):
@@ -40,11 +40,17 @@ class Kernels(NamedTuple):
 
     round_sums: Callable[..., Any]
     inner: Callable[..., Any]
-    form_product: Callable[..., bool]
     threads: int  # the cores that this process may use, or NUMBA_NUM_THREADS
 
 
-_loaded: dict[bool, Kernels | None] = {}
+class Arithmetic(NamedTuple):
+    """The entry points for products and conservation, which a plain sum need not wait for."""
+
+    form_product: Callable[..., bool]
+    restore: Callable[..., Any]
+
+
+_loaded: dict[tuple[str, bool], Any] = {}
 _lock = threading.RLock()
 if hasattr(os, "register_at_fork"):  # a child forked in mid-compilation would inherit held locks
     os.register_at_fork(
@@ -54,12 +60,22 @@ if hasattr(os, "register_at_fork"):  # a child forked in mid-compilation would i
 
 def load(is_complex: bool = False) -> Kernels | None:
     """Return the kernels, from Numba's cache or newly compiled; None where Numba cannot serve."""
-    if is_complex not in _loaded:
-        with _lock:
-            if is_complex not in _loaded:
-                with _collector_paused():
-                    _loaded[is_complex] = _build(is_complex)
-    return _loaded[is_complex]
+    return _loaded.get(("sums", is_complex)) or _load_once("sums", is_complex)
+
+
+def load_arithmetic(is_complex: bool = False) -> Arithmetic | None:
+    """Do the same for the second group of kernels."""
+    if load(is_complex) is None:
+        return None
+    return _loaded.get(("products", is_complex)) or _load_once("products", is_complex)
+
+
+def _load_once(group: str, is_complex: bool) -> Any:
+    with _lock:
+        if (group, is_complex) not in _loaded:
+            with _collector_paused():
+                _loaded[group, is_complex] = _build(group, is_complex)
+    return _loaded[group, is_complex]
 
 
 @contextmanager
@@ -74,7 +90,7 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def _build(is_complex: bool) -> Kernels | None:
+def _build(group: str, is_complex: bool) -> Kernels | Arithmetic | None:
     try:
         import numba
     except (ImportError, OSError):  # absent, or at odds with this NumPy or this system
@@ -84,7 +100,7 @@ def _build(is_complex: bool) -> Kernels | None:
     try:
         from .build import build
 
-        return build(is_complex)
+        return build(group, is_complex)
     except Exception as error:  # a sum can still be done, so a broken compiler must not stop it
         logging.getLogger("tuckerlab").warning(
             "tuckerlab: Numba %s failed, so small sums use NumPy, which is slower (%s)",

@@ -14,10 +14,12 @@ import numba
 from numba import types
 from numba.core import event
 
-from . import Kernels, inner, product, small_sum
+from . import Arithmetic, Kernels, conservation, inner, product, small_sum
 
 _HERE = Path(__file__).parent
 _SOURCES = [*sorted(_HERE.glob("*.py")), _HERE.parent / "budget.py"]
+_REAL = types.float64
+_INTEGERS, _SIZES = types.Array(types.int64, 1, "C"), types.Array(types.int64, 3, "C")
 _keep: list[Any] = []  # the owners of code that is called directly
 
 
@@ -35,61 +37,63 @@ class _Notice(event.Listener):
         pass
 
 
-def build(is_complex: bool) -> Kernels:
-    """Return the kernels for real or for complex numbers."""
+def build(group: str, is_complex: bool) -> Kernels | Arithmetic:
+    """Return the kernels for "sums" or for "products", of real or of complex numbers."""
     notice = _Notice()
     kind = "complex" if is_complex else "real"
-    start = f"tuckerlab: compiling the kernels for small {kind} sums, which takes some seconds"
+    work = "sums" if group == "sums" else "products and conservation"
+    start = f"tuckerlab: compiling the kernels for small {kind} {work}, which takes some seconds"
+    number = types.complex128 if is_complex else types.float64
+    compile_group = _compile_sums if group == "sums" else _compile_arithmetic
     with event.install_listener("numba:compile", notice):
         try:
             notice.message = f"{start}, once for this install"
-            return _compile_all(is_complex, cache=True)
+            return compile_group(types.Array(number, 1, "C"), cache=True)
         except (RuntimeError, OSError):  # no folder for the cache, or no room in it
             notice.message = f"{start}; set NUMBA_CACHE_DIR to a writable folder to keep them"
-            return _compile_all(is_complex, cache=False)
+            return compile_group(types.Array(number, 1, "C"), cache=False)
 
 
-def _compile_all(is_complex: bool, cache: bool) -> Kernels:
-    number = types.complex128 if is_complex else types.float64
-    numbers = types.Array(number, 1, "C")
-    integers = types.Array(types.int64, 1, "C")
-    terms = (numbers, numbers, types.Array(types.int64, 3, "C"))
-    # Numba notices an edit only in the entry point's own file, so the name covers the others.
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
-
-    def entry(function: Callable[..., Any], *arguments: Any) -> Any:
-        named = FunctionType(function.__code__, function.__globals__)
-        named.__qualname__ = f"{function.__name__}_{number}_{digest}"
-        options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-        kernel = numba.njit(cache=cache, **options)(named)  # type: ignore[call-overload]
-        try:
-            kernel.compile(arguments)
-        except (EOFError, UnpicklingError):  # a cache file was cut short
-            kernel.recompile()  # which empties the cache
-            kernel.compile(arguments)
-        kernel.disable_compile()
-        return kernel
-
-    sums = (*terms, numbers, integers, integers)
-    settings = (
-        integers,
-        types.float64,
-        types.float64,
-        types.float64,
-        types.int64,
-        types.boolean,
-        types.boolean,
-    )
-    span = (numbers, integers, numbers)
-
-    def unchecked(function: Callable[..., Any], *arguments: Any) -> Any:
-        """Numba's look at the argument types would take an eighth of the time; callers check."""
-        _keep.append(kernel := entry(function, *arguments))
-        return kernel.get_overload(arguments)
-
+def _compile_sums(numbers: Any, cache: bool) -> Kernels:
+    terms = (numbers, numbers, _SIZES)
+    sums = (*terms, numbers, _INTEGERS, _INTEGERS)
+    settings = (_INTEGERS, _REAL, _REAL, _REAL, types.int64, types.boolean, types.boolean)
     return Kernels(
-        round_sums=entry(small_sum.round_sums, *sums, *settings, *span),
-        inner=unchecked(inner.inner, *terms, *terms),
-        form_product=unchecked(product.form_product, *terms, *terms, numbers, numbers),
+        round_sums=_entry(small_sum.round_sums, (*sums, *settings), cache),
+        inner=_unchecked(inner.inner, (*terms, *terms), cache),
         threads=numba.config.NUMBA_NUM_THREADS,  # type: ignore[attr-defined]
     )
+
+
+def _compile_arithmetic(numbers: Any, cache: bool) -> Arithmetic:
+    terms = (numbers, numbers, _SIZES)
+    total = (*terms, numbers, _INTEGERS)
+    result = span = (numbers, numbers, _INTEGERS)
+    return Arithmetic(
+        form_product=_unchecked(product.form_product, (*terms, *terms, numbers, numbers), cache),
+        restore=_unchecked(
+            conservation.restore, (*total, *result, *span, _REAL, types.int64), cache
+        ),
+    )
+
+
+def _entry(function: Callable[..., Any], arguments: tuple[Any, ...], cache: bool) -> Any:
+    # Numba notices an edit only in the entry point's own file, so the name covers the others.
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
+    named = FunctionType(function.__code__, function.__globals__)
+    named.__qualname__ = f"{function.__name__}_{arguments[0].dtype}_{digest}"
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    kernel = numba.njit(cache=cache, **options)(named)  # type: ignore[call-overload]
+    try:
+        kernel.compile(arguments)
+    except (EOFError, UnpicklingError):  # a cache file was cut short
+        kernel.recompile()  # which empties the cache
+        kernel.compile(arguments)
+    kernel.disable_compile()
+    return kernel
+
+
+def _unchecked(function: Callable[..., Any], arguments: tuple[Any, ...], cache: bool) -> Any:
+    """Numba's look at the argument types would take an eighth of the time; the caller checks."""
+    _keep.append(kernel := _entry(function, arguments, cache))
+    return kernel.get_overload(arguments)

@@ -9,6 +9,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from ..budget import negligible_leak, negligible_residual
 from ..multilinear import Array
@@ -26,7 +27,10 @@ from .loops import (
     scale_into,
     subtract_combination,
 )
-from .stack import Packed
+from .stack import packed
+
+register_jitable(negligible_leak)
+register_jitable(negligible_residual)
 
 
 class _Work(NamedTuple):
@@ -37,12 +41,16 @@ class _Work(NamedTuple):
     matrix: Array
 
 
-@compiled
 def restore(
-    terms: Packed, picks: Array, weights: Array, core: Array, columns: Array, ranks: Array,
-    span: FlatSpan, storage: float, room: int,
+    cores: Array, all_columns: Array, sizes: Array, weights: Array, picks: Array,
+    core: Array, columns: Array, ranks: Array,
+    span_cores: Array, span_vectors: Array, span_ranks: Array, storage: float, room: int,
 ) -> tuple[Array, Array, Array, bool]:  # fmt: skip
-    """Return the corrected core, columns and ranks, and False if the work was declined."""
+    """Take one sum as `round_sums` does, its result, and the fields of a `FlatSpan`.
+
+    Returns the corrected core, columns and ranks, and False if the work was declined.
+    """
+    terms, span = packed(cores, all_columns, sizes), FlatSpan(span_cores, span_vectors, span_ranks)
     shape = terms.sizes[picks[0], 0]
     entries, height, width = _work_sizes(terms.sizes, picks, ranks, span.ranks)
     if entries > room:

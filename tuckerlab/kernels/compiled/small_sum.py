@@ -11,11 +11,10 @@ import math
 import numpy as np
 from numba.extending import register_jitable
 
-from ..budget import NOISE, allowance, estimated_error, negligible_leak, negligible_residual
+from ..budget import NOISE, allowance, estimated_error
 from ..multilinear import Array
-from . import FlatSpan, Settings
+from . import Settings
 from .bases import grow_bases, likely_missed
-from .conservation import restore
 from .hosvd import truncate_mode
 from .loops import buffer, compiled, inlined, length, scale_into
 from .machine import nanoseconds
@@ -24,8 +23,6 @@ from .stack import Stack, packed, stacked
 
 register_jitable(allowance)
 register_jitable(estimated_error)
-register_jitable(negligible_leak)
-register_jitable(negligible_residual)
 
 # The bases may provably miss this share of the budget. In squares, ST-HOSVD keeps 99.5% of it.
 _MISSED = 0.1
@@ -41,26 +38,19 @@ Outcome = tuple[Array, Array, Array, float, float, bool, float, float, float]
 def round_sums(
     cores: Array, columns: Array, sizes: Array, weights: Array, picks: Array, ends: Array,
     max_rank: Array, tol: float, atol: float, storage: float, room: int, may_cut: bool,
-    norm_only: bool, span_vectors: Array, span_ranks: Array, span_cores: Array,
+    norm_only: bool,
 ) -> list[Outcome]:  # fmt: skip
     """Round the sums whose `weights` and `picks` among the terms stop at `ends`.
 
-    The other arguments are those of `Settings` and `FlatSpan`, which Numba reads faster one by one.
+    The other arguments are those of `Settings`, which Numba reads faster one by one.
     The norm of a declined sum is NaN.
     """
     terms, outcomes, start = packed(cores, columns, sizes), [], 0
     settings = Settings(max_rank, tol, atol, storage, room, may_cut, norm_only)
-    span = FlatSpan(span_vectors, span_ranks, span_cores)
     for end in ends:
-        started, own_picks, own_weights = nanoseconds(), picks[start:end], weights[start:end]
-        outcome = _round(stacked(terms, own_picks, own_weights), settings, started)
-        core, factors, ranks, norm = outcome[:4]
-        if len(span.ranks) and not math.isnan(norm):
-            core, factors, ranks, is_done = restore(
-                terms, own_picks, own_weights, core, factors, ranks, span, storage, room
-            )
-            norm = norm if is_done else math.nan
-        outcomes.append((core, factors, ranks, norm, *outcome[4:]))
+        started = nanoseconds()
+        stack = stacked(terms, picks[start:end], weights[start:end])
+        outcomes.append(_round(stack, settings, started))
         start = end
     return outcomes
 
