@@ -7,7 +7,7 @@ import numpy as np
 from hypothesis import strategies as st
 from reference import dense, draw, random_tucker
 
-from tuckerlab.expressions import contracting, measures, pairs, rounding
+from tuckerlab.expressions import choice, contracting, measures, pairs, rounding
 from tuckerlab.kernels import kronecker
 
 FORMULAS = {
@@ -34,8 +34,8 @@ def as_if_large():
             (contracting, "_FORMED", 0),
             (contracting, "_LARGEST_CORE", 4),
             (measures, "SMALL_ENTRIES", 0),
-            (rounding, "SMALL_ENTRIES", 0),
-            (rounding, "_ALWAYS_FORMED", 0),
+            (choice, "_MOST_WRITTEN", -1),
+            (choice, "_ALWAYS_FORMED", 0),
             (rounding, "_FORMED", 0),
             (rounding, "_FORMED_FOR_MEASURES", 0),
             (pairs, "CHUNK", 16),

@@ -165,8 +165,8 @@ def test_concatenate(shape, kind, rng):
 @given(shapes, kinds, kinds, seeds)
 def test_norm_inner_and_operators(shape, kind, other_kind, rng):
     (x, a), (y, b) = example(shape, kind), example(shape, (other_kind[0], kind[1], 0))
-    close = 1e4 * np.finfo(a.dtype).eps
-    size, other_size = max(1, np.linalg.norm(a)), max(1, np.linalg.norm(b))
+    close = 1e4 * float(np.finfo(a.dtype).eps)
+    size, other_size = (max(1, float(np.linalg.norm(own))) for own in (a, b))
     assert x.norm() == pytest.approx(np.linalg.norm(a), abs=close * size)
     assert x.inner(y) == pytest.approx(np.vdot(a, b), abs=close * size * other_size)
     first, last = (draw(rng, (size, size), a.dtype) for size in (shape[0], shape[-1]))

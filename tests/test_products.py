@@ -15,6 +15,7 @@ from tuckerlab import (
     TooLargeError,
     Tucker,
     TuckerProduct,
+    TuckerSum,
     gmres,
     load,
     relative_error,
@@ -98,6 +99,16 @@ def test_a_large_product_is_never_formed(rng):
         assert relative_error(shift @ z, (shift @ (x * y)).round(1e-8, rng=0)) < 1e-7
 
     assert peak_bytes(work) < 150e6
+
+
+def test_a_dense_product_is_used_only_where_it_hides_no_roundoff(rng):
+    x, y = (smooth(16, 12, rng) for _ in "xy")
+    z = (x * y).round(1e-10)
+    assert z.info.method == "direct" and error(z, dense(x) * dense(y)) < 1e-10
+    large = smooth(16, 3, rng) * 1e9
+    cancelling = concatenate_ranks(large, x, -large)
+    with pytest.warns(RoundoffWarning):
+        (cancelling * y).round(1e-10, rng=0)
 
 
 def test_an_operand_of_rank_one_only_scales(rng):
@@ -201,7 +212,8 @@ def test_range(rng):
     x = smooth(20, 8, rng)
     for own in x, smooth(20, 2, rng):
         big, small = 1e200 * own, 1e-200 * own
-        assert error((1e-300 * (big * big)).round(1e-9, rng=0), 1e100 * dense(own) ** 2) < 1e-9
+        weighted = TuckerSum([big], [1e-200])
+        assert error((weighted * weighted).round(1e-9, rng=0), dense(own) ** 2) < 1e-9
         with pytest.raises(ValueError, match="beyond the range"):
             (big * big).round()
         with pytest.raises(ValueError, match="below the range"):

@@ -19,7 +19,6 @@ from ..summation.norm import norm_of_sum
 from ..summation.terms import Sum, Term, equilibrated
 from .flat import Flat, Item, entries_to_form, formed_sum, partly_formed
 from .nodes import ONE, Expression, Product, in_double
-from .pairs import times
 
 _MOST_PAIRS = 2**18  # from one product of sums: a minute's work, or a gigabyte
 _BYTES_PER_PAIR = 2**12
@@ -143,9 +142,13 @@ def _add_pairs(
         for theirs, their_weight in right.items():
             key = (theirs, ours) if (theirs, ours) in items else (ours, theirs)
             product = weight * (our_weight * their_weight)
-            if not _MODERATE < abs(product) < math.inf:
-                product = times(weight, [our_weight, their_weight])
+            if our_weight and their_weight and weight and not _MODERATE < abs(product) < math.inf:
+                key, product = (_scaled(ours, our_weight), _scaled(theirs, their_weight)), weight
             items[key] = items.get(key, 0) + product
+
+
+def _scaled(term: Term, weight: complex) -> Term:
+    return term.astype(in_double(term.dtype)).scaled(weight)
 
 
 def _cancels(operand: _Operand, dtype: np.dtype[Any]) -> bool:

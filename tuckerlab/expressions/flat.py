@@ -16,12 +16,12 @@ from ..summation.small import small_product
 from ..summation.stacked import StackedTerms, gaussian_tests
 from ..summation.terms import Sum, Term, product_layout
 from .nodes import Pair, formed_entries, in_double
-from .pairs import ROUND_FIRST, PairBlock, pair_of, require_work_space, written_out
+from .pairs import OUT_OF_RANGE, ROUND_FIRST, PairBlock, pair_of, require_work_space, written_out
 
 # A product stays two terms until it is known whether to form it or to sketch it.
 Item = Term | tuple[Term, Term] | Pair
 
-_FORMED_COPIES = 5  # of a formed product, as it is packed and measured
+FORMED_COPIES = 5  # of a formed product, as it is packed and measured
 _KEEP = 5 * CHUNK  # up to this many entries, the products' factors are kept between passes
 
 
@@ -51,26 +51,25 @@ def partly_formed(
     """Write the `chosen` products, or all, as Tucker terms in double precision, if they fit."""
     wanted = [item for item in flat.items if chosen is None or chosen(item)]
     needed = sum(map(entries_to_form, wanted)) * in_double(flat.dtype).itemsize
-    require_memory(needed, "Forming the products", ROUND_FIRST, max_bytes, _FORMED_COPIES)
+    require_memory(needed, "Forming the products", ROUND_FIRST, max_bytes, FORMED_COPIES)
     items: dict[Item, complex] = {}
     for item, weight in flat.items.items():
         if not isinstance(item, Term) and (chosen is None or chosen(item)):
-            if isinstance(item, tuple) and (term := small_product(*item)):
-                item = term
-            else:
-                item, weight = written_out(as_pair(item, flat.dtype), weight)
+            term = small_product(*item) if isinstance(item, tuple) else None
+            item = term or written_out(as_pair(item, flat.dtype))
         items[item] = weight
     return Flat(items, flat.dtype, flat.slack)
 
 
 def formed_sum(flat: Flat, max_bytes: float | None = None) -> Sum:
     """Return the sum with every product formed, if that fits."""
-    items: Any = partly_formed(flat, None, max_bytes).items
-    return Sum(list(items), _weights(list(items.values()), flat.dtype), flat.dtype)
+    return sum_of_terms(partly_formed(flat, None, max_bytes))
 
 
-def _weights(numbers: Sequence[complex], dtype: np.dtype[Any]) -> Array:
-    return np.array(numbers, in_double(dtype))
+def sum_of_terms(flat: Flat) -> Sum:
+    """Return a flat sum that has no products left."""
+    terms: list[Any] = list(flat.items)
+    return Sum(terms, np.array(list(flat.items.values()), in_double(flat.dtype)), flat.dtype)
 
 
 class FlatTerms:
@@ -80,7 +79,7 @@ class FlatTerms:
 
     def __init__(self, flat: Flat, max_bytes: float | None = None) -> None:
         self.dtype, self._max_bytes = in_double(flat.dtype), max_bytes
-        terms = {item: w for item, w in flat.items.items() if isinstance(item, Term)}
+        terms: Any = {item: w for item, w in flat.items.items() if isinstance(item, Term)}
         pairs = [
             (as_pair(item, flat.dtype), weight)
             for item, weight in flat.items.items()
@@ -91,8 +90,7 @@ class FlatTerms:
         self.rank_bounds = np.minimum(np.sum([node.ranks for node in nodes], 0), self.shape)[None]
         in_factors = sum(int(np.dot(pair.ranks, self.shape)) for pair, _ in pairs)
         self.pairs = [PairBlock(pair, weight, in_factors <= _KEEP) for pair, weight in pairs]
-        weights = _weights(list(terms.values()), self.dtype)
-        self._stacked = [StackedTerms([Sum(list(terms), weights)])] if terms else []
+        self._stacked = [StackedTerms([sum_of_terms(Flat(terms, self.dtype))])] if terms else []
 
     @cached_property
     def term_norms(self) -> TermNorms:
@@ -103,7 +101,7 @@ class FlatTerms:
             totals.append(float(stacked.term_norms.total[0]))
             spreads.append(float(stacked.term_norms.spread[0]))
         if not math.isfinite(sum(totals)):
-            raise ValueError("a product is beyond the range of float64; rescale its operands")
+            raise ValueError(OUT_OF_RANGE)
         return TermNorms(np.array([sum(totals)]), np.array([frobenius(np.array(spreads))]))
 
     def sketch(self, seed: int, size: int) -> list[Array]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -15,6 +16,9 @@ from ..summation.terms import Term, equilibrated, term_from_rows
 from .nodes import Pair
 
 ROUND_FIRST = "Round the product first, or its operands to lower ranks."
+OUT_OF_RANGE = "a product is beyond the range of float64; rescale its operands"
+_MODERATE = 1e-20  # a dozen such scales multiply safely
+_MOST_HIDDEN = 2  # times the roundoff that a term of this norm is taken to have
 _WORK_ARRAYS = 6  # of the size of a partly contracted core
 
 
@@ -25,14 +29,49 @@ def pair_of(left: Term, right: Term, dtype: np.dtype[Any]) -> Pair:
     return Pair((core[0], other_core[0]), both, dtype)
 
 
-def written_out(pair: Pair, weight: complex) -> tuple[Term, complex]:
-    """Return a weighted pair as a term and its weight. The caller has checked the memory."""
-    unit, scale = normalised(pair, weight)
-    return term_from_rows(np.kron(*unit.cores), list(map(khatri_rao, unit.rows))), scale
+def written_out(pair: Pair) -> Term:
+    """Return a pair as a term. The caller has checked the memory."""
+    unit, sizes = _at_unit_scale(pair)
+    (left, right), rows = unit.cores, list(map(khatri_rao, unit.rows))
+    if all(_MODERATE < size < 1 / _MODERATE for size in sizes):
+        return term_from_rows(np.kron(math.prod(sizes) * left, right), rows)
+    return functools.reduce(Term.scaled, sizes, term_from_rows(np.kron(left, right), rows))
+
+
+def as_dense(left: Term, right: Term) -> Term | None:
+    """Return a product as its full array between identities; the caller has checked the memory.
+
+    Returns None where that would hide roundoff: if the operands' columns cancel in the product.
+    """
+    block = PairBlock(pair_of(left, right, left.dtype), 1.0)
+    ours, theirs = (
+        multi_ttm(core[None], [matrices[side] for matrices in block.pair.rows])[0]
+        for side, core in enumerate(block.pair.cores)
+    )
+    dense = block.weight * (ours * theirs)
+    if not _MOST_HIDDEN * frobenius(dense) >= block.size() > TINY:
+        return None
+    return term_from_rows(dense, [np.eye(size) for size in dense.shape])
 
 
 def normalised(pair: Pair, weight: complex) -> tuple[Pair, complex]:
-    """Move the scale of the cores, and of the factors that were written out, into the weight."""
+    """Move a pair's scale into its weight.
+
+    A weight that underflows is kept from zero, so that the sum is refused and not taken for zero.
+    """
+    unit, sizes = _at_unit_scale(pair)
+    if not weight or not all(sizes):
+        return unit, 0 * weight
+    mantissas, exponents = np.frexp([abs(weight), *sizes])
+    with np.errstate(all="ignore"):
+        size = float(np.ldexp(mantissas.prod(), exponents.sum()))
+    if not size < math.inf:
+        raise ValueError(OUT_OF_RANGE)
+    return unit, weight / abs(weight) * max(size, math.ulp(0.0))
+
+
+def _at_unit_scale(pair: Pair) -> tuple[Pair, list[float]]:
+    """Divide the cores, and the factors that were written out, by their norms; return these too."""
     sizes = [frobenius(core) for core in pair.cores]
     cores = [divided(core, np.array(size or 1.0)) for core, size in zip(pair.cores, sizes)]
     rows = list(pair.rows)
@@ -40,25 +79,7 @@ def normalised(pair: Pair, weight: complex) -> tuple[Pair, complex]:
         if not others:
             sizes.append(frobenius(matrix))
             rows[mode] = (divided(matrix, np.array(sizes[-1] or 1.0)),)
-    return Pair(cores, tuple(rows), pair.dtype), times(weight, sizes)
-
-
-def times(weight: complex, factors: Sequence[complex]) -> complex:
-    """Return a product of numbers that is out of range only if the result is.
-
-    One that underflows is kept from zero, so that the sum is refused, and not taken for zero.
-    """
-    mantissa, exponent = 1.0 + 0 * weight, 0
-    for number in (weight, *factors):
-        size, shift = math.frexp(abs(number))
-        if not size:
-            return 0 * mantissa
-        mantissa, exponent = mantissa * (number / abs(number)) * size, exponent + shift
-    with np.errstate(all="ignore"):
-        size = float(np.ldexp(abs(mantissa), exponent))
-    if not size < math.inf:
-        raise ValueError("a product is beyond the range of float64; rescale its operands")
-    return mantissa / abs(mantissa) * max(size, TINY * 2**-30)
+    return Pair(cores, tuple(rows), pair.dtype), sizes
 
 
 def require_work_space(pair: Pair, vectors: int, max_bytes: float | None = None) -> None:
@@ -93,7 +114,9 @@ class PairBlock:
         left, right = (np.abs(core) ** 2 for core in self.pair.cores)
         squares = [self._squared_lengths(mode)[None] for mode in range(left.ndim)]
         uncancelled = math.sqrt(np.vdot(multi_ttm(left[None], squares), right))
-        return abs(self.weight) * max(uncancelled, self._sketched_norm)
+        size = max(uncancelled, self._sketched_norm)
+        # Below TINY, roundoff stops shrinking with the product.
+        return max(abs(self.weight) * size, TINY) if self.weight and size else 0.0
 
     def add_sketch(self, tests: Sequence[Array], sketches: Sequence[Array]) -> None:
         """Add its Khatri-Rao sketches by `tests`, (size, n_k), to `sketches`, (1, size, n_k)."""

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -21,16 +19,15 @@ from ..summation.dispatch import round_all, round_one
 from ..summation.finish import unstack
 from ..summation.job import Job
 from ..summation.options import Options
-from ..summation.small import SMALL_ENTRIES
 from ..summation.terms import Result, Sum, Term
+from .choice import with_quick_products_written
 from .expanding import Policy, expand
-from .flat import Flat, FlatTerms, Item, entries_to_form, formed_sum, partly_formed
+from .flat import Flat, FlatTerms, formed_sum, sum_of_terms
 from .nodes import Expression
 
 _SKETCHING = ("auto", "adaptive")  # the other methods form every product
-_ALWAYS_FORMED = 2**13  # entries of a product that `auto` never sketches
 _BATCH_ENTRIES = 2**23  # of formed products that wait to be rounded together
-_THREADED_WORK = 2**19  # operations per probe, from which a second BLAS thread pays
+_THREADED_CORE = 2**14  # entries of an operand's core, from which a second BLAS thread pays
 
 # Rounded operands may move the sum by the first share of its budget, and its own rounding gets the
 # second. The rest allows for the norm being that of the moved sum.
@@ -164,39 +161,22 @@ def _round_with_slack(
 
 
 def _formed_or_sketched(flat: Flat, options: Options) -> Sum | Result:
-    entries = sum(map(entries_to_form, flat.items))
-    if entries and options.method == "adaptive":
-        flat = partly_formed(flat, _only_scales, options.max_bytes)
-    elif entries > SMALL_ENTRIES or options.max_bytes is not None:
-        flat = partly_formed(flat, _is_quicker_formed, options.max_bytes)
-    else:
-        return formed_sum(flat)
-    if all(isinstance(item, Term) for item in flat.items):
-        return formed_sum(flat)
+    flat = with_quick_products_written(flat, options)
+    if all(type(item) is Term for item in flat.items):
+        return sum_of_terms(flat)
     return _sketched(flat, options)
-
-
-def _only_scales(item: Item) -> bool:
-    """Tell whether a product has an operand of rank 1, and so the other's ranks."""
-    return isinstance(item, tuple) and min(term.layout.widest for term in item) == 1
-
-
-def _is_quicker_formed(item: Item) -> bool:
-    return _only_scales(item) or entries_to_form(item) <= _ALWAYS_FORMED
 
 
 def _sketched(flat: Flat, options: Options) -> Result:
     terms = FlatTerms(flat, options.max_bytes)
     job = Job(options, flat.dtype, len(terms.shape))
     span_for(options, terms.shape, flat.dtype)  # refuses before the work
-    cores: list[Any] = [block.pair.cores for block in terms.pairs]
-    ranks = max(max(left.shape) + max(right.shape) for left, right in cores)
-    work = max(
-        largest_partial(*own) * math.sqrt(max(own[0].shape) * max(own[1].shape)) for own in cores
-    )
+    cores = [block.pair.cores for block in terms.pairs]
+    ranks = max(max(left.shape) + max(right.shape) for left, right in cores)  # as for polynomials
+    is_small = max(largest_partial(*own) for own in cores) < _THREADED_CORE
 
     def run() -> Result:
         (result,) = unstack(adaptive_sum(terms, job, rank_guess=ranks), job)
         return within_max_rank(restored(result, terms, job), options)
 
-    return on_one_blas_thread(run, work < _THREADED_WORK)
+    return on_one_blas_thread(run, is_small)

@@ -96,7 +96,7 @@ def small_inner(left: Term, right: Term) -> Any:
 def small_product(left: Term, right: Term) -> Term | None:
     """Return the elementwise product of two terms as one, in double precision."""
     layout = product_layout(left.layout, right.layout)
-    if layout.entries > SMALL_ENTRIES:
+    if layout.entries - layout.ends[-1] > _MOST_NARROW_CORE_ENTRIES:
         return None
     work = left.core.dtype
     if work is not right.core.dtype or (work is not _REAL and work is not _COMPLEX):
