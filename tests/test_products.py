@@ -24,8 +24,9 @@ from tuckerlab import (
     save,
     stream_sum,
 )
-from tuckerlab.experiments import product_reliability, textbook
+from tuckerlab.experiments import textbook
 from tuckerlab.experiments.measure import peak_bytes
+from tuckerlab.experiments.products import product_reliability
 from tuckerlab.expressions import rounding
 from tuckerlab.kernels.kronecker import add_kron_ttm, kron_dots, kron_mttkrp
 from tuckerlab.problems.products import FAMILIES, smooth

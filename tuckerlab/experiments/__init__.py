@@ -4,7 +4,6 @@ from .claims import claims_table
 from .cookie import cookie_benchmark, cookie_fields, cookie_mesh, cookie_timings
 from .growth import exponents, scaling
 from .hard_sums import oversampling_effect, reliability
-from .products import product_benchmark, product_reliability
 from .small_sums import small_benchmark
 from .speed import benchmark, benchmark_targets
 from .sums import cancellation_timings, eager_ranks, low_rank_timings
@@ -24,8 +23,6 @@ __all__ = [
     "exponents",
     "low_rank_timings",
     "oversampling_effect",
-    "product_benchmark",
-    "product_reliability",
     "reliability",
     "scaling",
     "small_benchmark",
