@@ -1,4 +1,4 @@
-"""Rewrite the tables between ``<!-- table: NAME -->`` and ``<!-- end -->`` from data/recorded."""
+"""Rewrite the tables between ``<!-- table: NAME -->`` and ``<!-- end -->`` from recorded runs."""
 
 import re
 from pathlib import Path
@@ -9,6 +9,8 @@ from tuckerlab._files import bundled, write_file
 from tuckerlab.experiments import benchmark_targets, claims_table, summaries
 from tuckerlab.experiments.claims import RULES
 from tuckerlab.reproduction.results import read_provenance, read_tables
+
+PRODUCTS = Path(__file__).parent.parent / "benchmarks/recorded"
 
 
 def markdown(table: pd.DataFrame) -> str:
@@ -40,6 +42,8 @@ def contents() -> dict[str, str]:
         "cookie": measured(tables["cookie_benchmark"]),
         "transport": measured(tables["transport_benchmark"]),
         "small": measured(tables["small_benchmark"]),
+        "product_speed": measured(pd.read_csv(PRODUCTS / "product_speed.csv")),
+        "product_reliability": markdown(pd.read_csv(PRODUCTS / "product_reliability.csv")),
     }
 
 

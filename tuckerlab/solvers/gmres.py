@@ -108,7 +108,7 @@ def gmres(
     Parameters
     ----------
     op, preconditioner : KroneckerOperator or callable
-        A callable maps a `Tucker` to a `Tucker` or `TuckerSum`. The preconditioner
+        A callable maps a `Tucker` to a `Tucker`, a sum or a product. The preconditioner
         approximates the inverse of `op`, and is applied on the right.
     b, x0 : Tucker or TuckerSum
         The right-hand side, and a first guess (zero by default).
