@@ -1,5 +1,7 @@
 """Elementwise products keep the promise of a sum, and large ones are never formed."""
 
+import copy
+import pickle
 import warnings
 from unittest import mock
 
@@ -143,10 +145,40 @@ def test_repeated_products_cancel_exactly(rng):
     assert error(((x + y) * (x - y) - x**2).round(1e-10, rng=0), -(dense(y) ** 2)) < 1e-10
 
 
-def test_a_small_difference_can_be_squared(rng):
+def test_a_small_difference_can_be_squared(rng, tmp_path):
     x, change = smooth(30, 5, rng), 1e-10 * smooth(30, 5, rng)
     y = Tucker(x.core + change.core, x.factors)
     assert ((x - y) ** 2).sum() == pytest.approx(change.norm() ** 2, rel=1e-4, abs=0)
+    save(tmp_path / "square.npz", (x - y) ** 2)
+    for own in ((x - y) ** 2).ttm(np.eye(30), 0), load(tmp_path / "square.npz"):
+        assert error(own.round(1e-4), dense(change) ** 2) < 2e-4
+
+
+@pytest.mark.parametrize("rank", [3, 8])
+def test_single_precision_waits_until_the_terms_have_cancelled(rng, rank):
+    x = smooth(20, rank, rng).astype(np.float32)
+    y = Tucker(x.core + 1e-4 * draw(rng, x.ranks, np.float32), x.factors)
+    v, matrix = draw(rng, 20, np.float32), draw(rng, (20, 20), np.float32)
+    a, b = dense(x), dense(y)
+    for ours, expected in [
+        ((x - y) * v, (a - b) * v),
+        ((x - y).sum(0), (a - b).sum(0)),
+        ((x * (x - y) * v).sum(0), (a * (a - b) * v).sum(0)),
+        ((x * (x - y)).ttm(matrix, 2), (a * (a - b)) @ matrix.T),
+    ]:
+        z = ours.round(1e-5, rng=0)
+        assert z.dtype == np.float32 and error(z, expected) < 1e-5
+    assert error((x * y).ttm(np.eye(20), 0).round(1e-12, rng=0), a * b) < 1e-12
+
+
+def test_an_operator_on_a_cubic_and_a_partial_sum_keep_moderate_ranks(rng):
+    u = smooth(40, 8, rng)
+    image = (u**3).ttm(np.eye(40), 1)
+    assert max(image.ranks) <= 15 * 8 and error(image.round(1e-12, rng=0), dense(u) ** 3) < 1e-12
+    p, q = (random_tucker(rng, (40,) * 3, (10, 10, 1)) for _ in "pq")
+    partial = (p**2 * q**2).sum(0)
+    assert partial.ranks == (1, 1)
+    np.testing.assert_allclose(partial.to_dense(), ((dense(p) * dense(q)) ** 2).sum(0))
 
 
 @pytest.mark.parametrize("method", ["auto", "adaptive"])
@@ -205,6 +237,8 @@ def test_nesting_has_a_limit_and_shared_operands_are_visited_once(rng):
     for _ in range(60):
         u = u * u
     np.testing.assert_allclose(u.transpose().to_dense(), np.ones((2, 2)))
+    assert len(repr(u)) < 200 and len(pickle.dumps(u)) < 20_000
+    np.testing.assert_allclose(copy.deepcopy(u).to_dense(), np.ones((2, 2)))
     with pytest.raises(ValueError, match="round the expression"):
         u**32
 
@@ -215,8 +249,10 @@ def test_range(rng):
         big, small = 1e200 * own, 1e-200 * own
         weighted = TuckerSum([big], [1e-200])
         assert error((weighted * weighted).round(1e-9, rng=0), dense(own) ** 2) < 1e-9
-        with pytest.raises(ValueError, match="beyond the range"):
-            (big * big).round()
+        assert error((small * small * 1e300).round(1e-9, rng=0), 1e-100 * dense(own) ** 2) < 1e-9
+        for evaluate in (big * big).round, (big * big).sum:
+            with pytest.raises(ValueError, match="beyond the range"):
+                evaluate()
         with pytest.raises(ValueError, match="below the range"):
             (small * small).round()
     assert (x * (0 * x)).round().ranks == (1, 1, 1)

@@ -65,10 +65,10 @@ def test_tables_in_the_docs_are_those_of_the_recorded_run():
 LAYERS = [
     "_cgroups _console _resources _files",
     "kernels",
-    "_checks _indices",
+    "_checks _indices _matvec",
     "summation",
     "expressions",
-    "_array_methods _chain _foreign _matvec _parts _pickling",
+    "_array_methods _chain _foreign _parts _pickling",
     "tucker",
     "concatenation rounding",
     "solvers",

@@ -84,6 +84,14 @@ def test_a_pickled_cookie_solution_keeps_its_samples():
     np.testing.assert_allclose(field_at(x, [20]), [2, 4])
 
 
+def test_a_pickled_product_opens():
+    """It holds a nested product, and one in single precision that has met a matrix."""
+    nested, mapped = pickle.loads((DATA / "products.pickle").read_bytes())
+    np.testing.assert_allclose(nested.to_dense(), (MATRIX - 2) * MATRIX**2)
+    np.testing.assert_allclose(mapped.to_dense(), MATRIX[::-1] ** 2, rtol=1e-6)
+    assert mapped.dtype == np.float32
+
+
 def test_tensors_pickled_with_one_array_of_factors_open():
     x, total = pickle.loads((DATA / "tensors-flat.pickle").read_bytes())
     np.testing.assert_array_equal(dense(x), MATRIX)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from functools import partial
 from numbers import Integral, Number
 from typing import Any
 
@@ -12,7 +11,6 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from . import _checks, _indices
-from ._matvec import applied
 from .expressions import contracting, entries, measures, number_types, rank_one, rearranging
 from .expressions.nodes import Expression
 from .kernels.multilinear import Array
@@ -139,7 +137,8 @@ class ArrayMethods:
         """
         chosen = _indices.distinct_modes(modes, self.ndim, "mode")
         given = _checks.in_order(vectors, "vectors")
-        if given and isinstance(given[0], Number | np.generic):
+        is_one_array = len(chosen) == 1 < len(given) and isinstance(vectors, np.ndarray)
+        if is_one_array or (given and isinstance(given[0], Number | np.generic)):
             given = [vectors]
         if len(given) != len(chosen):
             advice = "give one for each" + ", or name the modes" * (modes is None)
@@ -166,8 +165,8 @@ class ArrayMethods:
                 f"mode {mode} has size {self._shape[mode]}, so the matrix needs that many columns; "
                 f"its shape is {matrix.shape}"
             )
-        maps = {int(mode) % self.ndim: partial(applied, matrix)}
-        return self._adopt(contracting.with_factors_mapped(self._expression(), [maps]))
+        row = {int(mode) % self.ndim: matrix}
+        return self._adopt(contracting.with_matrices_applied(self._expression(), [row]))
 
     def conj(self) -> Any:
         """Return the complex conjugate."""
@@ -190,7 +189,7 @@ class ArrayMethods:
         return self._adopt(number_types.cast(part, real))
 
     def astype(self, dtype: DTypeLike) -> Any:
-        """Return it in single or double precision, real or complex.
+        """Return it in single or double precision, real or complex. Each term of a sum is cast.
 
         As in NumPy, a cast from complex to real warns, and keeps the real part.
         """

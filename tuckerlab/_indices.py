@@ -54,9 +54,17 @@ def require_within(indices: Array, size: int, mode: int) -> None:
             raise IndexError(f"index {index} is out of bounds for mode {mode}, of size {size}")
 
 
+def as_floats(value: Any, name: str) -> Array:
+    """Return a finite array; integers get the least precision that NumPy would promote them to."""
+    array = numeric_array(value, name)
+    if array is not value and isinstance(value, np.ndarray) and value.dtype.kind in "biu":
+        return array.astype(np.promote_types(value.dtype, np.float32))
+    return array
+
+
 def vector_for(value: Any, size: int, mode: int) -> Array:
     """Return a finite vector with one entry per slice of a mode."""
-    vector = numeric_array(value, f"the vector for mode {mode}")
+    vector = as_floats(value, f"the vector for mode {mode}")
     if vector.shape != (size,):
         raise ValueError(
             f"mode {mode} has size {size}, so its vector needs shape ({size},), not {vector.shape}"

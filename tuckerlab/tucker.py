@@ -18,7 +18,7 @@ from ._indices import is_array
 from ._parts import checked_outer, checked_term
 from ._pickling import State, restore, state_of
 from ._resources import format_bytes
-from .expressions import arithmetic, measures, rank_one
+from .expressions import arithmetic, listing, measures, rank_one
 from .expressions.functionals import functionals_of
 from .expressions.nodes import ONE, Expression, Node, Pair, Product
 from .expressions.rounding import round_expression
@@ -185,9 +185,7 @@ class Tucker(_Arithmetic):
         fields = restore(self, state, ["_core", "_columns", "_rows"])
         if "_rows" in fields:  # from release 0.1.0, which kept an array per mode
             fields["_columns"] = np.concatenate(fields["_rows"], axis=None)
-        core, columns = (
-            np.require(fields[n], None, ["C", "A", "W"]) for n in ("_core", "_columns")
-        )
+        core, columns = _checks.writable(fields["_core"]), _checks.writable(fields["_columns"])
         self._hold(Term(core, columns, layout_of(self._shape, core.shape)), self.info)
 
     def _expression(self) -> Expression:
@@ -303,14 +301,10 @@ class TuckerProduct(_Arithmetic):
         return Expression((self._term,), ONE)
 
     def __getstate__(self) -> dict[str, Any]:
-        if isinstance(node := self._term, Pair):
-            return {"cores": node.cores, "rows": node.rows, "dtype": node.dtype}
-        sides = [node.left] if node.left is node.right else [node.left, node.right]
-        return {"operands": list(map(sum_of, sides))}
+        return {"nodes": listing.listed(self._term)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        sides = [operand._expression() for operand in state.get("operands", [])]
-        self._term = Product(sides[0], sides[-1]) if sides else Pair(**state)
+        self._term = listing.from_list(state["nodes"])
         self._shape = self._term.shape
 
     def __repr__(self) -> str:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import is_finite, numeric_array
-from .._indices import along_one_mode
+from .._checks import is_finite
+from .._indices import along_one_mode, as_floats
 from ..kernels.multilinear import Array
 from . import rank_one
 from .nodes import Expression, Product
@@ -44,9 +44,7 @@ def beside_array(expression: Expression, array: Any) -> tuple[Expression, Expres
 
 def _broadcast(expression: Expression, array: Any) -> tuple[Expression, Array, int]:
     """Return the expression, the array as a vector of the same length, and its mode."""
-    values = numeric_array(array, "the array")
-    if values is not array and hasattr(array, "dtype") and array.dtype.kind in "biu":
-        values = values.astype(np.promote_types(array.dtype, np.float32))  # as NumPy promotes them
+    values = as_floats(array, "the array")
     shape = expression.shape
     mode = along_one_mode(values.shape, shape)
     if values.size == shape[mode]:

@@ -71,10 +71,10 @@ def _with_dense_products(flat: Flat, options: Options) -> Flat:
     shape = next(iter(chosen))[0].shape
     if not _fits(len(chosen) * (math.prod(shape) + sum(n * n for n in shape)), flat, options):
         return flat
-    items = {
-        (isinstance(item, tuple) and item in chosen and as_dense(*item)) or item: weight
-        for item, weight in flat.items.items()
-    }
+    items: dict[Item, complex] = {}
+    for item, weight in flat.items.items():
+        dense = as_dense(*item) if isinstance(item, tuple) and item in chosen else None
+        items[dense or item] = weight
     return flat._replace(items=items)
 
 

@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._resources import TooLargeError
+from .._resources import TooLargeError, format_bytes
 from ..kernels.multilinear import Array, frobenius, multi_ttm, squared_norms
 from ..summation.norm import norm_of_sum
 from ..summation.terms import Sum, Term, equilibrated
-from .flat import Flat, Item, entries_to_form, formed_sum, partly_formed
-from .nodes import ONE, Expression, Product, in_double
+from .flat import Flat, Item, entries_to_form, partly_formed
+from .nodes import ONE, Expression, Pair, Product, in_double
+from .pairs import written_out
 
 _MOST_PAIRS = 2**18  # from one product of sums: a minute's work, or a gigabyte
 _BYTES_PER_PAIR = 2**12
@@ -49,22 +50,20 @@ def expand(expression: Expression, policy: Policy | None = None) -> Flat:
     return _Expansion(policy).flat(expression, expression.dtype)
 
 
-def without_products(expression: Expression) -> Sum:
-    """Return the same sum in Tucker terms, with products formed in double precision."""
-    return Sum(*expression) if expression.is_plain else formed_sum(expand(expression))
-
-
 class _Expansion:
     """One run of `expand`. It remembers operands, which a power such as ``x**4`` repeats."""
 
     def __init__(self, policy: Policy | None) -> None:
         self._policy = policy
         self._operands: dict[int, _Operand] = {}
+        self._terms: dict[Pair, Term] = {}
 
     def flat(self, expression: Expression, dtype: np.dtype[Any]) -> Flat:
         items: dict[Item, complex] = {}
         slack = 0.0
         for node, weight in zip(expression.terms, expression.weights.tolist(), strict=True):
+            if type(node) is Pair and node.cores[1].size == 1:
+                node = self._as_term(node)
             if type(node) is not Product:
                 items[node] = items.get(node, 0) + weight
                 continue
@@ -78,6 +77,12 @@ class _Expansion:
             cheapest = min(items, key=entries_to_form)
             items = {item: w for item, w in items.items() if w} or {cheapest: 0.0}
         return Flat(items, dtype, slack)
+
+    def _as_term(self, pair: Pair) -> Term:
+        """Write out a pair that is no larger for it; only once, so that repeats merge."""
+        if pair not in self._terms:
+            self._terms[pair], _ = written_out(pair)
+        return self._terms[pair]
 
     def _operand(self, expression: Expression) -> _Operand:
         if len(expression.terms) == 1 and type(term := expression.terms[0]) is Term:
@@ -114,7 +119,11 @@ def _rounded(flat: Flat, policy: Policy) -> _Operand:
     try:
         term, error = policy.round_operand(flat)
     except TooLargeError as refusal:
-        refusal.args = (f"An operand of a product does not compress enough. {refusal}",)
+        refusal.args = (
+            "An operand of a product does not compress enough at the accuracy that the product "
+            f"needs: an array of {format_bytes(refusal.needed)} does not fit. Round it yourself "
+            "first, as in (x * y).round(tol, max_rank=...) * z.",
+        )
         raise
     return _Operand({term: 1.0}, flat.slack + error)
 

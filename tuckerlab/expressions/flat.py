@@ -56,7 +56,9 @@ def partly_formed(
     for item, weight in flat.items.items():
         if not isinstance(item, Term) and (chosen is None or chosen(item)):
             term = small_product(*item) if isinstance(item, tuple) else None
-            item = term or written_out(as_pair(item, flat.dtype))
+            if term is None:
+                term, weight = written_out(as_pair(item, flat.dtype), weight)
+            item = term
         items[item] = weight
     return Flat(items, flat.dtype, flat.slack)
 

@@ -46,7 +46,7 @@ def functionals_of(tensors: Sequence[Expression]) -> Functionals:
 
 def _significant_parts(term: Term) -> list[Term]:
     """Return the real and the imaginary part, or the only one that is more than roundoff."""
-    parts = [to_roundoff(part) for part in real_and_imaginary(Expression([term])) if part]
+    parts = [to_roundoff(part) for part in filter(None, real_and_imaginary(Expression([term])))]
     least = _ROUNDOFF * frobenius(term.core)
     return [part for part in parts if frobenius(part.core) > least]
 

@@ -17,6 +17,7 @@ from ..summation.small import SMALL_ENTRIES
 from ..summation.terms import Sum, Term
 from .flat import Flat, FlatTerms, entries_to_form, formed_sum
 from .nodes import ONE, Expression, in_double
+from .pairs import OUT_OF_RANGE
 from .rounding import expand_to_roundoff, round_flat
 
 # What rounding leaves out is orthogonal to the rest, so this changes a norm by its square.
@@ -44,9 +45,12 @@ def inner(left: Expression, right: Expression) -> Any:
         return inner_of_sums(Sum(*left), Sum(*right))
     work = in_double(np.promote_types(left.dtype, right.dtype))
     ours, theirs = (expand_to_roundoff(side)._replace(dtype=work) for side in (left, right))
-    if _entries(ours) > _entries(theirs):
-        return _inner(theirs, ours).conjugate()
-    return _inner(ours, theirs)
+    is_swapped = _entries(ours) > _entries(theirs)
+    with np.errstate(over="ignore", invalid="ignore"):
+        product = _inner(theirs, ours).conjugate() if is_swapped else _inner(ours, theirs)
+    if not np.isfinite(product):
+        raise ValueError(OUT_OF_RANGE)
+    return product
 
 
 def singular_values(expression: Expression) -> list[Array]:

@@ -14,6 +14,7 @@ from ..summation.terms import Term, widest_dtype
 
 ONE = np.ones(1)  # the weights of a lone term
 _PLAIN = frozenset([Term])
+_HIGHEST_RANK = 10**18  # that is reported; each squaring would double its digits
 _DEEPEST = 64  # products within products; the work on them is recursive
 
 # Per mode, matrices whose column-wise Kronecker product is the transposed factor.
@@ -56,7 +57,8 @@ class Product:
     def ranks(self) -> tuple[int, ...]:
         """The shape that the core would have."""
         if self._ranks is None:
-            self._ranks = tuple(map(operator.mul, self.left.ranks, self.right.ranks))
+            ranks = map(operator.mul, self.left.ranks, self.right.ranks)
+            self._ranks = tuple([min(rank, _HIGHEST_RANK) for rank in ranks])
         return self._ranks
 
 

@@ -9,9 +9,10 @@ import numpy as np
 from .._resources import require_memory
 from ..kernels.multilinear import Array, divided, norms, ttm
 from ..summation.terms import Term, equilibrated, term_from_rows
-from .flat import Flat, formed_sum
 from .mapping import Parts, leaf_of, mapped, parts_of
-from .nodes import Expression, Leaf, Node, Pair, Product, joined
+from .nodes import Expression, Leaf, Node, Pair, Product, in_double, joined
+
+_ADVICE = "Use (x + x.conj()) / 2 instead."
 
 # None stands for a part that is zero.
 Split = tuple[Expression | None, Expression | None]
@@ -56,6 +57,17 @@ def stored(term: Term, dtype: np.dtype[Any]) -> Term:
     return term.astype(dtype)
 
 
+def standing_for(term: Term, dtype: np.dtype[Any]) -> Leaf:
+    """Return a term of a sum, computed in double precision, as one of `dtype` that loses nothing.
+
+    The terms may cancel, so single precision has to wait until they have been added.
+    """
+    if dtype == in_double(dtype):
+        return term.astype(dtype)
+    unit = np.ones((1,) * term.core.ndim)
+    return Pair((term.core, unit), tuple(zip(term.rows)), dtype)
+
+
 def with_unit_columns(term: Term) -> Term:
     """Return the term in double precision, with all of its scale in the core."""
     (core,), stacks = equilibrated(term)
@@ -90,32 +102,39 @@ def real_and_imaginary(expression: Expression) -> Split:
             (a, b), (c, d) = of_sum(node.left), of_sum(node.right)
             real = _combined([(_times(a, c), 1), (_times(b, d), -1)])
             return real, _combined([(_times(a, d), 1), (_times(b, c), 1)])
-        if isinstance(node, Pair):
-            terms, weights, _ = formed_sum(Flat({node: 1.0}, node.dtype))
-            return of_sum(Expression([stored(terms[0].scaled(weights[0]), node.dtype)]))
-        real_term, imaginary_term = _split_term(node)
-        return Expression([real_term]), Expression([imaginary_term])
+        return _split_leaf(node)
 
     return of_sum(expression)
 
 
 def _times(left: Expression | None, right: Expression | None) -> Expression | None:
-    return left and right and Expression([Product(left, right)])
+    return None if left is None or right is None else Expression([Product(left, right)])
 
 
 def _combined(weighted: list[tuple[Expression | None, float]]) -> Expression | None:
-    present = [(part, weight) for part, weight in weighted if part and weight]
+    present = [(part, weight) for part, weight in weighted if part is not None and weight]
     return joined(*zip(*present)) if present else None
 
 
-def _split_term(term: Term) -> tuple[Term, Term]:
-    """A factor ``A + iB`` is ``[A, B]`` times ``[I; iI]``, and the core takes up the latter."""
-    complex_modes = [mode for mode, matrix in enumerate(term.rows) if matrix.imag.any()]
-    needed = term.core.nbytes * 2 ** len(complex_modes)
-    require_memory(needed, "The core of a real part", "Use (x + x.conj()) / 2 instead.", copies=2)
-    core: Array = term.core
-    rows = [matrix.real for matrix in term.rows]
-    for mode in complex_modes:
-        core = np.concatenate([core, 1j * core], axis=mode)
-        rows[mode] = np.concatenate([rows[mode], term.rows[mode].imag])
-    return term_from_rows(core.real.copy(), rows), term_from_rows(core.imag.copy(), rows)
+def _split_leaf(leaf: Leaf) -> Split:
+    """A factor ``A + iB`` is ``[A, B]`` times ``[I; iI]``, and its core takes up the latter."""
+    parts = parts_of(leaf)
+    cores, rows = list(parts.cores), []
+    for mode, matrices in enumerate(parts.rows):
+        real = [matrix.real for matrix in matrices]
+        for side, matrix in enumerate(matrices):
+            if matrix.imag.any():
+                require_memory(2 * cores[side].nbytes, "The core of a real part", _ADVICE, copies=3)
+                cores[side] = np.concatenate([cores[side], 1j * cores[side]], axis=mode)
+                real[side] = np.concatenate([matrix.real, matrix.imag])
+        rows.append(tuple(real))
+
+    def with_cores(*own: Array) -> Expression:
+        contiguous = [core.copy() for core in own]
+        return Expression([leaf_of(Parts(contiguous, tuple(rows), np.finfo(leaf.dtype).dtype))])
+
+    if len(cores) == 1:
+        return with_cores(cores[0].real), with_cores(cores[0].imag)
+    g, h = cores
+    real_part = joined([with_cores(g.real, h.real), with_cores(g.imag, h.imag)], [1.0, -1.0])
+    return real_part, joined([with_cores(g.real, h.imag), with_cores(g.imag, h.real)], [1.0, 1.0])

@@ -13,7 +13,7 @@ from .._resources import require_memory
 from ..kernels.kronecker import add_kron_ttm, kron_mttkrp, largest_partial
 from ..kernels.multilinear import CHUNK, TINY, Array, divided, frobenius, khatri_rao, multi_ttm
 from ..summation.terms import Term, equilibrated, term_from_rows
-from .nodes import Pair
+from .nodes import Pair, in_double
 
 ROUND_FIRST = "Round the product first, or its operands to lower ranks."
 OUT_OF_RANGE = "a product is beyond the range of float64; rescale its operands"
@@ -29,13 +29,15 @@ def pair_of(left: Term, right: Term, dtype: np.dtype[Any]) -> Pair:
     return Pair((core[0], other_core[0]), both, dtype)
 
 
-def written_out(pair: Pair) -> Term:
-    """Return a pair as a term. The caller has checked the memory."""
+def written_out(pair: Pair, weight: complex = 1.0) -> tuple[Term, complex]:
+    """Return a weighted pair as a term and its weight. The caller has checked the memory."""
     unit, sizes = _at_unit_scale(pair)
     (left, right), rows = unit.cores, list(map(khatri_rao, unit.rows))
+    left = left.astype(np.result_type(left, in_double(pair.dtype)))
     if all(_MODERATE < size < 1 / _MODERATE for size in sizes):
-        return term_from_rows(np.kron(math.prod(sizes) * left, right), rows)
-    return functools.reduce(Term.scaled, sizes, term_from_rows(np.kron(left, right), rows))
+        return term_from_rows(np.kron(math.prod(sizes) * left, right), rows), weight
+    term = term_from_rows(np.kron(left, right), rows)  # the weight may make up for such a scale
+    return functools.reduce(Term.scaled, [*sizes, weight], term), 1.0
 
 
 def as_dense(left: Term, right: Term) -> Term | None:

@@ -11,9 +11,9 @@ from .._checks import is_finite
 from ..kernels.multilinear import Array
 from ..summation.terms import Term, layout_of, tightened
 from .entries import block
-from .expanding import without_products
 from .nodes import Expression, in_double
 from .number_types import stored
+from .rounding import without_products
 
 
 def outer(vectors: Sequence[Array], dtype: np.dtype[Any]) -> Term:

@@ -12,7 +12,7 @@ from ..kernels.multilinear import Array, divided
 from ..summation.terms import Term
 from .mapping import Parts, leaf_of, mapped, parts_of
 from .nodes import Expression, Leaf, in_double, joined
-from .number_types import stored, with_unit_columns
+from .number_types import standing_for, stored, with_unit_columns
 
 
 def transposed(expression: Expression, axes: Sequence[int]) -> Expression:
@@ -70,7 +70,8 @@ def scaled_along(expression: Expression, vector: Array, mode: int) -> Expression
 
     def change(leaf: Leaf) -> Leaf:
         if isinstance(leaf, Term):
-            return _scaled_term(leaf, vector, mode)
+            wide = _scaled_term(leaf.astype(in_double(leaf.dtype)), vector, mode)
+            return standing_for(wide, np.promote_types(leaf.dtype, vector.dtype))
         (left, right), (first, *others) = leaf.cores, leaf.rows[mode]
         peak = np.array(np.abs(vector).max() or 1, float)  # the scale of a pair stays in its cores
         parts = Parts([left * peak, right], leaf.rows, np.promote_types(leaf.dtype, vector.dtype))

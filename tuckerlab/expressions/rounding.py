@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -41,6 +42,7 @@ _OPERAND_NOISE = 4 * NOISE  # of its terms: their roundoff, and the most that is
 _FORMED, _PAIRS = 2**11, 2**8
 _FORMED_AT_LAST, _PAIRS_AT_LAST = 2**20, 2**12
 _FORMED_FOR_MEASURES = 2**15
+_HARMLESS_SLACK = 100 * NOISE  # of the products' sizes; slack is a worst case, and far too high
 
 
 def round_expression(expression: Expression, options: Options) -> Result:
@@ -71,6 +73,23 @@ def round_expressions(expressions: Sequence[Expression], options: Options) -> li
 def expand_to_roundoff(expression: Expression) -> Flat:
     """Return a flat sum in which operands have lost at most their roundoff; always the same."""
     return expand(expression, _Operands(Options(rng=0)).policy(0.0, _FORMED_FOR_MEASURES, _PAIRS))
+
+
+def expand_for_good(expression: Expression) -> Flat:
+    """Return a flat sum that will stand for the expression, with no record of its slack.
+
+    So an operand is rounded only where that is lost in the roundoff of the products themselves, or
+    is more accurate than multiplying it out.
+    """
+    flat = expand_to_roundoff(expression)
+    if not flat.slack or flat.slack <= _HARMLESS_SLACK * FlatTerms(flat).term_norms.total[0]:
+        return flat
+    return expand(expression, _Operands(Options(rng=0)).policy(0.0, sys.maxsize, sys.maxsize))
+
+
+def without_products(expression: Expression) -> Sum:
+    """Return the same sum in Tucker terms, with products formed in double precision."""
+    return Sum(*expression) if expression.is_plain else formed_sum(expand_for_good(expression))
 
 
 def round_flat(flat: Flat, options: Options) -> Result:
@@ -152,7 +171,7 @@ def _round_with_slack(
             return result
     flat = expand(expression, operands.policy(0.0, _FORMED_AT_LAST, _PAIRS_AT_LAST))
     result, budget = attempt(flat)
-    # What is left is a worst case of roundoff, about 100 times its usual effect.
+    # What is left is a worst case of roundoff, far above its usual effect.
     if flat.slack <= budget:
         return result
     norm = frobenius(result.term.core)

@@ -19,8 +19,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import in_order, weight_vector
-from ..expressions.expanding import without_products
 from ..expressions.nodes import formed_entries
+from ..expressions.rounding import without_products
 from ..kernels.multilinear import Array, frobenius
 from ..summation.adaptive import adaptive_sum
 from ..summation.finish import unstack

@@ -18,8 +18,8 @@ import numpy as np
 from .._console import printable
 from .._files import atomic_write
 from .._resources import TooLargeError
-from ..expressions.expanding import without_products
 from ..expressions.nodes import Expression
+from ..expressions.rounding import without_products
 from ..kernels.multilinear import EPS
 from ..tucker import Tucker, TuckerSum, expression_of, sum_of
 from .choice import chosen_tensor

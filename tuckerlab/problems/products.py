@@ -28,8 +28,8 @@ def smooth(n: int, rank: int, rng: Any = None, order: int = 3, decay: float = 0.
 def inverse_powers(n: int = 400, tol: float = 1e-8) -> list[Tucker]:
     """Return ``1 / (x + y + z)`` and its square root on the grid ``0.1 · (1, ..., n)``.
 
-    The example is from Kressner and Periša, "Recompression of Hadamard products of tensors in Tucker
-    format" (2017).
+    The example is from Kressner and Periša, "Recompression of Hadamard products of tensors in
+    Tucker format" (2017).
     """
     grid = 0.1 * np.arange(1, n + 1)
     total = reduce(np.add.outer, [grid] * 3)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import scipy.sparse
 
 from .._checks import numeric_array
-from .._matvec import applied, is_operator
-from ..expressions.contracting import with_factors_mapped
+from .._matvec import is_operator
+from ..expressions.contracting import with_matrices_applied
 from ..tucker import TuckerSum, expression_of, sum_of
 
 
@@ -67,11 +66,10 @@ class KroneckerOperator:
                     f"mode {mode}: the operator's matrices are {shape[0]} x {shape[1]}, "
                     f"but the tensor has size {size}"
                 )
-        maps = [
-            {mode: partial(applied, entry) for mode, entry in enumerate(row) if entry is not None}
-            for row in self._rows
+        rows = [
+            {k: entry for k, entry in enumerate(row) if entry is not None} for row in self._rows
         ]
-        return sum_of(with_factors_mapped(expression_of(total), maps))
+        return sum_of(with_matrices_applied(expression_of(total), rows))
 
     def __repr__(self) -> str:
         sizes = ", ".join("any" if s is None else f"{s[0]} x {s[1]}" for s in self._shapes)
