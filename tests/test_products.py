@@ -114,6 +114,17 @@ def test_a_dense_product_is_used_only_where_it_hides_no_roundoff(rng):
         (cancelling * y).round(1e-10, rng=0)
 
 
+def test_ranks_far_above_the_mode_size_take_little_memory(rng):
+    x = random_tucker(rng, (2,), (12,))
+
+    def work():
+        assert error((x**4).round(1e-10, rng=0), dense(x) ** 4) < 1e-10
+        assert (x**4).norm() == pytest.approx(np.linalg.norm(dense(x) ** 4))
+
+    work()
+    assert peak_bytes(work) < 10e6  # the Gram matrix of 12⁴ columns has 3 GB
+
+
 def test_an_operand_of_rank_one_only_scales(rng):
     x, y = random_tucker(rng, (50,) * 3, (40,) * 3), random_tucker(rng, (50,) * 3, (1,) * 3)
     for method in "auto", "adaptive":

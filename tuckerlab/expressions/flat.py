@@ -34,10 +34,16 @@ class Flat(NamedTuple):
 
 
 def entries_to_form(item: Item) -> int:
-    """Return the entries that an item adds to memory when it is written as one term."""
+    """Return the entries that an item adds to memory when it is written as one term.
+
+    Where one rank is far above the others, the Gram matrix of its factor counts instead.
+    """
     if isinstance(item, tuple):
-        return product_layout(item[0].layout, item[1].layout).entries
-    return formed_entries(item.shape, item.ranks) if isinstance(item, Pair) else 0
+        layout = product_layout(item[0].layout, item[1].layout)
+        return max(layout.entries, layout.widest**2)
+    if isinstance(item, Pair):
+        return max(formed_entries(item.shape, item.ranks), max(item.ranks) ** 2)
+    return 0
 
 
 def as_pair(item: tuple[Term, Term] | Pair, dtype: np.dtype[Any]) -> Pair:
