@@ -131,6 +131,8 @@ def test_an_operand_of_rank_one_only_scales(rng):
         with mock.patch.object(rounding, "FlatTerms", side_effect=AssertionError):
             z = (y * x).round(1e-10, method=method, rng=0)
         assert z.ranks == (y * x).ranks == x.ranks and error(z, dense(x) * dense(y)) < 1e-10
+    with mock.patch.object(rounding, "FlatTerms", side_effect=AssertionError):
+        assert error((x * y * y).round(1e-10), dense(x) * dense(y) ** 2) < 1e-10
 
 
 @pytest.mark.parametrize("method", ["lazy", "eager", "kron", "krp", "direct"])

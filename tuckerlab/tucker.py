@@ -25,10 +25,11 @@ from .expressions.rounding import round_expression
 from .kernels.multilinear import Array
 from .summation.dense import compress
 from .summation.inner import inner_of_terms
+from .summation.norm import norm_of_sum
 from .summation.options import Options
 from .summation.roundoff import warn_of_roundoff
 from .summation.span import Functionals
-from .summation.terms import Result, Term, layout_of
+from .summation.terms import Result, Sum, Term, layout_of
 
 
 @dataclass(frozen=True, slots=True)
@@ -247,6 +248,10 @@ class Tucker(_Arithmetic):
     def nbytes(self) -> int:
         """The bytes that the core and the factors hold."""
         return self._term.core.nbytes + self._term.columns.nbytes
+
+    def norm(self) -> float:
+        """Return the Frobenius norm, with no dense tensor."""
+        return norm_of_sum(Sum((self._term,), ONE))  # the shortest way, for a solver's inner loop
 
     def to_tensorly(self) -> Any:
         """Return a copy as TensorLy's ``TuckerTensor``, in its current backend."""

@@ -60,7 +60,7 @@ def product_reliability(
 
 
 def product_benchmark(trials: int = 21, seed: int = 0) -> pd.DataFrame:
-    """Hold products and `conserve` against their targets. It takes minutes, and 4 GB.
+    """Hold products and `conserve` against their targets. The rivals take minutes.
 
     The rivals are `textbook`, the peers that are installed, and our own ``method="direct"``. All of
     them form the product. Small cases run on one thread.

@@ -24,10 +24,9 @@ def over_array(expression: Expression, array: Any) -> Expression:
     expression, vector, mode = _broadcast(expression, array)
     if not vector.all():
         raise ZeroDivisionError(f"the array is zero at index {abs(vector).argmin()} of mode {mode}")
+    dtype = np.promote_types(vector.dtype, np.finfo(expression.dtype).dtype)
     with np.errstate(all="ignore"):
-        inverse = 1 / vector.astype(
-            np.promote_types(vector.dtype, np.finfo(expression.dtype).dtype)
-        )
+        inverse = 1 / vector.astype(dtype)
     if not is_finite(inverse):
         raise ValueError(f"the array's reciprocal is beyond the range of {inverse.dtype}")
     return scaled_along(expression, inverse, mode)

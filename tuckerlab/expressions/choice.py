@@ -13,7 +13,7 @@ from ..kernels.compiled import NARROW
 from ..summation.options import Options
 from ..summation.small import SMALL_ENTRIES
 from ..summation.terms import Term, product_layout
-from .flat import FORMED_COPIES, Flat, Item, entries_to_form, partly_formed
+from .flat import FORMED_COPIES, Flat, Item, entries_to_form, only_scales, partly_formed
 from .nodes import in_double
 from .pairs import as_dense
 
@@ -26,7 +26,7 @@ _PER_DENSE_ENTRY, _SKETCH_OVERHEAD = 600, 3e7
 def with_quick_products_written(flat: Flat, options: Options) -> Flat:
     """Write out what ``"auto"`` rounds faster that way; for ``"adaptive"``, only rescalings."""
     if options.method == "adaptive":
-        return partly_formed(flat, _only_scales, options.max_bytes)
+        return partly_formed(flat, only_scales, options.max_bytes)
     entries = sum(map(entries_to_form, flat.items))
     if entries <= SMALL_ENTRIES and _fits(entries, flat, options):
         return partly_formed(flat)
@@ -35,7 +35,7 @@ def with_quick_products_written(flat: Flat, options: Options) -> Flat:
         narrow = set()
 
     def is_formed(item: Item) -> bool:
-        return item in narrow or _only_scales(item) or entries_to_form(item) <= _ALWAYS_FORMED
+        return item in narrow or only_scales(item) or entries_to_form(item) <= _ALWAYS_FORMED
 
     with suppress(TooLargeError):
         flat = partly_formed(flat, is_formed, options.max_bytes)
@@ -49,11 +49,6 @@ def _fits(entries: int, flat: Flat, options: Options) -> bool:
     except TooLargeError:
         return False
     return entries <= _MOST_WRITTEN
-
-
-def _only_scales(item: Item) -> bool:
-    """Tell whether a product has an operand of rank 1, and so the other's ranks."""
-    return isinstance(item, tuple) and min(term.layout.widest for term in item) == 1
 
 
 def _suits_the_kernel(item: Item) -> bool:

@@ -17,7 +17,7 @@ from .._resources import TooLargeError, format_bytes
 from ..kernels.multilinear import Array, frobenius, multi_ttm, squared_norms
 from ..summation.norm import norm_of_sum
 from ..summation.terms import Sum, Term, equilibrated
-from .flat import Flat, Item, entries_to_form, partly_formed
+from .flat import Flat, Item, entries_to_form, only_scales, partly_formed
 from .nodes import ONE, Expression, Pair, Product, in_double
 from .pairs import written_out
 
@@ -93,10 +93,11 @@ class _Expansion:
         return self._operands[id(expression)]
 
     def _without_products(self, flat: Flat) -> _Operand:
-        entries = sum(map(entries_to_form, flat.items))
+        products = [item for item in flat.items if type(item) is not Term]
+        entries = sum(entries_to_form(item) for item in products if not only_scales(item))
         if self._policy and entries > self._policy.most_entries:
             return _rounded(flat, self._policy)
-        terms: Any = partly_formed(flat).items if entries else flat.items
+        terms: Any = partly_formed(flat).items if products else flat.items
         return _Operand(terms, flat.slack)
 
     def _shortened(

@@ -46,6 +46,11 @@ def entries_to_form(item: Item) -> int:
     return 0
 
 
+def only_scales(item: Item) -> bool:
+    """Tell whether a product has an operand of rank 1, and so the other's ranks."""
+    return isinstance(item, tuple) and min(term.layout.widest for term in item) == 1
+
+
 def as_pair(item: tuple[Term, Term] | Pair, dtype: np.dtype[Any]) -> Pair:
     """Return a product as a `Pair`, which stands for `dtype` unless it is one already."""
     return pair_of(*item, dtype) if isinstance(item, tuple) else item

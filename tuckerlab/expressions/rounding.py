@@ -33,7 +33,7 @@ _THREADED_CORE = 2**14  # entries of an operand's core, from which a second BLAS
 # Rounded operands may move the sum by the first share of its budget, and its own rounding gets the
 # second. The rest allows for the norm being that of the moved sum.
 _OPERANDS_SHARE, _OWN_SHARE = 0.05, 0.9
-_FIRST_OPERAND_TOL = 1e-4  # times tol; the bound on a product's entries is often 100 times too high
+_FIRST_OPERAND_TOL = 1e-4  # times tol, which leaves room for a loose bound on the entries
 _OPERAND_TOL_UNDER_ATOL = 1e-10  # where there is no tol to go by
 _TIGHTEST = 64 * EPS  # an operand is rounded to roundoff, where it would need less than this
 _OPERAND_NOISE = 4 * NOISE  # of its terms: their roundoff, and the most that is cut with it
@@ -132,6 +132,7 @@ class _Operands:
 
     @cached_property
     def _rng(self) -> np.random.Generator:
+        """Made only if needed, as that would slow a small sum. The sum then draws from it too."""
         generator = np.random.default_rng(self.options_after.rng)
         self.options_after = replace(self.options_after, rng=generator)
         return generator

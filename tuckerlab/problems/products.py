@@ -38,11 +38,9 @@ def inverse_powers(n: int = 400, tol: float = 1e-8) -> list[Tucker]:
 
 def moments(n: int, width: float = 6.0) -> list[Any]:
     """Return the tensors that give mass, momentum and energy on a cube of n³ velocities."""
-    v, one = np.linspace(-width, width, n), np.ones(n)
-    along = [
-        lambda f, k=k: Tucker.outer([f if k == j else one for j in range(3)]) for k in range(3)
-    ]
-    return [along[0](one), *[own(v) for own in along], sum(own(v**2) for own in along)]
+    speeds = np.meshgrid(*[np.linspace(-width, width, n)] * 3, indexing="ij", sparse=True)
+    one = Tucker.outer([np.ones(n)] * 3)
+    return [one, *[v * one for v in speeds], sum(v**2 * one for v in speeds)]
 
 
 class HardProduct(NamedTuple):
@@ -83,7 +81,7 @@ class _Draw:
         return Tucker(x.core, [window[:, None] * factor for factor in x.factors])
 
     def apart(self) -> list[Tucker]:
-        """Return two bumps whose product is 1e-5 to 1e-60 times their norms."""
+        """Return two bumps whose product is tiny beside their norms."""
         width = np.sqrt(2 * 0.6**2 * self.order / (self.rng.uniform(5, 60) * np.log(10)))
         return [self.bump(centre, width) for centre in (-0.6, 0.6)]
 

@@ -74,10 +74,8 @@ def within_max_rank(result: Result, options: Options) -> Result:
     if options.conserve is None or options.max_rank is None:
         return result
     shape, dtype = result.term.layout.shape, result.term.core.dtype
-    span, limits = (
-        span_for(options, shape, dtype),
-        _checks.rank_limits(options.max_rank, len(shape)),
-    )
+    span = span_for(options, shape, dtype)
+    limits = _checks.rank_limits(options.max_rank, len(shape))
     if not (span and limits and _exceeds(result.term.core.shape, limits)):
         return result
     wide = _widened(result.term.astype(span.cores.dtype), span, NOISE)
