@@ -234,6 +234,14 @@ def test_high_powers_and_long_sums_round_their_operands(rng):
         (sum(terms) ** 2).round(method="lazy")
 
 
+def test_a_recurrence_does_not_double_its_terms_for_ever(rng):
+    u = start = smooth(10, 2, rng)
+    v, w = (Tucker.outer(rng.uniform(0.5, 1, (3, 10))) for _ in "vw")
+    for _ in range(24):
+        u = u * v + u * w
+    assert error(u.round(1e-6, rng=0), dense(start) * (dense(v) + dense(w)) ** 24) < 1e-6
+
+
 def test_sums_that_do_not_compress_are_multiplied_out(rng):
     terms = [random_tucker(rng, (40,) * 8, (1,) * 8) for _ in range(20)]
     assert (sum(terms) ** 2).sum() == pytest.approx(sum(terms).inner(sum(terms)))

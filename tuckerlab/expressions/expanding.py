@@ -21,8 +21,8 @@ from .flat import Flat, Item, entries_to_form, only_scales, partly_formed
 from .nodes import ONE, Expression, Pair, Product, in_double
 from .pairs import written_out
 
-_MOST_PAIRS = 2**18  # from one product of sums: a minute's work, or a gigabyte
-_BYTES_PER_PAIR = 2**12
+_MOST_PAIRS = 2**18  # from one product of sums
+_BYTES_PER_PAIR = 2**12  # a guess, for `TooLargeError.needed`
 # Multiplying out two sums squares their cancellation. Below this share of their terms, it shows.
 _CANCELLED = 1e-2
 _CALL_OVERHEAD = 2**15  # operations that take as long as handling one more pair
@@ -35,7 +35,7 @@ class Policy(NamedTuple):
     # Returns the flat sum as one term in double precision, and a bound on the difference.
     round_operand: Callable[[Flat], tuple[Term, float]]
     most_entries: int  # of the products within an operand that are formed instead
-    most_pairs: int  # from two sums, that are multiplied out instead
+    most_pairs: int  # within an operand, or from two sums, that are kept apart instead
 
 
 class _Operand(NamedTuple):
@@ -95,8 +95,9 @@ class _Expansion:
     def _without_products(self, flat: Flat) -> _Operand:
         products = [item for item in flat.items if type(item) is not Term]
         entries = sum(entries_to_form(item) for item in products if not only_scales(item))
-        if self._policy and entries > self._policy.most_entries:
-            return _rounded(flat, self._policy)
+        policy = self._policy
+        if policy and (entries > policy.most_entries or len(products) > policy.most_pairs):
+            return _rounded(flat, policy)
         terms: Any = partly_formed(flat).items if products else flat.items
         return _Operand(terms, flat.slack)
 
