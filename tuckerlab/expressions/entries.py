@@ -12,7 +12,7 @@ from ..kernels.kronecker import add_kron_ttm, kron_dots
 from ..kernels.multilinear import CHUNK, Array, khatri_rao
 from ..summation.dense import expand, require_dense
 from ..summation.terms import Term, equilibrated, term_from_rows
-from .nodes import Expression, Leaf, Pair, Product, in_double
+from .nodes import Expression, Pair, Product, in_double, weighted
 from .pairs import as_matrices, normalised, require_work_space
 
 _MOST_POINTS = 2**14  # at a time
@@ -21,34 +21,26 @@ _MOST_POINTS = 2**14  # at a time
 def block(expression: Expression, key: Any) -> Any:
     """Return ``dense[key]``, where lists of indices select independently in each mode."""
     indices = _per_mode(key, len(expression.shape))
-
-    def of_leaf(leaf: Leaf, weight: complex) -> Array:
-        if isinstance(leaf, Pair):
-            return _pair_block(leaf, weight, indices)
-        return _term_block(_weighted(leaf, weight), indices)
-
-    return _evaluated(expression, of_leaf).astype(expression.dtype, copy=False)[()]
+    values = _evaluated(expression, indices, _term_block, _pair_block)
+    return values.astype(expression.dtype, copy=False)[()]
 
 
 def at_points(expression: Expression, points: Array) -> Array:
     """Return one entry for each row of indices."""
     values = np.empty(len(points), expression.dtype)
     for at in range(0, len(points), _MOST_POINTS):
-        values[at : at + _MOST_POINTS] = _at_some(expression, points[at : at + _MOST_POINTS])
+        some = slice(at, at + _MOST_POINTS)
+        values[some] = _evaluated(expression, points[some], _term_points, _pair_points)
     return values
 
 
-def _at_some(expression: Expression, points: Array) -> Array:
-    def of_leaf(leaf: Leaf, weight: complex) -> Array:
-        if isinstance(leaf, Pair):
-            return _pair_points(leaf, weight, points)
-        return _term_points(_weighted(leaf, weight), points)
-
-    return _evaluated(expression, of_leaf)
-
-
-def _evaluated(expression: Expression, of_leaf: Callable[[Leaf, complex], Array]) -> Array:
-    """Add and multiply the leaves' entries, as NumPy would, in double precision."""
+def _evaluated(
+    expression: Expression,
+    where: Any,
+    of_term: Callable[[Term, Any], Array],
+    of_pair: Callable[[Pair, complex, Any], Array],
+) -> Array:
+    """Add and multiply the leaves' entries at `where`, as NumPy would, in double precision."""
     operands: dict[int, Array] = {}  # those with products of their own, which powers repeat
 
     def of_operand(operand: Expression) -> Array:
@@ -66,18 +58,15 @@ def _evaluated(expression: Expression, of_leaf: Callable[[Leaf, complex], Array]
                 require_dense(left.shape, work)
                 part = np.asarray(np.multiply(left, right, dtype=work))
                 part *= weight
+            elif isinstance(node, Pair):
+                part = np.asarray(of_pair(node, weight, where), work)
             else:
-                part = np.asarray(of_leaf(node, weight), work)  # each checks the memory left
+                part = np.asarray(of_term(weighted(node, weight), where), work)
             result = part if result is None else np.add(result, part, out=result)
         assert result is not None
         return result
 
     return of_sum(expression)
-
-
-def _weighted(term: Term, weight: complex) -> Term:
-    double = term.astype(in_double(term.dtype))
-    return double if weight == 1 else double.scaled(weight)
 
 
 def _per_mode(key: Any, order: int) -> tuple[Any, ...]:

@@ -18,7 +18,7 @@ from ..kernels.multilinear import Array, frobenius, multi_ttm, squared_norms
 from ..summation.norm import norm_of_sum
 from ..summation.terms import Sum, Term, equilibrated
 from .flat import Flat, Item, entries_to_form, only_scales, partly_formed
-from .nodes import ONE, Expression, Pair, Product, in_double
+from .nodes import ONE, Expression, Pair, Product, in_double, weighted
 from .pairs import written_out
 
 _MOST_PAIRS = 2**18  # from one product of sums
@@ -154,12 +154,8 @@ def _add_pairs(
             key = (theirs, ours) if (theirs, ours) in items else (ours, theirs)
             product = weight * (our_weight * their_weight)
             if our_weight and their_weight and weight and not _MODERATE < abs(product) < math.inf:
-                key, product = (_scaled(ours, our_weight), _scaled(theirs, their_weight)), weight
+                key, product = (weighted(ours, our_weight), weighted(theirs, their_weight)), weight
             items[key] = items.get(key, 0) + product
-
-
-def _scaled(term: Term, weight: complex) -> Term:
-    return term.astype(in_double(term.dtype)).scaled(weight)
 
 
 def _cancels(operand: _Operand, dtype: np.dtype[Any]) -> bool:

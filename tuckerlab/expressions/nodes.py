@@ -116,6 +116,12 @@ def in_double(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.promote_types(dtype, np.float64)
 
 
+def weighted(term: Term, weight: complex) -> Term:
+    """Return a multiple of a term in double precision."""
+    double = term.astype(in_double(term.dtype))
+    return double if weight == 1 else double.scaled(weight)
+
+
 def formed_entries(shape: Sequence[int], ranks: Sequence[int]) -> int:
     """Return the entries of a core and its factors."""
     return math.prod(ranks) + sum(map(operator.mul, shape, ranks))

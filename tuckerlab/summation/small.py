@@ -82,9 +82,7 @@ def small_inner(left: Term, right: Term) -> Any:
     ours, theirs = left.layout, right.layout
     if ours.entries * theirs.widest + theirs.entries * ours.widest > _MOST_PAIR_WORK:
         return None
-    work = left.core.dtype
-    if work is not right.core.dtype or (work is not _REAL and work is not _COMPLEX):
-        left, right, work = _in_double(left, right)
+    left, right, work = _in_double(left, right)
     if (kernels := compiled.load(work.kind == "c")) is None:
         return None
     product = kernels.inner(
@@ -98,9 +96,7 @@ def small_product(left: Term, right: Term) -> Term | None:
     layout = product_layout(left.layout, right.layout)
     if layout.entries - layout.ends[-1] > _MOST_NARROW_CORE_ENTRIES:
         return None
-    work = left.core.dtype
-    if work is not right.core.dtype or (work is not _REAL and work is not _COMPLEX):
-        left, right, work = _in_double(left, right)
+    left, right, work = _in_double(left, right)
     if (kernels := compiled.load_arithmetic(work.kind == "c")) is None:
         return None
     product = Term(np.empty(layout.ranks, work), np.empty(layout.ends[-1], work), layout)
@@ -113,7 +109,11 @@ def small_product(left: Term, right: Term) -> Term | None:
 
 
 def _in_double(left: Term, right: Term) -> tuple[Term, Term, np.dtype[Any]]:
-    work = np.result_type(left.dtype, right.dtype, _REAL)
+    """Return two terms in one type that the kernels take, and that type."""
+    work = left.core.dtype
+    if work is right.core.dtype and (work is _REAL or work is _COMPLEX):
+        return left, right, work
+    work = np.result_type(work, right.core.dtype, _REAL)
     return left.astype(work), right.astype(work), work
 
 
