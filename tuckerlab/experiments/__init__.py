@@ -2,6 +2,7 @@
 
 from .claims import claims_table
 from .cookie import cookie_benchmark, cookie_fields, cookie_mesh, cookie_timings
+from .cubic_baselines import cubic_baselines
 from .growth import exponents, scaling
 from .hard_sums import oversampling_effect, reliability
 from .small_sums import small_benchmark
@@ -19,6 +20,7 @@ __all__ = [
     "cookie_fields",
     "cookie_mesh",
     "cookie_timings",
+    "cubic_baselines",
     "eager_ranks",
     "exponents",
     "low_rank_timings",

@@ -14,13 +14,14 @@ import pandas as pd
 
 from .._resources import TooLargeError
 from ..problems.cookie import CookieProblem, field_at, mean_and_deviation
-from ..solvers.gmres import Iteration
+from ..solvers.gmres import Iteration, Solution
 from ..tucker import Tucker
 from .measure import Row, format_sizes, interleaved, peak_bytes, refusal, timed
 from .resume import resumable
 from .speed import targets_table
+from .variants import variant
 
-# The paper's settings, as its results show them: see docs/reproduction.md.
+# The paper's settings, but for `final_tol`: see the departures in docs/reproduction.md.
 PAPER_SETTINGS: dict[str, Any] = {"tol": 1e-5, "maxiter": 20, "inner_tol": 1e-7, "final_tol": 1e-7}
 
 
@@ -37,6 +38,7 @@ def cookie_timings(
     budget_seconds: float = 240.0,
     seed: int = 0,
     cache: Path | None = None,
+    repeat_seconds: float = math.inf,
     **options: Any,
 ) -> pd.DataFrame:
     """Measure Figure 4: a row per number of samples, method, trial and iteration.
@@ -44,25 +46,31 @@ def cookie_timings(
     Rows hold the iteration's ``estimate`` and ranks (``rank_0``, ...). The last row of a solve
     has ``final`` set, and adds its ``seconds``, true ``residual`` and largest ``ranks``.
 
-    A case gets `budget_seconds`: further trials run only while they fit, and a solve that
-    outlasts it, or outgrows the memory, says so in ``status``. Finished cases are saved in
-    `cache`. `options` change `PAPER_SETTINGS`.
+    Every method gets `budget_seconds` for a case. A solve that outlasts them, if only in its last
+    sum, or that outgrows the memory, says so in ``status`` and has no time. Further trials run
+    while they fit in the budget and in `repeat_seconds`. Finished cases are saved in `cache`.
+    `options` change `PAPER_SETTINGS`; the column ``relax`` repeats that option of `gmres`.
     """
     options, rows = PAPER_SETTINGS | options, []
     for method in methods:  # warm up
-        problem.solve(4, method=method, maxiter=3, rng=seed)
+        _solve(problem, 4, method, maxiter=3, rng=seed)
     for count in samples:
         for method in methods:
             case: Row = {"samples": count, "method": method, "trials": trials, "seed": seed}
-            case |= {"budget": budget_seconds, "options": options}
+            case |= {"budget": budget_seconds, "repeat": repeat_seconds, "options": options}
             measure = partial(_trials, problem, **case)
             rows += resumable(cache, case | {"system": _fingerprint(problem)}, measure)
-    return pd.DataFrame(rows)
+    return pd.DataFrame(rows).assign(relax=options.get("relax", True))
+
+
+def _solve(problem: CookieProblem, samples: int, name: str, **options: Any) -> Solution:
+    with variant(name) as method:
+        return problem.solve(samples, method=method, **options)
 
 
 def _trials(
     problem: CookieProblem, samples: int, method: str, trials: int, seed: int, budget: float,
-    options: dict[str, Any],
+    repeat: float, options: dict[str, Any],
 ) -> list[Row]:  # fmt: skip
     def watch(step: Iteration) -> None:
         if step.seconds > budget:
@@ -74,10 +82,12 @@ def _trials(
         case = {"samples": samples, "method": method, "trial": trial, "status": "ok"}
         try:
             result, seconds = timed(
-                problem.solve, samples, method=method, rng=[seed, trial], callback=watch, **options
+                _solve, problem, samples, method, rng=[seed, trial], callback=watch, **options
             )
             if isinstance(result.error, TooLargeError):
                 raise result.error
+            if seconds > budget:
+                raise _OverBudgetError(f"over {budget:g} s: after the last iteration")
         except (TooLargeError, _OverBudgetError) as error:
             status = refusal(error) if isinstance(error, TooLargeError) else str(error)
             return rows or [case | {"status": status, "final": True}]
@@ -86,7 +96,8 @@ def _trials(
         rows[-1] |= {"final": True, "seconds": seconds, "residual": result.residual}
         rows[-1] |= {"iterations": len(result.history), "ranks": format_sizes(largest)}
         rows[-1]["max_rank"] = max(largest)
-        if (spent := spent + seconds) + seconds > budget:
+        spent += seconds
+        if spent + seconds > min(budget, repeat):
             break
     return rows
 

@@ -10,9 +10,10 @@ from typing import Any, TypeVar
 
 from .._resources import TooLargeError, format_bytes
 from ..kernels import compiled
-from ..rounding import relative_error, round_sum
+from ..rounding import relative_error
 from ..summation.roundoff import collected_roundoff
 from ..tucker import Tucker
+from .variants import round_by
 
 T = TypeVar("T")
 Row = dict[str, Any]
@@ -80,28 +81,30 @@ def measure_sum(
 ) -> list[Row]:
     """Warm a method up, then return one row per timed trial, each with its own test matrices.
 
-    `errors` names the error columns and the sums that they are taken against; by default
-    ``error``, against the terms. `options` go to `round_sum`. A method that is refused for lack
-    of memory gives a single row, whose ``status`` says what it needs.
+    `method` may be one of the `variants`. `errors` names the error columns and the sums that they
+    are taken against; by default ``error``, against the terms. `options` go to `round_sum`. A
+    method that is refused for lack of memory gives a single row, whose ``status`` says what it
+    needs.
     """
     rows = []
     compiled.load(is_complex=terms[0].dtype.kind == "c")
     with collected_roundoff():  # the error columns say more than a warning
         try:
-            peak = peak_bytes(round_sum, terms, method=method, rng=seed, **options)
+            peak = peak_bytes(round_by, method, terms, rng=seed, **options)
         except TooLargeError as error:
             return [{"method": method, "trial": 0, "status": refusal(error)}]
         runs = [
-            timed(round_sum, terms, method=method, rng=[seed, 1 + trial], **options)
+            timed(round_by, method, terms, rng=[seed, 1 + trial], **options)
             for trial in range(trials)
         ]
     for trial, (z, seconds) in enumerate(runs):
-        assert z.info is not None
         row: Row = {"method": method, "trial": trial, "status": "ok", "seconds": seconds}
         for name, reference in ({"error": terms} if errors is None else errors).items():
             with suppress(TooLargeError):  # the check can need a larger core than the sum did
                 row[name] = relative_error(reference, z)
         row |= {"ranks": format_sizes(z.ranks), "max_rank": max(z.ranks), "peak_mib": peak / 2**20}
-        row |= {"sketch_sizes": format_sizes(z.info.sketch_sizes), "ran": z.info.method}
-        rows.append(row | {f"{name}_seconds": z.info.timings.get(name, 0.0) for name in STAGES})
+        if z.info is not None:  # the literal baseline has none
+            row |= {"sketch_sizes": format_sizes(z.info.sketch_sizes), "ran": z.info.method}
+            row |= {f"{name}_seconds": z.info.timings.get(name, 0.0) for name in STAGES}
+        rows.append(row)
     return rows

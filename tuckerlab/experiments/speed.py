@@ -16,12 +16,14 @@ from ..rounding import relative_error, round_sum
 from ..tucker import Tucker
 from .measure import Row, format_sizes, interleaved, peak_bytes, refusal, timed
 from .peers import PEERS, installed_peers
+from .variants import round_by
 
 Target = tuple[str, str, str, float, float]
 
 TOL = 1e-6
 _OURS = ("auto", "adaptive", "direct", "krp", "kron", "lazy")
 _ALL = (*_OURS, *PEERS)
+_SMALL = (*_OURS, "auto, uncompiled", *PEERS)  # where `auto` runs compiled
 _TRAINS = ("t3toolbox", "tntorch")
 _LONG = tuple(name for name in _ALL if name != "tntorch tree")  # too slow on long modes
 
@@ -35,10 +37,10 @@ WORKLOADS: dict[str, tuple[Callable[..., list[Tucker]], tuple[str, ...]]] = {
     "cancellation": (lambda rng: cancelling_sum(rng=rng)[0], _ALL),
     "d-1000": (partial(low_rank_sum, 1000), ("auto",)),
     "d-10000": (partial(low_rank_sum, 10000), ("auto",)),
-    "small": (partial(decaying_sum, 9, n=100, rank=3, directions=5), _ALL),
-    "small-full": (unrelated_sum, _ALL),
+    "small": (partial(decaying_sum, 9, n=100, rank=3, directions=5), _SMALL),
+    "small-full": (unrelated_sum, _SMALL),
     "incompressible": (partial(unrelated_sum, 20, n=300, rank=5), (*_OURS, *_TRAINS, "textbook")),
-    "tiny": (partial(unrelated_sum, 4, n=8), _ALL),
+    "tiny": (partial(unrelated_sum, 4, n=8), _SMALL),
     "high-order": (partial(unrelated_sum, 24, order=5, rank=1), ("auto", *_TRAINS, "textbook")),
 }
 
@@ -60,7 +62,7 @@ def benchmark(
     rows = []
     for name in workloads:
         make, methods = WORKLOADS[name]
-        methods = tuple(m for m in methods if m in _OURS or m in installed_peers())
+        methods = tuple(m for m in methods if m not in PEERS or m in installed_peers())
         measured = _measure(make(rng=seed), methods, trials, seconds_each, seed)
         rows += [{"workload": name, **row} for row in measured]
     return pd.DataFrame(rows)
@@ -88,7 +90,7 @@ def _measure(
             if method in PEERS:
                 call, convert = PEERS[method](terms, TOL, ranks)
             else:
-                call, convert = partial(round_sum, terms, tol=TOL, method=method, rng=seed), None
+                call, convert = partial(round_by, method, terms, tol=TOL, rng=seed), None
             result, seconds = timed(call)
         except TooLargeError as error:
             facts[method], times[method] = {"status": refusal(error)}, [math.nan]

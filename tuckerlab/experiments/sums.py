@@ -37,7 +37,7 @@ def low_rank_timings(
                 terms, method, trials=trials, seed=seed, errors=references, tol=tol,
                 oversampling=oversampling,
             )  # fmt: skip
-            rows += [{"d": d, **row} for row in measured]
+            rows += [{"d": d, "n": n, **row} for row in measured]
             if method == "lazy" and measured[0]["status"] == "ok":
                 references["error_vs_lazy"] = [round_sum(terms, tol=tol, method="lazy")]
     return pd.DataFrame(rows)
@@ -57,7 +57,7 @@ def cancellation_timings(
     terms, target = cancelling_sum(d, n=n, rng=seed)
     options = {"tol": tol, "oversampling": oversampling}
     return pd.DataFrame(
-        row
+        {"d": d, "n": n, **row}
         for method in methods
         for row in measure_sum(
             terms, method, trials=trials, seed=seed, errors={"error": [target]}, **options

@@ -6,7 +6,7 @@ A tensor here is a pair of a real core and a list of factors.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -20,14 +20,21 @@ def round_sum(terms: Sequence[Pair], tol: float) -> Pair:
     return rounded(added(terms), tol)
 
 
-def rounded(x: Pair, tol: float) -> Pair:
+def rounded(x: Pair, tol: float, qr: Literal["reduced", "complete"] = "reduced") -> Pair:
     """Take QR of the factors, then ST-HOSVD by SVD."""
     core, factors = x
-    order, bases = len(factors), []
+    bases = []
     for factor in factors:
-        q, r = np.linalg.qr(factor)
+        q, r = np.linalg.qr(factor, qr)
         core = (core.reshape(len(core), -1).T @ r.T).reshape(*core.shape[1:], -1)
         bases.append(q)
+    return truncated((core, bases), tol)
+
+
+def truncated(x: Pair, tol: float) -> Pair:
+    """Take ST-HOSVD by SVD, of a tensor whose factors are orthonormal."""
+    core, bases = x[0], list(x[1])
+    order = len(bases)
     allowed = tol**2 * np.vdot(core, core) / order
     for mode in range(order):
         u, s, vt = np.linalg.svd(core.reshape(len(core), -1), full_matrices=False)

@@ -20,8 +20,11 @@ from ..tucker import Tucker, TuckerSum, expression_of, tensor_of
 from .measure import Row, format_sizes, interleaved, peak_bytes, timed
 from .resume import resumable
 from .speed import targets_table
+from .variants import LITERAL, literal_sum, variant
 
 XI_MAX = 12.0
+_SLOW = (LITERAL, "block core")  # these get one trial, and forward Euler only
+_BLOCK_CORES_AT_A_TIME = 16  # they are large
 
 
 def transport_speedup(
@@ -44,7 +47,8 @@ def transport_speedup(
     ``later_seconds`` the median of the others. ``error`` is the relative distance from the same
     scheme at a tolerance of 1e-12.
 
-    The method "block core" is a diagnostic: `lazy`, after forming the block-diagonal core densely.
+    Methods round all nodes as one batch, but for the baseline "literal": Algorithms 1 and 2 as
+    printed, a node at a time. "block core" lies between the two: `lazy`, after forming that core.
     """
     cases = [("degree", k, 100) for k in degrees] + [("velocities", 1, n) for n in velocities]
     rows = []
@@ -56,11 +60,13 @@ def transport_speedup(
         case |= {"stepper": "ssprk3" if panel == "ssprk3" else "euler", "methods": list(methods)}
         case |= {"final_time": final_time, "tol": tol, "trials": trials, "seed": seed}
         labels = {"panel": panel, "degree": degree, "velocities": size, "start": start}
+        labels["cells"] = cells
         rows += [labels | row for row in resumable(cache, case, partial(_race, **case))]
     return pd.DataFrame(rows)
 
 
-def _paper_step(scheme: Transport) -> float:
+def paper_step(scheme: Transport) -> float:
+    """Return the time step of Figure 6."""
     return 0.1 * scheme.dx / ((2 * scheme.degree + 1) * scheme.xi_max)
 
 
@@ -68,7 +74,7 @@ def _race(
     scheme: Transport, start: str, stepper: str, methods: list[str], final_time: float,
     tol: float, trials: int, seed: int,
 ) -> list[Row]:  # fmt: skip
-    count = math.ceil(final_time / _paper_step(scheme))
+    count = math.ceil(final_time / paper_step(scheme))
     dt, stored = final_time / count, scheme.initial(six_maxwellians)
     exact = scheme.solve(stored, final_time, dt, stepper=stepper, tol=1e-12, method="direct")
     first = (
@@ -78,22 +84,12 @@ def _race(
     def step(state: State, method: str, rng: Any) -> State:
         old = state
         for keep in STEPPERS[stepper]:
-            sums: list[Any] = scheme.stage_sums(state, dt, old, keep)
-            if method == "block core":
-                state = [
-                    z
-                    for at in range(0, len(sums), 16)  # few at a time: these cores are large
-                    for z in round_sums(
-                        [[_block_core(s)] for s in sums[at : at + 16]], tol=tol, method="lazy"
-                    )
-                ]
-            else:
-                state = round_sums(sums, tol=tol, method=method, rng=rng)
+            state = _round_nodes(scheme.stage_sums(state, dt, old, keep), method, tol, rng)
         return state
 
     rows, warm = [], step(first, "direct", seed)
     for trial, method in itertools.product(range(trials), methods):
-        if method == "block core" and (trial or stepper != "euler"):
+        if method in _SLOW and (trial or stepper != "euler"):
             continue
         state, times, rng = first, [], np.random.default_rng([seed, trial])
         if not trial:
@@ -110,6 +106,19 @@ def _race(
             | {"ranks": format_sizes(np.max([f.ranks for f in state], axis=0).tolist())}
         )
     return rows
+
+
+def _round_nodes(sums: list[TuckerSum], name: str, tol: float, rng: Any) -> State:
+    if name == LITERAL:
+        return [literal_sum(total, tol) for total in sums]
+    if name == "block core":
+        state = []
+        for at in range(0, len(sums), _BLOCK_CORES_AT_A_TIME):
+            formed = [[_block_core(total)] for total in sums[at : at + _BLOCK_CORES_AT_A_TIME]]
+            state += round_sums(formed, tol=tol, method="lazy")
+        return state
+    with variant(name) as method:
+        return round_sums(sums, tol=tol, method=method, rng=rng)
 
 
 def _block_core(total: TuckerSum) -> Tucker:
@@ -141,7 +150,7 @@ def dense_step(scheme: Transport, f: Array, dt: float, out: Array) -> Array:
 def transport_benchmark(seed: int = 0) -> pd.DataFrame:
     """Hold batched sums against their targets, at N_x = 32 and degree 3. Needs 2 GB."""
     scheme, fine = (Transport(3, 32, size, XI_MAX) for size in (100, 1024))
-    dt = _paper_step(scheme)
+    dt = paper_step(scheme)
     state = scheme.solve(scheme.initial(six_maxwellians), 10 * dt, dt, rng=seed)
     sums = scheme.stage_sums(state, dt, state)
     dense = np.stack([f.to_dense() for f in state], axis=1).reshape(100, 32, 4, -1)

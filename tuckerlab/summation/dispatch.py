@@ -21,6 +21,7 @@ from .options import Options
 from .sketches import kron_sum, krp_sum
 from .small import round_small, round_small_batch
 from .stacked import StackedTerms
+from .switches import COMPILED_SUMS
 from .terms import Result, Sum, Term
 
 _FUNCTIONS: dict[str, Callable[[StackedTerms, Job], Rounded]] = {
@@ -41,7 +42,7 @@ def round_one(total: Sum, options: Options) -> Result:
     """Round one sum. Warning of roundoff is left to the caller."""
     if options.method in _MERGING:
         total = total.merged()
-    result = round_small(total, options) if options.method in _COMPILED else None
+    result = round_small(total, options) if _is_compiled(options) else None
     return within_max_rank(result or _round_with_numpy([total], options)[0], options)
 
 
@@ -50,11 +51,15 @@ def round_all(sums: Sequence[Sum], options: Options) -> list[Result]:
     if options.method in _MERGING:
         sums = [total.merged() for total in sums]
     results: list[Result | None] = [None] * len(sums)
-    if options.method in _COMPILED:
+    if _is_compiled(options):
         results = round_small_batch(sums, options)
     left = [total for total, result in zip(sums, results, strict=True) if result is None]
     others = iter(_round_with_numpy(left, options))
     return [within_max_rank(result or next(others), options) for result in results]
+
+
+def _is_compiled(options: Options) -> bool:
+    return options.method in _COMPILED and COMPILED_SUMS.get()
 
 
 def _round_with_numpy(sums: Sequence[Sum], options: Options) -> list[Result]:

@@ -12,6 +12,7 @@ from .finish import Rounded, project, truncate
 from .job import Job
 from .stacked import StackedTerms, gaussian_tests
 from .subranks import effective_ranks, kronecker_subranks
+from .switches import TRIMMED_SKETCH
 
 _ADVICE = 'Use a larger tol, or method="adaptive", which sizes its core by the sum itself.'
 
@@ -26,7 +27,8 @@ def krp_sum(terms: StackedTerms, job: Job) -> Rounded:
         for sketch in sketches:
             sketch[~_first(sizes)] = 0
     with job.stage("bases"):
-        bases = [_numerical_range(sketch) for sketch in sketches]
+        orthonormalise = _numerical_range if TRIMMED_SKETCH.get() else _economy_basis
+        bases = [orthonormalise(sketch) for sketch in sketches]
     result = truncate(terms, project(terms, bases, job, _ADVICE), bases, job, "krp")
     per_mode = [[size] * len(terms.shape) for size in sizes.tolist()]
     return Rounded(result.tensors, "krp", sketch_sizes=per_mode)
