@@ -10,6 +10,7 @@ dependencies:
   - threadpoolctl>=3.5
   - pandas>=2.2
   - holoviews>=1.20
+  - bokeh>=3.5
   - matplotlib>=3.9
   - pillow>=10.0
   - panel>=1.6

@@ -6,9 +6,11 @@ from pathlib import Path
 import pandas as pd
 
 from tuckerlab._files import bundled, write_file
-from tuckerlab.experiments import benchmark_targets, claims_table, summaries
-from tuckerlab.experiments.claims import RULES
+from tuckerlab.experiments import claims_table, summaries
+from tuckerlab.experiments.peers import PEERS
+from tuckerlab.experiments.verdicts import RULES
 from tuckerlab.reproduction.results import read_provenance, read_tables
+from tuckerlab.reproduction.words import words
 
 PRODUCTS = Path(__file__).parent.parent / "benchmarks/recorded"
 
@@ -20,9 +22,96 @@ def markdown(table: pd.DataFrame) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in cells)
 
 
-def measured(table: pd.DataFrame) -> str:
-    """Write what a benchmark measured."""
-    return markdown(summaries.targets(table)[["case", "quantity", "measured"]])
+def claims(tables: dict[str, pd.DataFrame]) -> str:
+    """Write the claims, a table per source."""
+    table = summaries.claims(claims_table(tables)).rename(columns={"explanation": "remark"})
+    parts = []
+    for source, own in table.groupby("source", sort=False):
+        filled = own.drop(columns="source").loc[:, lambda columns: (columns != "").any()]
+        parts.append(f"### {source}\n\n{markdown(filled)}")
+    return "\n\n".join(parts)
+
+
+def departures() -> str:
+    """Write where we depart from the paper."""
+    rows = [
+        (section["name"], what, why)
+        for section in words()["section"]
+        for what, why in section.get("departures", [])
+    ]
+    return markdown(pd.DataFrame(rows, columns=["where", "what we do", "why"]))
+
+
+def peers(runs: pd.DataFrame) -> str:
+    """Write the times of `auto` and the peers, and its gain over the fastest that was accurate."""
+    times = summaries.benchmark(runs).filter(["workload", "auto", *PEERS])
+    gains = summaries.peers(runs)[["workload", "speed-up"]]
+    return markdown(gains.merge(times).rename(columns={"speed-up": "gain"}))
+
+
+def races(table: pd.DataFrame) -> pd.DataFrame:
+    """Split the rows of a benchmark that compare two times into their parts."""
+    times = table["case"].str.extract(r"(?P<work>.*) \((?P<theirs>.*) / (?P<ours>.*)\)$")
+    sides = table["quantity"].str.extract(r"(?P<rival>.*?) / (?P<call>.*)")
+    return times.join(sides).assign(gain=table["measured"].map(summaries.ratio)).dropna()
+
+
+def small_sums(table: pd.DataFrame) -> str:
+    """Write the small calls beside the textbook's."""
+    own = races(table).query("rival == 'textbook'")
+    names = {"call": "call", "work": "size", "theirs": "textbook", "ours": "ours", "gain": "gain"}
+    return markdown(own[list(names)].rename(columns=names))
+
+
+def products(table: pd.DataFrame) -> str:
+    """Write the products' times, a column per rival, and what `conserve` costs."""
+    own = races(table).query("call == 'auto'")
+    times = own.pivot_table("theirs", ["work", "ours"], "rival", "first", sort=False).fillna("")
+    times = times.reset_index().rename(columns={"work": "workload", "ours": "auto"})
+    large = races(table).query("call == 'auto at r = 20'").iloc[0]
+    memory = value(table, "peak memory")
+    kept = table[table["quantity"].str.startswith("with five moments")]["measured"]
+    return (
+        f"{markdown(times)}\n\nAt r = 40 and n = 2,000, `auto` takes {large['theirs']} and "
+        f"{memory} MB. Keeping mass, momentum and energy by `conserve` makes the small sums above "
+        f"{kept.min():.1f} to {kept.max():.1f} times slower."
+    )
+
+
+def value(table: pd.DataFrame, quantity: str) -> str:
+    """Write the first value of a benchmark whose quantity starts with these words."""
+    rows = table[table["quantity"].str.startswith(quantity)]
+    return summaries.number(rows["measured"].iloc[0])
+
+
+def cookie(table: pd.DataFrame) -> str:
+    """Write what the default solver takes on the cookie problem."""
+    three, four = table["case"].str.extract(r"auto: (.*)\)")[0].iloc[[0, -1]]
+    return (
+        f"With three parameters of 128 samples each, a solve takes {three} and "
+        f"{value(table, 'peak memory')} MB. That is {value(table, 'auto / auto')} times its time "
+        f"at 32 samples. Sparse LU at all 2.1 million points would take "
+        f"{value(table, 'sparse LU')} times as long, as estimated from 200 of them. With four "
+        f"parameters a solve takes {four}."
+    )
+
+
+def transport(table: pd.DataFrame) -> str:
+    """Write what a step of the transport solver takes."""
+    ours, dense = re.findall(r": ([^;)]*)", table["case"].iloc[0])
+    return (
+        f"At N_ξ = 100 a step takes {ours}, and the dense one {dense}, which is "
+        f"{value(table, 'dense step')} times as long. A loop over `round_sum` takes "
+        f"{value(table, 'loop over')} times as long as `round_sums`. A run at N_ξ = 1,024 holds "
+        f"{value(table, 'peak memory')} MB."
+    )
+
+
+def running_times(runs: dict[str, dict]) -> str:
+    """Write what each notebook took in the recorded run."""
+    minutes = {name[:2]: [f"{run['seconds'] / 60:.1f}"] for name, run in runs.items()}
+    total = sum(run["seconds"] for run in runs.values()) / 60
+    return markdown(pd.DataFrame({"notebook": ["minutes"], **minutes, "all": f"{total:.0f}"}))
 
 
 def contents() -> dict[str, str]:
@@ -30,21 +119,23 @@ def contents() -> dict[str, str]:
     tables, runs = (read(bundled("data/recorded")) for read in (read_tables, read_provenance))
     run, times = runs["06_scaling"], summaries.benchmark(tables["benchmark"])
     versions = ", ".join(f"{name} {version}" for name, version in run["versions"].items())
-    ours = times.columns[: list(times).index("lazy") + 1]
-    peers = times.drop(columns=ours.drop(["workload", "auto"]))
     return {
-        "claims": f"{markdown(summaries.claims(claims_table(tables)))}\n\n{RULES}",
+        "answer": words()["answer"],
+        "terms": words()["terms"],
+        "claims": claims(tables),
+        "rules": RULES,
+        "departures": departures(),
+        "running_times": running_times(runs),
         "reliability": markdown(summaries.reliability(tables["reliability"])),
         "machine": f"Recorded on {run['date']}: {run['machine']}; {run['blas'][-1]}; {versions}.",
-        "ratios": measured(benchmark_targets(tables["benchmark"])),
-        "times": markdown(times[ours]),
-        "peers": markdown(peers[(peers.iloc[:, 2:] != "").any(axis=1)]),
-        "cookie": measured(tables["cookie_benchmark"]),
+        "times": markdown(times.drop(columns=list(PEERS))),
+        "peers": peers(tables["benchmark"]),
+        "cookie": cookie(tables["cookie_benchmark"]),
         "solves": markdown(summaries.solves(tables["own_solves"])),
         "beside_dense": markdown(summaries.beside_dense(tables["own_speed"])),
-        "transport": measured(tables["transport_benchmark"]),
-        "small": measured(tables["small_benchmark"]),
-        "product_speed": measured(pd.read_csv(PRODUCTS / "product_speed.csv")),
+        "transport": transport(tables["transport_benchmark"]),
+        "small": small_sums(tables["small_benchmark"]),
+        "product_speed": products(pd.read_csv(PRODUCTS / "product_speed.csv")),
         "product_reliability": markdown(pd.read_csv(PRODUCTS / "product_reliability.csv")),
     }
 

@@ -1,4 +1,4 @@
-"""Serve the dashboard and drive it in Chromium; shared by its tests and its benchmark."""
+"""Serve a page and drive it in Chromium; shared by the tests and the dashboard's benchmark."""
 
 import contextlib
 import shutil

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from browser import CHROMIUM, chromium
 from engines import without_numba
 from hypothesis import settings
 
@@ -22,6 +23,15 @@ def outside_data():
     if not folder:
         pytest.skip("set TUCKERLAB_TEST_DATA to the folder of published test data")
     return Path(folder)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if CHROMIUM is None:
+        give_up = pytest.fail if os.environ.get("TUCKERLAB_REQUIRE_BROWSER") else pytest.skip
+        give_up("the browser tests need chromium on PATH")
+    with chromium() as running:
+        yield running
 
 
 @pytest.fixture(scope="module", params=["compiled", "numpy"])

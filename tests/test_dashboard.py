@@ -7,20 +7,11 @@ from pathlib import Path
 import pandas as pd
 import psutil
 import pytest
-from browser import CHROMIUM, Tab, chromium, served, wait_until
+from browser import Tab, served, wait_until
 from panel.io import document
 from playwright.sync_api import expect
 
 SLOW = "?d=200&n=300&rank=12&problem=figure+2&methods=eager"  # far beyond its time budget
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if CHROMIUM is None:
-        give_up = pytest.fail if os.environ.get("TUCKERLAB_REQUIRE_BROWSER") else pytest.skip
-        give_up("the dashboard tests need chromium on PATH")
-    with chromium() as running:
-        yield running
 
 
 @pytest.fixture(scope="module")
@@ -171,7 +162,8 @@ def test_transport_and_paper_views(visit, capsys):
     tab.page.get_by_role("button", name="Paper").click()
     tab.status("Recorded")
     expect(tab.page.locator(".results")).to_contain_text("reproduced")
-    tab.page.locator(".control-figure select").select_option("figure1")
+    tab.page.locator(".control-figure select").select_option("figure4")
+    tab.status("inflates the spatial rank")
     expect(tab.page.locator(".bk-Figure")).to_have_count(4, timeout=30_000)
 
 

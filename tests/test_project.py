@@ -53,6 +53,7 @@ def test_notebooks_are_committed_with_static_images_and_parameters(path):
     cells = nbformat.read(path, 4).cells
     kinds = {kind for c in cells for o in c.get("outputs", []) for kind in o.get("data", {})}
     assert "image/png" in kinds and kinds <= {"image/png", "text/plain", "text/html"}
+    assert "<iframe" not in path.read_text("utf-8"), "run python docs/refresh.py"
     assert sum("parameters" in cell.metadata.get("tags", []) for cell in cells) == 1
 
 

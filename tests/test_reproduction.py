@@ -1,18 +1,19 @@
 import json
-import math
 import re
+import runpy
+from pathlib import Path
 
-import holoviews as hv
 import pandas as pd
 import pytest
+from playwright.sync_api import expect
 
 from tuckerlab._files import bundled
 from tuckerlab.cli import main
-from tuckerlab.experiments import claims_table, low_rank_timings
-from tuckerlab.experiments.claims import verdict
+from tuckerlab.experiments import low_rank_timings
 from tuckerlab.reproduction import runner
 from tuckerlab.reproduction.exhibits import EXHIBITS
-from tuckerlab.reproduction.results import read_tables
+from tuckerlab.reproduction.report import write_report
+from tuckerlab.reproduction.results import read_provenance, write_provenance
 
 
 def test_a_failure_is_named_and_loses_nothing_even_with_a_broken_kernel_registered(
@@ -30,6 +31,8 @@ def test_a_failure_is_named_and_loses_nothing_even_with_a_broken_kernel_register
     assert "failed: 00_quickstart" in capsys.readouterr().err
     assert set(pd.read_csv(out / "figure1.csv").d) == {4, 6}
     assert (out / "figure1.png").read_bytes().startswith(b"\x89PNG")
+    assert (out / "figure1.pdf").read_bytes().startswith(b"%PDF")
+    assert "<iframe" not in (out / "01_low_rank_sum.ipynb").read_text("utf-8")
     assert (out / "00_quickstart.ipynb").exists() and (out / "01_low_rank_sum.ipynb").exists()
     record = json.loads((out / "provenance.json").read_text())["notebooks"]["01_low_rank_sum"]
     assert record["parameters"]["seed"] == 0 and "threads" in record["blas"][0]
@@ -64,47 +67,60 @@ def test_copying_notebooks_keeps_the_users_edits(tmp_path):
     assert {path.stem for path in tmp_path.iterdir()} == set(runner.notebooks())
 
 
-@pytest.mark.parametrize(
-    ("kind", "paper", "values"),
-    [
-        ("speed-up", 100, (70, 60, 1)),
-        ("error", 1e-5, (1e-9, 1e-4, 1e-3)),
-        ("magnitude", 1e-2, (7e-3, 1e-3, 1e-5)),
-        ("size", 130, (140, 80, 40)),
-        ("exponent", 3, (3.1, 2.2, 1)),
-    ],
-)
-def test_verdicts_follow_the_rules(kind, paper, values):
-    assert [verdict(kind, paper, v) for v in values] == ["reproduced", "partly", "not reproduced"]
-
-
-def test_claims_follow_the_measurements():
-    def first_claim(lazy, d=100):
-        runs = pd.DataFrame({"d": d, "method": ["krp", "lazy"], "seconds": [1, lazy]})
-        return claims_table({"figure1": runs}).iloc[0]
-
-    assert (first_claim(90).measured, first_claim(90).verdict) == (90, "reproduced")
-    assert first_claim(0.5).verdict == "not reproduced" and first_claim(0.5).explanation
-    assert first_claim(90, d=20).verdict == "not run" and math.isnan(first_claim(90, 20).measured)
-
-
 def test_a_baseline_that_cannot_fit_is_reported_beside_the_others():
     runs = low_rank_timings([100], ["krp", "lazy"], n=100, order=6, rank=2, trials=1)
     assert dict(zip(runs.method, runs.status)) == {"krp": "ok", "lazy": "needs 7.3 TiB"}
 
 
-def test_recorded_run_answers_every_claim_and_is_labelled_as_recorded(tmp_path):
-    assert main(["reproduce", "--recorded", "--out", str(tmp_path)]) == 0
-    page = (tmp_path / "report.html").read_text("utf-8")
-    assert "Recorded results" in page and ">not run<" not in page
-    assert all((tmp_path / f"figure{number}.png").exists() for number in range(1, 7))
+@pytest.fixture(scope="module")
+def recorded_report(tmp_path_factory):
+    out = tmp_path_factory.mktemp("recorded")
+    assert main(["reproduce", "--recorded", "--out", str(out)]) == 0
+    return out / "report.html"
+
+
+def test_the_recorded_report_is_whole_and_labelled_as_recorded(recorded_report):
+    page = recorded_report.read_text("utf-8")
+    assert (
+        "Recorded results" in page
+        and 'not-run"' not in page
+        and 'not-tested-at-this-size"' not in page
+    )
     assert not re.search(r"""(src|href)=["']?(?!["']?(data:|#))""", page)
-    claims = claims_table(read_tables(bundled("data/recorded")))
-    assert claims[claims.verdict != "reproduced"].explanation.all()
+    assert set(re.findall('href="#([^"]*)"', page)) <= set(re.findall('id="([^"]*)"', page))
+    for name, exhibit in EXHIBITS.items():
+        assert f'id="{name}"' in page
+        if exhibit.plot:
+            assert recorded_report.with_name(f"{name}.png").read_bytes().startswith(b"\x89PNG")
+            assert recorded_report.with_name(f"{name}.pdf").read_bytes().startswith(b"%PDF")
 
 
-@pytest.mark.parametrize("name", [name for name, exhibit in EXHIBITS.items() if exhibit.plot])
-def test_recorded_figures_also_draw_in_the_dashboards_backend(name):
-    plot = EXHIBITS[name].plot(read_tables(bundled("data/recorded"))[name])
-    first = next(iter(plot)) if isinstance(plot, hv.Layout) else plot
-    assert hv.render(first.clone(), backend="bokeh").title.text
+def test_the_report_answers_on_its_first_screen_and_its_links_unfold(browser, recorded_report):
+    page = browser.new_page(viewport={"width": 1366, "height": 768})
+    page.goto(recorded_report.as_uri())
+    for part in (".count", "body > ol", "#contents li:first-child"):
+        expect(page.locator(part)).to_be_in_viewport(ratio=1)
+    page.get_by_text("See the figure.").first.click()
+    expect(page.locator("#figure1_more img")).to_be_in_viewport()
+
+
+def test_the_recorded_pictures_are_of_todays_tables_and_plots():
+    refresh = runpy.run_path(str(Path(__file__).parent.parent / "docs/refresh.py"))
+    drawn_from = refresh["DRAWN_FROM"].read_text().strip()
+    assert drawn_from == refresh["sources_digest"](), "run python docs/refresh.py pictures"
+
+
+def test_a_small_run_shows_the_recorded_verdict_and_draws_the_pictures_it_lacks(tmp_path):
+    recorded = bundled("data/recorded")
+    runs = pd.read_csv(recorded / "figure5.csv")
+    runs[runs.cells <= 8].to_csv(tmp_path / "figure5.csv", index=False)
+    name = EXHIBITS["figure5"].notebook
+    write_provenance(tmp_path, {name: read_provenance(recorded)[name] | {"profile": "quick"}})
+    (tmp_path / "figure5.png").write_text("an earlier release's picture, which had no PDF")
+
+    write_report(tmp_path, tmp_path)
+
+    page = (tmp_path / "report.html").read_text("utf-8")
+    beside = 'not tested at this size<small>recorded: <span class="chip reproduced">'
+    assert page.count(beside) == 4
+    assert (tmp_path / "figure5.png").read_bytes().startswith(b"\x89PNG")

@@ -21,7 +21,7 @@ def _reproduce(args: argparse.Namespace) -> int:
     if args.recorded:
         if args.names or args.p:
             raise ValueError("--recorded runs nothing, so it takes no NAME and no -p")
-        report = runner.redraw_recorded(args.out or Path("results/recorded"))
+        report = runner.show_recorded(args.out or Path("results/recorded"))
         say(f"Recorded report: {report}")
         return 0
     args.out = args.out or Path("results")
@@ -77,7 +77,7 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument(
         "--recorded",
         action="store_true",
-        help="redraw the recorded full-size run, with no computing",
+        help="write the report of the recorded full-size run, with no computing",
     )
     sub.add_argument("--out", type=Path, help="folder (default: results, or results/recorded)")
     sub.set_defaults(run=_reproduce)

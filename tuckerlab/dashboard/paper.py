@@ -14,6 +14,7 @@ from .._files import bundled
 from ..experiments import claims_table, summaries
 from ..reproduction.exhibits import EXHIBITS
 from ..reproduction.results import read_provenance, read_tables
+from ..reproduction.words import caption_html
 from .canvas import Canvas
 from .controls import WIDTH, Control
 from .view import table_html, table_pane
@@ -54,13 +55,14 @@ class PaperView:
         if exhibit is None:
             self.table.object = table_html(summaries.claims(claims_table(tables)))
         else:
-            table, title = tables[self.choice.value], exhibit.title
-            self.table.object = table_html(exhibit.summary(table)) if exhibit.summary else ""
-            plot = exhibit.plot(table) if exhibit.plot else hv.Layout()
+            title, summary = exhibit.title, exhibit.summarise(tables)
+            self.table.object = "" if summary is None else table_html(summary)
+            plot = exhibit.draw(tables) if exhibit.plot else hv.Layout()
             panels = list(plot) if isinstance(plot, hv.Layout) else [plot]
         run = read_provenance(folder)[exhibit.notebook if exhibit else "01_low_rank_sum"]
         where = html.escape(f"{run['date']} on {run['machine']}")
-        self.status.object = f"<b>{html.escape(title)}.</b> Recorded, not live: {where}."
+        heading = f"<b>{html.escape(title)}.</b> Recorded, not live: {where}."
+        self.status.object = f"{heading} {caption_html(self.choice.value)}"
         plots = [panel.clone for panel in panels]
         self._drawing = asyncio.ensure_future(self.canvas.show(plots))
 

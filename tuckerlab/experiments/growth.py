@@ -16,7 +16,7 @@ BASE = {"d": 16, "n": 2000, "order": 3, "rank": 2}
 
 def scaling(
     sweeps: Mapping[str, Sequence[int]],
-    methods: Sequence[str] = ("lazy", "kron", "krp", "direct", "direct, uncompiled", "adaptive"),
+    methods: Sequence[str] = ("lazy", "kron", "krp", "direct", "direct uncompiled", "adaptive"),
     *,
     trials: int = 3,
     max_bytes: float = 2**30,

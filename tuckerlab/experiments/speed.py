@@ -23,7 +23,7 @@ Target = tuple[str, str, str, float, float]
 TOL = 1e-6
 _OURS = ("auto", "adaptive", "direct", "krp", "kron", "lazy")
 _ALL = (*_OURS, *PEERS)
-_SMALL = (*_OURS, "auto, uncompiled", *PEERS)  # where `auto` runs compiled
+_SMALL = (*_OURS, "auto uncompiled", *PEERS)  # where `auto` runs compiled
 _TRAINS = ("t3toolbox", "tntorch")
 _LONG = tuple(name for name in _ALL if name != "tntorch tree")  # too slow on long modes
 

@@ -7,6 +7,9 @@ from typing import Any
 
 import pandas as pd
 
+from .peers import PEERS
+from .speed import TOL as _BENCHMARK_TOL
+
 
 def seconds(value: float) -> str:
     """Write a time with three digits and a unit.
@@ -20,15 +23,28 @@ def seconds(value: float) -> str:
     return f"{scaled:.3g} {unit}" if scaled < 999 else f"{scaled:.0f} {unit}"
 
 
+def number(value: float) -> str:
+    """Write three digits, or a large number in full.
+
+    >>> number(4e-15), number(73.41), number(7434.2)
+    ('4e-15', '73.4', '7,434')
+    """
+    return f"{value:.3g}" if value < 999 else f"{value:,.0f}"
+
+
 def ratio(value: float) -> str:
     """Write a ratio of times."""
-    return f"{value:.3g}×" if value < 999 else f"{value:,.0f}×"
+    return f"{number(value)}×"
 
 
 def by_method(
     runs: pd.DataFrame, by: Sequence[str] = (), errors: Sequence[str] = ("error",)
 ) -> pd.DataFrame:
-    """Return one row per case and method: median time, its range, speed-up, ranks, errors."""
+    """Return one row per case and method: median time, its range, speed-up, ranks, errors.
+
+    The speed-up is over `lazy`. Where a method also ran uncompiled, "from compiling" is the factor
+    of its speed that it owes to the compiled kernel.
+    """
     rows = []
     for key, case in runs.groupby(list(by), sort=False) if by else [((), runs)]:
         done = case[case["status"] == "ok"]
@@ -43,6 +59,9 @@ def by_method(
             row["range"] = f"{seconds(times.min())} to {seconds(times.max())}"
             if len(baseline):
                 row["speed-up"] = ratio(baseline["seconds"].median() / times.median())
+            uncompiled = done[done["method"] == f"{method} uncompiled"]
+            if len(uncompiled):
+                row["from compiling"] = ratio(uncompiled["seconds"].median() / times.median())
             if "peak_mib" in trials:
                 row["memory"] = f"{trials['peak_mib'].max():.1f} MiB"
             if "iterations" in trials:
@@ -66,9 +85,8 @@ def benchmark(runs: pd.DataFrame) -> pd.DataFrame:
     def cell(trials: pd.DataFrame) -> str:
         if trials["status"].iloc[0] != "ok":
             return str(trials["status"].iloc[0])
-        return seconds(trials["seconds"].median()) + " (missed)" * bool(
-            trials["error"].max() > 1e-6
-        )
+        has_missed = bool(trials["error"].max() > _BENCHMARK_TOL)
+        return seconds(trials["seconds"].median()) + " (missed)" * has_missed
 
     cells = {key: cell(own) for key, own in runs.groupby(["workload", "method"], sort=False)}
     methods = list(dict.fromkeys(runs["method"]))
@@ -80,8 +98,32 @@ def benchmark(runs: pd.DataFrame) -> pd.DataFrame:
 
 def targets(table: pd.DataFrame) -> pd.DataFrame:
     """Format a table of targets."""
-    measured = [f"{value:,.0f}" if value >= 100 else f"{value:.3g}" for value in table["measured"]]
-    return table.assign(measured=measured, met=["met" if met else "missed" for met in table["met"]])
+    met = ["met" if is_met else "missed" for is_met in table["met"]]
+    return table.assign(measured=table["measured"].map(number), met=met)
+
+
+def measured(table: pd.DataFrame) -> pd.DataFrame:
+    """Return what a benchmark measured, but for gains over `lazy`, which the figures give."""
+    table = table[~table["quantity"].str.startswith("lazy /")]
+    return targets(table)[["case", "quantity", "measured"]]
+
+
+def peers(runs: pd.DataFrame) -> pd.DataFrame:
+    """Return per workload of `benchmark` the default method beside its fastest rival."""
+    rows = []
+    valid = runs[(runs["status"] == "ok") & ~(runs["error"] > _BENCHMARK_TOL)]
+    for workload, own in valid.groupby("workload", sort=False):
+        times = own.groupby("method")["seconds"].median()
+        rivals = times[times.index.isin(list(PEERS))]
+        if len(rivals) and "auto" in times:
+            uncompiled = times.get("auto uncompiled")
+            rows.append(
+                {"workload": workload, "auto": seconds(times["auto"])}
+                | {"uncompiled": "" if uncompiled is None else seconds(uncompiled)}
+                | {"fastest peer": rivals.idxmin(), "its time": seconds(rivals.min())}
+                | {"speed-up": ratio(rivals.min() / times["auto"])}
+            )
+    return pd.DataFrame(rows)
 
 
 def reliability(runs: pd.DataFrame) -> pd.DataFrame:
@@ -138,12 +180,29 @@ def transport_speedup(runs: pd.DataFrame) -> pd.DataFrame:
 
 def claims(table: pd.DataFrame) -> pd.DataFrame:
     """Format `claims_table`."""
-    measured = [
-        "" if pd.isna(value) else f"{value:.3g}" + (f" ({case})" if case else "")
-        for value, case in zip(table["measured"], table["case"], strict=True)
-    ]
-    paper = [f"{value:.3g}" for value in table["paper"]]
-    return table.assign(paper=paper, measured=measured).drop(columns="case")
+    signs = table["kind"].map({"at least": "≥ ", "at most": "≤ ", "bound": "at most "}).fillna("")
+
+    def with_cases(values: pd.Series, cases: pd.Series) -> list[str]:
+        return [
+            "" if pd.isna(value) else number(value) + (f" ({case})" if case else "")
+            for value, case in zip(values, cases, strict=True)
+        ]
+
+    return table[["source", "claim"]].assign(
+        paper=signs + table["paper"].map(number),
+        measured=with_cases(table["measured"], table["case"]),
+        beside=with_cases(table["beside"], table["beside_case"]),
+        verdict=table["verdict"],
+        explanation=table["explanation"],
+    )
+
+
+def cubic_baselines(runs: pd.DataFrame) -> pd.DataFrame:
+    """Return per grid the time of `krp`, and how many times as long each baseline takes."""
+    times = runs.pivot_table("seconds", "velocities", "method", "median", sort=False)
+    table = times.drop(columns="krp").div(times["krp"], axis=0).map(ratio)
+    table.insert(0, "time of krp", times["krp"].map(seconds))
+    return table.rename_axis(columns=None).reset_index()
 
 
 def solves(runs: pd.DataFrame) -> pd.DataFrame:

@@ -2,9 +2,9 @@
 
 ``"literal"``
     The paper's Algorithms 1 and 2 line by line, with a dense block core.
-``"auto, uncompiled"`` and ``"direct, uncompiled"``
+``"auto uncompiled"`` and ``"direct uncompiled"``
     These methods on the NumPy kernels that the paper's methods use.
-``"krp, full QR"``
+``"krp full QR"``
     Algorithm 5 with every column of its QR, as printed.
 """
 
@@ -23,9 +23,9 @@ from . import textbook
 
 LITERAL = "literal"
 _SWITCHED = {
-    "auto, uncompiled": ("auto", COMPILED_SUMS),
-    "direct, uncompiled": ("direct", COMPILED_SUMS),
-    "krp, full QR": ("krp", TRIMMED_SKETCH),
+    "auto uncompiled": ("auto", COMPILED_SUMS),
+    "direct uncompiled": ("direct", COMPILED_SUMS),
+    "krp full QR": ("krp", TRIMMED_SKETCH),
 }
 _COPIES_IN_AN_SVD = 5
 

@@ -1,11 +1,16 @@
-"""One function per figure: a DataFrame in, a HoloViews object out."""
+"""One function per figure: a DataFrame in, a HoloViews object out.
+
+`figure1` to `figure6` draw as the paper does; the others add our own panels and methods. In
+JupyterLab each result shows as an interactive plot, and `png` gives a static one.
+"""
 
 from .cookie import cookie, cookie_fields, cookie_mesh
+from .paper import figure1, figure2, figure3, figure4, figure5, figure6
 from .solvers import drift, shock_tube, solution_slice
+from .static import png
 from .studies import benchmark, oversampling, reliability, scaling
-from .style import png
 from .sums import cancellation, eager_ranks, images, low_rank
-from .transport import phase_space, transport_convergence, transport_speedup
+from .transport import cubic_baselines, phase_space, transport_convergence, transport_speedup
 
 __all__ = [
     "benchmark",
@@ -13,8 +18,15 @@ __all__ = [
     "cookie",
     "cookie_fields",
     "cookie_mesh",
+    "cubic_baselines",
     "drift",
     "eager_ranks",
+    "figure1",
+    "figure2",
+    "figure3",
+    "figure4",
+    "figure5",
+    "figure6",
     "images",
     "low_rank",
     "oversampling",

@@ -1,4 +1,4 @@
-"""Figures 3 and 4, and temperature fields."""
+"""The cookie problem: its mesh, its solves, and temperature fields."""
 
 from __future__ import annotations
 
@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import griddata
 
+from .display import displayable
 from .style import curves, grid, speed_ups, styled
 
 SAMPLES = "samples per parameter N"
 
 
 def cookie_mesh(triangles: pd.DataFrame) -> Any:
-    """Plot Figure 3 from `cookie_mesh`: the triangles, and each disc's conductivity."""
+    """Plot `cookie_mesh`: the triangles, and each disc's conductivity."""
     layers, labels = [], []
     for region, own in triangles.groupby("region"):
         corners = own.iloc[:, :6].to_numpy().reshape(-1, 3, 2)
@@ -29,10 +30,9 @@ def cookie_mesh(triangles: pd.DataFrame) -> Any:
             else (0, 0, "σ = 1")
         )
     text = styled(hv.Labels(labels), {}, {"size": 10, "color": "black", "weight": "bold"}, {})
-    options = {"title": f"The domain: {len(triangles)} triangles", "xlim": (-1, 1), "ylim": (-1, 1)}
-    return styled(
-        hv.Overlay([*layers, text]), options, {"fig_inches": 5.5}, {"width": 320, "height": 300}
-    )
+    options = {"title": f"The mesh: {len(triangles)} triangles", "xlim": (-1, 1), "ylim": (-1, 1)}
+    overlay = hv.Overlay([*layers, text])
+    return displayable(styled(overlay, options, {"aspect": "equal"}, {"width": 420, "height": 400}))
 
 
 def krylov_ranks(steps: pd.DataFrame, title: str = "", spatial: bool = True) -> Any:
@@ -49,11 +49,15 @@ def estimates(steps: pd.DataFrame, tol: float, title: str = "") -> Any:
     return curves(steps, "iteration", "estimate", labels, reference=tol)
 
 
+def largest_complete(runs: pd.DataFrame) -> Any:
+    """Return the largest N among those at which the most methods of `cookie_timings` finished."""
+    finished = runs[runs["status"] == "ok"].groupby("samples")["method"].nunique()
+    return finished[finished == finished.max()].index.max()
+
+
 def cookie(runs: pd.DataFrame) -> Any:
-    """Plot Figure 4 from `cookie_timings`; iterations are shown for the largest complete N."""
-    solves = runs[runs["final"]]
-    finished = solves[solves["status"] == "ok"].groupby("samples")["method"].nunique()
-    shown = finished[finished == finished.max()].index.max()
+    """Plot every method of `cookie_timings`; iterations are shown for the largest complete N."""
+    solves, shown = runs[runs["final"]], largest_complete(runs)
     steps, at = runs[runs["samples"] == shown], f" at N = {shown}"
     gain = ("Speed-up over lazy", SAMPLES, "speed-up")
     accuracy = ("True residual", SAMPLES, "relative residual")

@@ -7,6 +7,7 @@ from typing import Any
 import holoviews as hv
 import pandas as pd
 
+from .display import displayable
 from .style import limits, panel, styled
 
 _COLOURS = ("#D99A00", "#D95319", "#0072BD", "#7E2F8E", "#77AC30")
@@ -18,12 +19,13 @@ def solution_slice(points: pd.DataFrame) -> Any:
     values = points.pivot_table("u", "y", "x")
     image = hv.Image((values.columns, values.index, values.to_numpy()), vdims="u", rtol=1e-2)
     title = "Convection-diffusion: the middle slice in z"
-    return styled(
+    picture = styled(
         image,
         {"title": title, "cmap": "inferno", "colorbar": True, "clabel": "u"},
         {},
         {"tools": ["hover"], "toolbar": None, "frame_width": 250, "frame_height": 250},
     )
+    return displayable(picture)
 
 
 def shock_tube(profiles: pd.DataFrame) -> Any:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import io
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import holoviews as hv
@@ -12,7 +11,8 @@ import holoviews.plotting.bokeh
 import holoviews.plotting.mpl
 import numpy as np
 import pandas as pd
-from PIL import Image
+
+from .display import displayable
 
 
 class Style(NamedTuple):
@@ -32,6 +32,12 @@ STYLES = {
     "direct": Style("#7E2F8E", "D", "diamond"),
     "adaptive": Style("#D99A00", "P", "plus"),
     "auto": Style("#222222", "*", "star"),
+    "literal": Style("#35590B", "v", "inverted_triangle"),
+    "auto uncompiled": Style("#909090", "*", "star"),
+    "direct uncompiled": Style("#C9A0D4", "D", "diamond"),
+    "krp full QR": Style("#F0A884", "o", "circle"),
+    "complete QR": Style("#4DBEEE", "s", "square"),
+    "dense": Style("#A2142F", "h", "hex"),
 }
 OTHER = Style("#8A8A8A", "h", "hex")
 
@@ -75,7 +81,8 @@ def level(value: float) -> Any:
     )
 
 
-def _spread(x: Any, low: Any, high: Any, dims: list[str], colour: str) -> Any:
+def spread(x: Any, low: Any, high: Any, dims: list[str], colour: str) -> Any:
+    """Return thin upright bars, for the range of some trials."""
     bars = hv.Segments((x, low, x, high), [*dims, "x_end", "y_end"])
     return styled(bars, {"color": colour}, {"linewidth": 1.5}, {"line_width": 2})
 
@@ -106,12 +113,13 @@ def panel(layers: Sequence[Any], title: str, xlabel: str, ylabel: str, **options
     if options.get("logy"):
         options["yticks"] = _log_ticks(*options["ylim"])
     legend = {"legend_position": "right", "show_grid": True}
-    return styled(
+    overlay = styled(
         hv.Overlay(list(layers) or [hv.Scatter([])]),
         {"title": title, "xlabel": xlabel, "ylabel": ylabel, **legend, **options},
         {"fontsize": {"title": 11, "labels": 10, "ticks": 9, "legend": 9}},
         {"responsive": True, "shared_axes": False, "toolbar": None, "active_tools": []},
     )
+    return displayable(overlay)
 
 
 def curves(
@@ -124,8 +132,13 @@ def curves(
     logy: bool = True,
     reference: float | None = None,
     guide: pd.DataFrame | None = None,
+    legend: Callable[[str], str] = str,
+    covers: Sequence[float] = (),
 ) -> Any:
-    """Plot the median of `y` against `x` per method, with bars from the least to the most."""
+    """Plot the median of `y` against `x` per method, with bars from the least to the most.
+
+    `legend` turns a method into its label, and the vertical axis `covers` these values too.
+    """
     runs = runs.reindex(columns=["method", x, y]).dropna()
     runs = runs[runs[y] > 0] if logy else runs
     layers = []
@@ -135,11 +148,11 @@ def curves(
         colour = STYLES.get(str(method), OTHER).colour
         layers += [
             line(middle, x, y, str(method)),
-            markers(middle, x, [y, "method"], str(method), label=str(method)),
+            markers(middle, x, [y, "method"], str(method), label=legend(str(method))),
         ]
         if (stats["max"] > stats["min"]).any():
-            layers.append(_spread(stats[x], stats["min"], stats["max"], [x, y], colour))
-    shown = [*runs[y], *([reference] if reference else [])]
+            layers.append(spread(stats[x], stats["min"], stats["max"], [x, y], colour))
+    shown = [*runs[y], *covers, *([reference] if reference else [])]
     if guide is not None:
         layers.append(line(guide, x, y, "guide", dashed=True))
         shown += list(guide[y])
@@ -154,6 +167,8 @@ def curves(
         options["xlim"] = (
             (ticks[0] / 1.2, ticks[-1] * 1.2) if logx else (ticks[0] - pad, ticks[-1] + pad)
         )
+    else:  # an empty logarithmic axis cannot be drawn
+        options["logx"] = False
     return panel([*layers, *([level(reference)] if reference else [])], *labels, **options)
 
 
@@ -182,7 +197,7 @@ def bars(
     colours = [STYLES.get(method, OTHER).colour for method in stats.index]
     layers = [boxes(at, 0.66, low, stats["median"], colours, y, alpha=0.35)]
     if (stats["max"] > stats["min"]).any():
-        layers.append(_spread(at, stats["min"], stats["max"], ["position", y], "#333333"))
+        layers.append(spread(at, stats["min"], stats["max"], ["position", y], "#333333"))
     for place, (method, top) in zip(at, stats["median"].items()):
         layers.append(markers([(place, top, method)], "position", [y, "method"], str(method)))
     layers += [level(reference)] if reference else []
@@ -214,47 +229,22 @@ def boxes(
 
 
 def by_position(
-    layers: Sequence[Any], names: Sequence[str], title: str, ylabel: str, **options: Any
+    layers: Sequence[Any],
+    names: Sequence[str],
+    title: str,
+    ylabel: str,
+    **options: Any,
 ) -> Any:
-    """Return a panel whose horizontal axis has one named position per method."""
-    ticks = {"xlim": (-0.6, max(1, len(names)) - 0.4), "xticks": list(enumerate(names)) or None}
-    return panel(layers, title, "method", ylabel, **ticks, **options)
+    """Return a panel whose horizontal axis has one position per name."""
+    labels = [name.replace(" ", "\n", 1) for name in names]
+    ticks = {"xlim": (-0.6, max(1, len(names)) - 0.4), "xticks": list(enumerate(labels)) or None}
+    xlabel = options.pop("xlabel", "method")
+    return panel(layers, title, xlabel, ylabel, **ticks, **options)
 
 
 def grid(panels: Sequence[Any], columns: int = 2) -> Any:
     """Lay panels out in rows, each with its own axes."""
     layout = hv.Layout(list(panels)).cols(columns)
-    return styled(layout, {"shared_axes": False}, {"sublabel_format": ""}, {"toolbar": None})
-
-
-def png(plot: Any) -> bytes:
-    """Render a plot to PNG, with no browser and no display.
-
-    Panels are drawn one by one and then joined, since HoloViews' own Matplotlib layout squashes
-    logarithmic axes.
-    """
-    panels, columns = (list(plot), plot.shape[1]) if isinstance(plot, hv.Layout) else ([plot], 1)
-    pictures = [_draw(one) for one in panels]
-    width, height = (max(picture.size[axis] for picture in pictures) + 8 for axis in (0, 1))
-    sheet = Image.new("RGB", (width * columns, height * -(-len(panels) // columns)), "white")
-    for index, picture in enumerate(pictures):
-        sheet.paste(picture, (width * (index % columns), height * (index // columns)))
-    stream = io.BytesIO()
-    if not plot.traverse(specs=[hv.Image]):  # a palette halves the file, but would band a map
-        sheet = sheet.quantize(256, dither=Image.Dither.NONE)
-    sheet.save(stream, "png", optimize=True)
-    return stream.getvalue()
-
-
-def _draw(plot: Any) -> Image.Image:
-    figure = hv.render(plot, backend="matplotlib")
-    axes = figure.axes[0]
-    if len(figure.axes) == 1 and axes.get_xlabel() != "x":  # maps keep their own proportions
-        figure.set_size_inches(4.9, 3.5)
-        axes.set_aspect("auto")
-        axes.set_axisbelow(True)
-        axes.grid(alpha=0.35)
-        axes.minorticks_off()
-    stream = io.BytesIO()
-    figure.savefig(stream, format="png", dpi=100, bbox_inches="tight")
-    return Image.open(stream)
+    return displayable(
+        styled(layout, {"shared_axes": False}, {"sublabel_format": ""}, {"toolbar": None})
+    )

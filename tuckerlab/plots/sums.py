@@ -1,4 +1,4 @@
-"""Figures 1 and 2."""
+"""Our views of the synthetic sums, and of any one sum."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ TERMS = "number of terms d"
 
 
 def low_rank(runs: pd.DataFrame) -> Any:
-    """Plot Figure 1 from `low_rank_timings`: time, memory, error and rank against d."""
+    """Plot every method of `low_rank_timings`: time, memory, error and rank against d."""
     return grid(
         [
             curves(runs, "d", "seconds", ("Runtime", TERMS, "time (s)")),
@@ -30,7 +30,7 @@ def low_rank(runs: pd.DataFrame) -> Any:
 
 
 def eager_ranks(steps: pd.DataFrame) -> Any:
-    """Plot Figure 2 (a) from `eager_ranks`, with the norm that sets each step's threshold."""
+    """Plot `eager_ranks`, with the norm that sets each step's threshold."""
     ranks = ("Rank under eager rounding", "summation step", "largest rank")
     norm = ("Norm of the partial sum", "summation step", "Frobenius norm")
     return grid(
@@ -39,12 +39,14 @@ def eager_ranks(steps: pd.DataFrame) -> Any:
 
 
 def cancellation(runs: pd.DataFrame) -> Any:
-    """Plot Figure 2 (b) and (c) from `cancellation_timings`."""
+    """Plot every method of `cancellation_timings`: time, memory and error."""
     return grid(
         [
             bars(runs, "seconds", "Runtime", "time (s)"),
+            bars(runs, "peak_mib", "Peak memory beyond the terms", "memory (MiB)"),
             bars(runs, "error", "Error against the exact sum", "relative error"),
-        ]
+        ],
+        columns=1,
     )
 
 

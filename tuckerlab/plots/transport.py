@@ -1,4 +1,4 @@
-"""Figures 5 and 6, and the phase space."""
+"""Our views of the transport problem: convergence, speed, and the phase space."""
 
 from __future__ import annotations
 
@@ -12,10 +12,12 @@ from scipy.interpolate import make_interp_spline
 from .style import curves, grid, speed_ups, styled
 
 _AXES = {"degree": "polynomial degree k", "velocities": "velocity cells Nξ"}
+_GAIN = "speed-up over lazy"
+CASES = ["panel", "degree", "velocities", "start"]  # the columns that name a case of Figure 6
 
 
 def transport_convergence(runs: pd.DataFrame) -> Any:
-    """Plot Figure 5 from `transport_convergence`: a log-log panel per degree."""
+    """Plot `transport_convergence`: a log-log panel per degree."""
     panels = []
     for degree, own in runs.groupby("degree"):
         labels = (f"Degree {degree}; dashed: order {degree + 1}", "cells Nx", "L1 error")
@@ -23,7 +25,7 @@ def transport_convergence(runs: pd.DataFrame) -> Any:
         slope = 0.8 * last["l1_error"] * (last["cells"] / cells) ** (degree + 1)
         guide = pd.DataFrame({"cells": cells, "l1_error": slope})
         panels.append(curves(own, "cells", "l1_error", labels, logx=True, guide=guide))
-    return grid(panels)
+    return grid(panels, columns=3)
 
 
 def phase_picture(frame: pd.DataFrame) -> Any:
@@ -54,23 +56,39 @@ def phase_space(frames: pd.DataFrame) -> Any:
 
 
 def transport_speedup(runs: pd.DataFrame) -> Any:
-    """Plot Figure 6 from `transport_speedup`: its two panels as columns, in several views."""
-    cases = ["panel", "degree", "velocities", "start"]
-    whole, first = (speed_ups(runs, cases, column) for column in ("seconds", "first_seconds"))
+    """Plot every method of `transport_speedup`, with the first step and the start taken apart."""
+    whole, first = (speed_ups(runs, CASES, column) for column in ("seconds", "first_seconds"))
     views = [
-        (whole, "rank 6", "speed_up", "Whole run, from rank 6", "speed-up over lazy"),
-        (first, "rank 6", "speed_up", "First step alone, from rank 6", "speed-up over lazy"),
-        (whole, "rounded", "speed_up", "Whole run, from rounded terms", "speed-up over lazy"),
-        (runs, "rank 6", "seconds", "Runtime, from rank 6", "time (s)"),
-        (runs, "rank 6", "error", "Error, from rank 6", "relative error"),
+        (whole[whole["start"] == "rank 6"], "Whole run, from rank 6"),
+        (first[first["start"] == "rank 6"], "First step alone, from rank 6"),
+        (whole[whole["start"] == "rounded"], "Whole run, from rounded terms"),
     ]
     panels = [
-        curves(
-            table[(table["panel"] == x) & (table["start"] == start)], x, y, (title, label, ylabel),
-            logx=x == "velocities",
-        )
-        for table, start, y, title, ylabel in views
+        curves(own[own["panel"] == x], x, "speed_up", (title, label, _GAIN), logx=x == "velocities")
         for x, label in _AXES.items()
-    ]  # fmt: skip
-    labels = ("SSP-RK3, from rounded terms", _AXES["degree"], "speed-up over lazy")
-    return grid([*panels, curves(whole[whole["panel"] == "ssprk3"], "degree", "speed_up", labels)])
+        for own, title in views
+    ]
+    stages = ("SSP-RK3, from rounded terms", _AXES["degree"], _GAIN)
+    panels.append(curves(whole[whole["panel"] == "ssprk3"], "degree", "speed_up", stages))
+    stored = runs[runs["start"] == "rank 6"]
+    for x, label in _AXES.items():
+        labels = ("Error, from rank 6", label, "relative error")
+        panels.append(
+            curves(stored[stored["panel"] == x], x, "error", labels, logx=x == "velocities")
+        )
+    return grid(panels, columns=3)
+
+
+def cubic_baselines(runs: pd.DataFrame) -> Any:
+    """Plot `cubic_baselines`: the time of one node's sum, and the gain of `krp` over each."""
+    sketched = runs[runs["method"] == "krp"].groupby("velocities")["seconds"].median()
+    rivals = runs[runs["method"] != "krp"]
+    rivals = rivals.assign(speed_up=rivals["seconds"] / rivals["velocities"].map(sketched))
+    times = ("Diagnostic: one sum of one node", _AXES["velocities"], "time (s)")
+    gains = ("The gain of krp over each baseline", _AXES["velocities"], "speed-up")
+    return grid(
+        [
+            curves(runs, "velocities", "seconds", times, logx=True),
+            curves(rivals, "velocities", "speed_up", gains, logx=True),
+        ]
+    )

@@ -1,8 +1,8 @@
-"""Every figure of the report: its table's name, its notebook, and how it is drawn."""
+"""Every figure and table of the report: its notebook, its data, and how it is drawn."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -12,73 +12,126 @@ from ..experiments import summaries
 
 
 class Exhibit(NamedTuple):
-    """A figure or table that can be drawn, and summarised, from one table alone."""
+    """A figure, a table or both. `plot` takes all of `tables`, and `summary` the last."""
 
     notebook: str
     title: str
-    plot: Callable[[pd.DataFrame], Any] | None
+    tables: tuple[str, ...]
+    plot: Callable[..., Any] | None = None
     summary: Callable[[pd.DataFrame], pd.DataFrame] | None = None
 
+    def is_in(self, tables: Mapping[str, pd.DataFrame]) -> bool:
+        """Tell whether `tables` has what this exhibit needs."""
+        return all(name in tables for name in self.tables)
 
+    def draw(self, tables: Mapping[str, pd.DataFrame]) -> Any:
+        """Return the plot, if there is one."""
+        return self.plot(*(tables[name] for name in self.tables)) if self.plot else None
+
+    def summarise(self, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame | None:
+        """Return the formatted table, if there is one."""
+        return self.summary(tables[self.tables[-1]]) if self.summary else None
+
+
+_SUM, _CANCEL, _COOKIE = "01_low_rank_sum", "02_cancellation", "03_cookie_problem"
+_ORDERS, _SPEED = "04_transport_convergence", "05_transport_speedup"
+_SCALING, _HARD, _OWN = "06_scaling", "07_reliability", "08_your_own_solver"
+
+# The names are those of the pictures' files, and are part of the dashboard's addresses.
 EXHIBITS = {
-    "figure1": Exhibit(
-        "01_low_rank_sum", "Figure 1: a sum of low rank", plots.low_rank, summaries.low_rank
+    "figure1": Exhibit(_SUM, "Figure 1: a sum of low rank", ("figure1",), plots.figure1),
+    "figure1_more": Exhibit(
+        _SUM, "Memory, and a deterministic rival", ("figure1",), plots.low_rank, summaries.low_rank
     ),
-    "figure2_ranks": Exhibit("02_cancellation", "Figure 2 (a): eager rounding", plots.eager_ranks),
     "figure2": Exhibit(
-        "02_cancellation", "Figure 2 (b, c): cancellation", plots.cancellation, summaries.by_method
+        _CANCEL, "Figure 2: cancellation", ("figure2_ranks", "figure2"), plots.figure2
     ),
-    "figure3": Exhibit("03_cookie_problem", "Figure 3: the cookie problem", plots.cookie_mesh),
-    "figure4": Exhibit(
-        "03_cookie_problem", "Figure 4: Tucker-GMRES", plots.cookie, summaries.cookie
+    "figure2_more": Exhibit(
+        _CANCEL,
+        "Both baselines, and our methods",
+        ("figure2",),
+        plots.cancellation,
+        summaries.by_method,
+    ),
+    "figure2_ranks": Exhibit(
+        _CANCEL, "Eager rounding, step by step", ("figure2_ranks",), plots.eager_ranks
+    ),
+    "figure3": Exhibit(_COOKIE, "Figure 3: the cookie problem", ("figure3",), plots.figure3),
+    "figure3_mesh": Exhibit(_COOKIE, "The mesh", ("figure3",), plots.cookie_mesh),
+    "figure4": Exhibit(_COOKIE, "Figure 4: Tucker-GMRES", ("figure4",), plots.figure4),
+    "figure4_fixed": Exhibit(
+        _COOKIE,
+        "With a fixed inner tolerance",
+        ("figure4_fixed",),
+        plots.figure4,
+        summaries.cookie,
+    ),
+    "figure4_more": Exhibit(
+        _COOKIE, "All methods in GMRES", ("figure4",), plots.cookie, summaries.cookie
     ),
     "cookie_fields": Exhibit(
-        "03_cookie_problem", "The temperature over all parameters", plots.cookie_fields
+        _COOKIE, "The temperature over all parameters", ("cookie_fields",), plots.cookie_fields
     ),
     "cookie_benchmark": Exhibit(
-        "03_cookie_problem", "Benchmark of the default solver", None, summaries.targets
+        _COOKIE, "The default solver", ("cookie_benchmark",), summary=summaries.measured
     ),
-    "figure5": Exhibit(
-        "04_transport_convergence",
-        "Figure 5: convergence of nodal DG",
+    "figure5": Exhibit(_ORDERS, "Figure 5: convergence of nodal DG", ("figure5",), plots.figure5),
+    "figure5_more": Exhibit(
+        _ORDERS,
+        "The convergence of all methods",
+        ("figure5",),
         plots.transport_convergence,
         summaries.convergence,
     ),
     "phase_space": Exhibit(
-        "04_transport_convergence", "The transport solution in time", plots.phase_space
+        _ORDERS, "The transport solution in time", ("phase_space",), plots.phase_space
     ),
-    "figure6": Exhibit(
-        "05_transport_speedup",
-        "Figure 6: speed-ups in nodal DG",
+    "figure6": Exhibit(_SPEED, "Figure 6: speed-ups in nodal DG", ("figure6",), plots.figure6),
+    "figure6_more": Exhibit(
+        _SPEED,
+        "Both baselines, and where the gain comes from",
+        ("figure6",),
         plots.transport_speedup,
         summaries.transport_speedup,
     ),
+    "figure6_cubic": Exhibit(
+        _SPEED,
+        "Diagnostic: baselines that work on the whole grid",
+        ("figure6_cubic",),
+        plots.cubic_baselines,
+        summaries.cubic_baselines,
+    ),
     "transport_benchmark": Exhibit(
-        "05_transport_speedup", "Benchmark of batched sums", None, summaries.targets
+        _SPEED, "Batched sums", ("transport_benchmark",), summary=summaries.measured
     ),
-    "scaling": Exhibit("06_scaling", "Scaling", plots.scaling, experiments.exponents),
+    "scaling": Exhibit(_SCALING, "Scaling", ("scaling",), plots.scaling, experiments.exponents),
     "benchmark": Exhibit(
-        "06_scaling",
-        "Benchmark",
-        plots.benchmark,
-        lambda runs: summaries.targets(experiments.benchmark_targets(runs)),
+        _SCALING, "Sums beside other libraries", ("benchmark",), plots.benchmark, summaries.peers
     ),
-    "small_benchmark": Exhibit("06_scaling", "Benchmark of small sums", None, summaries.targets),
+    "small_benchmark": Exhibit(
+        _SCALING, "Small sums", ("small_benchmark",), summary=summaries.measured
+    ),
     "reliability": Exhibit(
-        "07_reliability", "Reliability on hard sums", plots.reliability, summaries.reliability
+        _HARD,
+        "Reliability on hard sums",
+        ("reliability",),
+        plots.reliability,
+        summaries.reliability,
     ),
-    "oversampling": Exhibit("07_reliability", "The effect of oversampling", plots.oversampling),
+    "oversampling": Exhibit(
+        _HARD, "The effect of oversampling", ("oversampling",), plots.oversampling
+    ),
     "own_slice": Exhibit(
-        "08_your_own_solver", "Your own solver: convection-diffusion", plots.solution_slice
+        _OWN, "Your own solver: convection-diffusion", ("own_slice",), plots.solution_slice
     ),
     "own_solves": Exhibit(
-        "08_your_own_solver", "Your own solver: preconditioned GMRES", None, summaries.solves
+        _OWN, "Your own solver: preconditioned GMRES", ("own_solves",), summary=summaries.solves
     ),
     "own_shock_tube": Exhibit(
-        "08_your_own_solver", "Your own solver: a BGK shock tube", plots.shock_tube
+        _OWN, "Your own solver: a BGK shock tube", ("own_shock_tube",), plots.shock_tube
     ),
-    "own_drift": Exhibit("08_your_own_solver", "Your own solver: conservation", plots.drift),
+    "own_drift": Exhibit(_OWN, "Your own solver: conservation", ("own_drift",), plots.drift),
     "own_speed": Exhibit(
-        "08_your_own_solver", "Your own solver: beside dense NumPy", None, summaries.beside_dense
+        _OWN, "Your own solver: beside dense NumPy", ("own_speed",), summary=summaries.beside_dense
     ),
 }

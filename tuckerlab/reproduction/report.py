@@ -1,40 +1,77 @@
-"""Write ``report.html``: one file with the claims, the figures and their provenance."""
+"""Write ``report.html``: one file with the answer, the claims, the figures and their provenance."""
 
 from __future__ import annotations
 
 import base64
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import jinja2
+import pandas as pd
 
-from .._files import write_file
-from ..experiments.claims import RULES, claims_table
-from ..plots import png
+from .._files import bundled, write_file
+from ..experiments import summaries
+from ..experiments.claims import claims_table
+from ..experiments.verdicts import BEST_FIRST, RULES
 from .exhibits import EXHIBITS
-from .results import read_provenance, read_tables
+from .findings import findings
+from .results import keep_pictures, read_provenance, read_tables
+from .words import as_html, words
+
+Tables = Mapping[str, pd.DataFrame]
 
 
 def write_report(source: Path, out: Path, recorded: bool = False) -> None:
-    """Report on the results in `source`; with `recorded`, redraw them and say so on the page."""
-    tables, figures = read_tables(source), []
+    """Report on the results in `source`; with `recorded`, say on the page that they are ours."""
+    tables, text = read_tables(source), words()
     out.mkdir(parents=True, exist_ok=True)
-    for name, table in tables.items():
-        exhibit, path = EXHIBITS[name], out / f"{name}.png"
-        if exhibit.plot and (recorded or not path.exists()):
-            write_file(path, png(exhibit.plot(table)))
-        summary = exhibit.summary(table) if exhibit.summary else None
-        picture = base64.b64encode(path.read_bytes()).decode() if exhibit.plot else None
-        figures.append({"exhibit": exhibit, "name": name, "png": picture, "summary": summary})
+    claims = _claims(tables)
+    sections = [
+        section
+        | {"claims": claims[claims["source"] == section["name"]].to_dict("records")}
+        | {"counts": _counts(claims[claims["source"] == section["name"]])}
+        | {"shown": _exhibits(section.get("exhibits", []), tables, out)}
+        for section in text["section"]
+    ]
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters["prose"] = as_html  # it escapes, so the page marks its result as safe
+    environment.filters["slug"] = lambda name: name.lower().replace(" ", "-")
     template = Path(__file__).with_name("report.html.j2").read_text("utf-8")
-    page = (
-        jinja2.Environment(autoescape=True)
-        .from_string(template)
-        .render(
-            recorded=recorded,
-            claims=claims_table(tables).to_dict("records"),
-            rules=RULES,
-            figures=figures,
-            runs=read_provenance(source),
-        )
+    page = environment.from_string(template).render(
+        recorded=recorded,
+        text=text,
+        counts=_counts(claims),
+        findings=findings(tables),
+        sections=sections,
+        rules=RULES,
+        runs=read_provenance(source),
     )
     write_file(out / "report.html", page)
+
+
+def _claims(tables: Tables) -> pd.DataFrame:
+    """Return the formatted claims, each with the recorded verdict if this run could give none."""
+    judged = claims_table(tables)
+    recorded = claims_table(read_tables(bundled("data/recorded")))["verdict"]
+    return summaries.claims(judged).assign(recorded=recorded.where(judged["measured"].isna(), ""))
+
+
+def _counts(claims: pd.DataFrame) -> dict[str, int]:
+    counts = claims["verdict"].value_counts()
+    return {verdict: int(counts[verdict]) for verdict in BEST_FIRST if verdict in counts}
+
+
+def _exhibits(names: list[str], tables: Tables, out: Path) -> list[dict[str, Any]]:
+    shown = []
+    for name in names:
+        exhibit, picture = EXHIBITS[name], None
+        if not exhibit.is_in(tables):
+            continue
+        if exhibit.plot:
+            if not all((out / f"{name}.{kind}").exists() for kind in ("png", "pdf")):
+                keep_pictures(out, name, exhibit.draw(tables))
+            picture = base64.b64encode((out / f"{name}.png").read_bytes()).decode()
+        summary = exhibit.summarise(tables)
+        shown.append({"name": name, "exhibit": exhibit, "png": picture, "summary": summary})
+    return shown

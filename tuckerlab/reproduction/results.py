@@ -9,22 +9,29 @@ from typing import Any
 import pandas as pd
 
 from .._files import write_file
-from ..plots import png
+from ..plots.display import bundle
+from ..plots.static import pictures, png
 from .exhibits import EXHIBITS
+from .words import caption_html
 
 FORMAT = 1  # of provenance.json and the tables beside it
 
 
 class Results:
-    """Show a notebook's figures as static images, and keep each as CSV and PNG.
+    """Show a notebook's figures, and keep each as CSV, PNG and PDF.
+
+    A figure is interactive in JupyterLab, and a static image in a batch run.
 
     Parameters
     ----------
     out : str or None
         The folder for the files. With None, nothing is written.
+    captions : bool
+        Show the report's caption under a figure that has the name of one of its exhibits.
     """
 
-    def __init__(self, out: str | None = None) -> None:
+    def __init__(self, out: str | None = None, *, captions: bool = False) -> None:
+        self._captions = captions
         self._folder = None if out is None else Path(out)
         if self._folder is not None:
             self._folder.mkdir(parents=True, exist_ok=True)
@@ -39,15 +46,24 @@ class Results:
         if self._folder is not None:
             write_file(self._folder / f"{name}.csv", table.to_csv(index=False, float_format="%.7g"))
 
-    def show(self, name: str, table: pd.DataFrame, plot: Any) -> None:
-        """Display `plot`, and keep it and its `table` under `name`."""
-        from IPython.display import Image, display
+    def show(self, name: str, table: pd.DataFrame | None, plot: Any) -> None:
+        """Display `plot`, and keep it under `name`, with its `table` unless that is None."""
+        from IPython.display import display
 
-        self.keep(name, table)
-        picture = png(plot)
-        if self._folder is not None:
-            write_file(self._folder / f"{name}.png", picture)
-        display(Image(picture))
+        if table is not None:
+            self.keep(name, table)
+        picture = png(plot) if self._folder is None else keep_pictures(self._folder, name, plot)
+        display(bundle(plot, picture), raw=True)
+        if self._captions and (caption := caption_html(name)):
+            display({"text/html": f"<p><i>{caption}</i></p>"}, raw=True)
+
+
+def keep_pictures(folder: Path, name: str, plot: Any) -> bytes:
+    """Write `plot` as PNG and PDF, and return the PNG."""
+    drawn = pictures(plot)
+    for kind, content in drawn.items():
+        write_file(folder / f"{name}.{kind}", content)
+    return drawn["png"]
 
 
 def read_provenance(folder: Path) -> dict[str, Any]:
@@ -73,8 +89,6 @@ def write_provenance(folder: Path, notebooks: dict[str, Any]) -> None:
 def read_tables(folder: Path) -> dict[str, pd.DataFrame]:
     """Return the tables of the notebooks whose last run into `folder` succeeded."""
     done = {name for name, run in read_provenance(folder).items() if run["status"] == "ok"}
-    return {
-        name: pd.read_csv(folder / f"{name}.csv")
-        for name, exhibit in EXHIBITS.items()
-        if exhibit.notebook in done and (folder / f"{name}.csv").exists()
-    }
+    names = [name for item in EXHIBITS.values() if item.notebook in done for name in item.tables]
+    paths = {name: folder / f"{name}.csv" for name in names}
+    return {name: pd.read_csv(path) for name, path in paths.items() if path.exists()}
