@@ -10,7 +10,7 @@ reproduce: .venv/.has-core
 
 test: .venv/.has-test
 	$(BIN)/pytest tests tuckerlab notebooks --nbval --nbval-current-env \
-		--nbval-sanitize-with tests/nbval.cfg $(ARGS)
+		--nbval-sanitize-with tests/nbval.cfg --numprocesses 2 --dist loadscope $(ARGS)
 
 lint: .venv/.has-test
 	$(BIN)/ruff check .

@@ -74,9 +74,7 @@ def test_the_recorded_run_tests_every_claim_and_explains_every_surprise(recorded
 
 
 def test_the_authors_lose_no_verdict_by_our_choice_of_baseline(recorded):
-    for row in (
-        claims_table(recorded).query("source in ['Figure 2', 'Figure 6']").dropna().itertuples()
-    ):
+    for row in claims_table(recorded).query("source != 'Figure 4'").dropna().itertuples():
         other = verdict(row.kind, row.paper, row.beside)
         assert BEST_FIRST.index(row.verdict) <= BEST_FIRST.index(other), row.claim
 
@@ -84,4 +82,12 @@ def test_the_authors_lose_no_verdict_by_our_choice_of_baseline(recorded):
 def test_the_written_answer_names_what_is_not_reproduced(recorded):
     """If this list changes, so must `answer` in data/report.toml, and the README."""
     failed = claims_table(recorded).query("verdict == 'not reproduced'")
-    assert [claim[:34] for claim in failed.claim] == []
+    assert [(row.source, row.claim[:24]) for row in failed.itertuples()] == [
+        ("Figure 1", "KRP is far faster than t"),
+        ("Figure 1", "Kron is far faster than "),
+        ("Figure 4", "Kron gains a little over"),
+        ("Figure 6", "KRP is almost 30 times f"),
+        ("Figure 6", "Kron is almost 30 times "),
+        ("Figure 6", "The gain grows steeply w"),
+        ("Complexity", "KRP's time is linear in "),
+    ]

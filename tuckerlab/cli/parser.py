@@ -16,14 +16,16 @@ from .files import info, sum_files
 
 
 def _reproduce(args: argparse.Namespace) -> int:
-    from ..reproduction import runner
-
     if args.recorded:
+        from ..reproduction.report import show_recorded
+
         if args.names or args.p:
             raise ValueError("--recorded runs nothing, so it takes no NAME and no -p")
-        report = runner.show_recorded(args.out or Path("results/recorded"))
+        report = show_recorded(args.out or Path("results/recorded"))
         say(f"Recorded report: {report}")
         return 0
+    from ..reproduction import runner  # papermill takes seconds to import
+
     args.out = args.out or Path("results")
     failed = runner.reproduce(runner.plan(args.names, args.profile, args.p), args.profile, args.out)
     say(f"Report: {args.out / 'report.html'}")

@@ -36,7 +36,8 @@ def _ratio(
     if pick == "growth":
         return float(ratios[last] / ratios[first]), f"{over} / {method}, {by} = {first} to {last}"
     at = {"largest": ratios.idxmax(), "smallest": ratios.idxmin(), "last": last}[pick]
-    return float(ratios[at]), f"{over} / {method}, {by} = {at}"
+    values = f" = {medians[over][at]:g} / {medians[method][at]:g}" if column == "max_rank" else ""
+    return float(ratios[at]), f"{over} / {method}{values}, {by} = {at}"
 
 
 def _largest(runs: pd.DataFrame, column: str) -> Measured:

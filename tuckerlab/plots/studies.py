@@ -62,6 +62,7 @@ def reliability(runs: pd.DataFrame) -> Any:
             at = methods.index(method) + np.linspace(-0.3, 0.3, len(trials))
             layers.append(markers(trials.assign(at=at), "at", "ratio", str(method), size=0.6))
         options = {"logy": True, "show_legend": False, "ylim": limits([*runs["ratio"], 3], True)}
+        options |= {"xlabel": "", "xrotation": 30}
         panels.append(by_position(layers, methods, str(family), "error / tolerance", **options))
     return grid(panels, 3)
 

@@ -110,6 +110,8 @@ def _log_ticks(low: float, high: float) -> list[tuple[float, str]]:
 
 def panel(layers: Sequence[Any], title: str, xlabel: str, ylabel: str, **options: Any) -> Any:
     """Overlay `layers` as one titled plot with a grid, and a legend on its right."""
+    if not layers:  # an empty logarithmic axis cannot be drawn
+        options |= {"logx": False, "logy": False}
     if options.get("logy"):
         options["yticks"] = _log_ticks(*options["ylim"])
     legend = {"legend_position": "right", "show_grid": True}
@@ -134,10 +136,12 @@ def curves(
     guide: pd.DataFrame | None = None,
     legend: Callable[[str], str] = str,
     covers: Sequence[float] = (),
+    dashed: Sequence[str] = (),
 ) -> Any:
     """Plot the median of `y` against `x` per method, with bars from the least to the most.
 
-    `legend` turns a method into its label, and the vertical axis `covers` these values too.
+    `legend` turns a method into its label, the vertical axis `covers` these values too, and the
+    methods in `dashed` get a dashed line.
     """
     runs = runs.reindex(columns=["method", x, y]).dropna()
     runs = runs[runs[y] > 0] if logy else runs
@@ -147,7 +151,7 @@ def curves(
         middle = stats.rename(columns={"median": y}).assign(method=method)
         colour = STYLES.get(str(method), OTHER).colour
         layers += [
-            line(middle, x, y, str(method)),
+            line(middle, x, y, str(method), dashed=method in dashed),
             markers(middle, x, [y, "method"], str(method), label=legend(str(method))),
         ]
         if (stats["max"] > stats["min"]).any():
@@ -167,8 +171,6 @@ def curves(
         options["xlim"] = (
             (ticks[0] / 1.2, ticks[-1] * 1.2) if logx else (ticks[0] - pad, ticks[-1] + pad)
         )
-    else:  # an empty logarithmic axis cannot be drawn
-        options["logx"] = False
     return panel([*layers, *([level(reference)] if reference else [])], *labels, **options)
 
 

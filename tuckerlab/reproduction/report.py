@@ -26,7 +26,7 @@ def write_report(source: Path, out: Path, recorded: bool = False) -> None:
     """Report on the results in `source`; with `recorded`, say on the page that they are ours."""
     tables, text = read_tables(source), words()
     out.mkdir(parents=True, exist_ok=True)
-    claims = _claims(tables)
+    claims = _claims(tables, recorded)
     sections = [
         section
         | {"claims": claims[claims["source"] == section["name"]].to_dict("records")}
@@ -50,11 +50,25 @@ def write_report(source: Path, out: Path, recorded: bool = False) -> None:
     write_file(out / "report.html", page)
 
 
-def _claims(tables: Tables) -> pd.DataFrame:
+def show_recorded(out: Path) -> Path:
+    """Write the report of the full-size run that ships with the package, and return its path."""
+    if read_provenance(out):
+        raise ValueError(f"{out} holds results of your own; choose another --out for the recorded")
+    source = bundled("data/recorded")
+    out.mkdir(parents=True, exist_ok=True)
+    for path in source.iterdir():  # the pictures ship too, since drawing them takes a while
+        if path.suffix in (".csv", ".png", ".pdf"):
+            write_file(out / path.name, path.read_bytes())
+    write_report(source, out, recorded=True)
+    return out / "report.html"
+
+
+def _claims(tables: Tables, is_recorded: bool) -> pd.DataFrame:
     """Return the formatted claims, each with the recorded verdict if this run could give none."""
     judged = claims_table(tables)
-    recorded = claims_table(read_tables(bundled("data/recorded")))["verdict"]
-    return summaries.claims(judged).assign(recorded=recorded.where(judged["measured"].isna(), ""))
+    full = judged if is_recorded else claims_table(read_tables(bundled("data/recorded")))
+    verdicts = full["verdict"].where(judged["measured"].isna(), "")
+    return summaries.claims(judged).assign(recorded=verdicts)
 
 
 def _counts(claims: pd.DataFrame) -> dict[str, int]:

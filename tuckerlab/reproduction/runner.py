@@ -119,19 +119,6 @@ def reproduce(runs: dict[str, dict[str, Any]], profile: str, out: Path) -> list[
     return [name for name in runs if records[name]["status"] != "ok"]
 
 
-def show_recorded(out: Path) -> Path:
-    """Write the report of the full-size run that ships with the package, and return its path."""
-    if read_provenance(out):
-        raise ValueError(f"{out} holds results of your own; choose another --out for the recorded")
-    source = bundled("data/recorded")
-    out.mkdir(parents=True, exist_ok=True)
-    for path in source.iterdir():  # the pictures ship too, since drawing them takes a while
-        if path.suffix in (".csv", ".png", ".pdf"):
-            write_file(out / path.name, path.read_bytes())
-    write_report(source, out, recorded=True)
-    return out / "report.html"
-
-
 def _execute(name: str, parameters: dict[str, Any], out: Path) -> str:
     logging.getLogger("papermill").setLevel(logging.ERROR)
     with tempfile.TemporaryDirectory() as scratch:
