@@ -8,9 +8,11 @@ BIN := .venv/bin
 reproduce: .venv/.has-core
 	$(BIN)/tuckerlab reproduce --profile $(PROFILE) $(ARGS)
 
+# Two processes of one BLAS thread each: with more threads than cores, BLAS is many times slower.
 test: .venv/.has-test
-	$(BIN)/pytest tests tuckerlab notebooks --nbval --nbval-current-env \
-		--nbval-sanitize-with tests/nbval.cfg --numprocesses 2 --dist loadscope $(ARGS)
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest tests tuckerlab notebooks \
+		--numprocesses 2 --dist loadscope \
+		--nbval --nbval-current-env --nbval-sanitize-with tests/nbval.cfg $(ARGS)
 
 lint: .venv/.has-test
 	$(BIN)/ruff check .

@@ -39,13 +39,11 @@ def test_claims_follow_the_measurements():
         runs = pd.DataFrame({"d": d, "n": n, "method": ["krp", "lazy"], "seconds": [1, lazy]})
         return claims_table({"figure1": runs}).iloc[0]
 
-    assert first_claim(90)[["measured", "verdict", "explanation"]].tolist() == [
-        90,
-        "reproduced",
-        "",
-    ]
-    assert first_claim(0.5).verdict == "not reproduced" and first_claim(0.5).explanation
-    assert first_claim(900).verdict == "reproduced" and first_claim(900).explanation
+    assert (first_claim(90).measured, first_claim(90).verdict) == (90, "reproduced")
+    assert "depends on" not in first_claim(90).explanation
+    for lazy, expected in ((0.5, "not reproduced"), (900, "reproduced")):
+        assert first_claim(lazy).verdict == expected
+        assert "depends on" in first_claim(lazy).explanation
     for small in (first_claim(90, d=20), first_claim(90, n=50)):
         assert small.verdict == "not tested at this size" and math.isnan(small.measured)
     assert set(claims_table({}).verdict) == {"not run"}
