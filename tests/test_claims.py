@@ -46,6 +46,7 @@ def test_claims_follow_the_measurements():
         assert "depends on" in first_claim(lazy).explanation
     for small in (first_claim(90, d=20), first_claim(90, n=50)):
         assert small.verdict == "not tested at this size" and math.isnan(small.measured)
+    assert first_claim(90, n=50).explanation == "It needs n = 4000."
     assert set(claims_table({}).verdict) == {"not run"}
 
 
@@ -71,8 +72,8 @@ def test_the_recorded_run_tests_every_claim_and_explains_every_surprise(recorded
         assert row.explanation or not needs_explaining(row.kind, row.paper, row.measured), row.claim
 
 
-def test_the_authors_lose_no_verdict_by_our_choice_of_baseline(recorded):
-    for row in claims_table(recorded).query("source != 'Figure 4'").dropna().itertuples():
+def test_the_authors_lose_no_verdict_by_our_choice_of_baseline_or_setting(recorded):
+    for row in claims_table(recorded).dropna().itertuples():
         other = verdict(row.kind, row.paper, row.beside)
         assert BEST_FIRST.index(row.verdict) <= BEST_FIRST.index(other), row.claim
 

@@ -1,7 +1,9 @@
+import copy
 import re
 
 import holoviews as hv
 import nbformat
+import numpy as np
 import pandas as pd
 import pytest
 from browser import Tab, served
@@ -49,6 +51,12 @@ def test_figure_6_draws_ratios_of_median_times():
     assert points[["order", "speed_up"]].to_numpy().tolist() == [[3, 3]]
 
 
+def test_png_takes_a_copy_and_a_users_own_plot(recorded):
+    picture = hv.Image(np.eye(2)).opts(colorbar=True, backend="matplotlib")
+    for plot in (copy.deepcopy(plots.eager_ranks(recorded["figure2_ranks"])), picture):
+        assert plots.png(plot).startswith(b"\x89PNG")
+
+
 @pytest.mark.parametrize("methods", [["krp"], ["lazy"], ["direct", "auto"]])
 @pytest.mark.parametrize("name", ["figure1", "figure2", "figure4", "figure5", "figure6"])
 def test_a_figure_draws_from_any_choice_of_methods(recorded, name, methods):
@@ -89,7 +97,7 @@ def test_in_jupyterlab_a_plot_has_hover_and_zoom_with_no_network(browser, tmp_pa
         corner = tab.page.locator(".jp-OutputArea iframe").bounding_box()
         x, y = corner["x"] + x, corner["y"] + y
         tab.page.mouse.move(x, y, steps=3)
-        expect(frame.locator(".bk-tooltip-content").first).to_contain_text("77")
+        expect(frame.locator(".bk-tooltip-content").first).to_contain_text("rank: 77")
         tab.page.mouse.down()
         tab.page.mouse.move(x - 80, y + 80, steps=5)
         tab.page.mouse.up()

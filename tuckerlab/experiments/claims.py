@@ -41,8 +41,9 @@ def claims_table(tables: Tables) -> pd.DataFrame:
 def _judged(claim: Claim, needs: Row, tables: Tables) -> Row:
     row: Row = {"measured": math.nan, "case": "", "verdict": NOT_RUN, "explanation": ""}
     row |= {"beside": math.nan, "beside_case": ""}
-    if claim["table"] in tables and not _reaches(tables[claim["table"]], claim, needs):
-        return row | {"verdict": NOT_TESTED}
+    lacking = _lacking(tables[claim["table"]], claim, needs) if claim["table"] in tables else []
+    if lacking:
+        return row | {"verdict": NOT_TESTED, "explanation": f"It needs {', '.join(lacking)}."}
     value, case = _measure(claim, tables)
     if math.isnan(value):
         return row
@@ -63,14 +64,19 @@ def _other_view(claim: Claim) -> Claim:
     return claim | {"table": table, "of": claim["of"] | changes}
 
 
-def _reaches(runs: pd.DataFrame, claim: Claim, needs: Row) -> bool:
-    """Tell whether the run has each needed name, and goes up to each needed size."""
-    runs = _select(runs, {k: v for k, v in claim.get("where", {}).items() if k == "sweep"})
-    return all(
-        wanted in set(runs[column]) if isinstance(wanted, str) else runs[column].max() >= wanted
-        for column, wanted in needs.items()
-        if column in runs  # the tables of earlier releases have fewer columns
-    )
+def _lacking(runs: pd.DataFrame, claim: Claim, needs: Row) -> list[str]:
+    """Return the needed names that the run lacks, and the needed sizes that it stops short of."""
+    if sweep := claim.get("where", {}).get("sweep"):  # each sweep has its own sizes
+        runs = runs[runs["sweep"] == sweep]
+    lacking = []
+    for column, wanted in needs.items():
+        if column not in runs:  # the tables of earlier releases have fewer columns
+            continue
+        values = runs[column]
+        is_there = wanted in set(values) if isinstance(wanted, str) else values.max() >= wanted
+        if not is_there:
+            lacking.append(f"{column} = {wanted}")
+    return lacking
 
 
 def _select(runs: pd.DataFrame, where: Row) -> pd.DataFrame:

@@ -22,8 +22,8 @@ def _ratio(
 ) -> Measured:
     """The median of `column` for `over`, divided by that for `method`.
 
-    Among the values of `by`, `pick` takes the "largest" ratio, the "smallest", the "last", or
-    their "growth": the last over the first.
+    Among the values of `by`, `pick` takes the "largest" ratio, the "smallest", the "last", their
+    "median", or their "growth": the last over the first.
     """
     if by is None:
         medians = runs.groupby("method")[column].median()
@@ -35,6 +35,8 @@ def _ratio(
     first, last = ratios.index[0], ratios.index[-1]
     if pick == "growth":
         return float(ratios[last] / ratios[first]), f"{over} / {method}, {by} = {first} to {last}"
+    if pick == "median":
+        return float(ratios.median()), f"{over} / {method}, median over {by}"
     at = {"largest": ratios.idxmax(), "smallest": ratios.idxmin(), "last": last}[pick]
     values = f" = {medians[over][at]:g} / {medians[method][at]:g}" if column == "max_rank" else ""
     return float(ratios[at]), f"{over} / {method}{values}, {by} = {at}"

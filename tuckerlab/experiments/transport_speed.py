@@ -47,8 +47,8 @@ def transport_speedup(
     ``later_seconds`` the median of the others. ``error`` is the relative distance from the same
     scheme at a tolerance of 1e-12.
 
-    Methods round all nodes as one batch, but for the baseline "literal": Algorithms 1 and 2 as
-    printed, a node at a time. "block core" lies between the two: `lazy`, after forming that core.
+    Methods round all nodes as one batch, but for the baseline "literal": Algorithms 1 and 2 with a
+    dense block core, a node at a time. "block core" lies between: `lazy`, after forming that core.
     """
     cases = [("degree", k, 100) for k in degrees] + [("velocities", 1, n) for n in velocities]
     rows = []

@@ -1,7 +1,7 @@
 """What experiments can time besides the library's methods, to show where a gain comes from.
 
 ``"literal"``
-    The paper's Algorithms 1 and 2 line by line, with a dense block core.
+    The steps of the paper's Algorithms 1 and 2, with a dense block core.
 ``"auto uncompiled"`` and ``"direct uncompiled"``
     These methods on the NumPy kernels that the paper's methods use.
 ``"krp full QR"``
@@ -50,7 +50,7 @@ def round_by(name: str, terms: Sequence[Tucker], **options: Any) -> Tucker:
 
 
 def literal_sum(total: TuckerSum, tol: float, max_bytes: float | None = None) -> Tucker:
-    """Round a real sum by Algorithms 1 and 2 as printed, or refuse if that cannot fit."""
+    """Round a real sum by way of a dense block core, or refuse if that cannot fit."""
     sizes = list(map(min, total.shape, total.ranks))
     block = math.prod(total.ranks)
     first_product = block // total.ranks[0] * sizes[0]

@@ -15,7 +15,9 @@ RULES = (
     "paper's, and partly at up to 30 times. A magnitude must be within a factor of 3, or of 30, "
     "and an order or exponent within 0.25. An exponent is consistent with an O(·) bound at up to "
     "0.25 above it. Times are not operation counts, so up to 0.75 above it is inconclusive. Where "
-    "the paper has words and no number, the threshold after ≥ or ≤ is our reading of them."
+    "the paper has words and no number, the threshold after ≥ or ≤ is our reading of them. "
+    "Where an algorithm runs in two forms, the paper has the benefit of the doubt: the form beside "
+    "the verdict would give no better one."
 )
 _FAR_ABOVE = 3
 

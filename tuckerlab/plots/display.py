@@ -8,11 +8,11 @@ from typing import Any
 
 import holoviews as hv
 from bokeh.embed import file_html
-from bokeh.layouts import column, row
+from bokeh.models.layouts import Column, Row
 from bokeh.models.widgets.markups import Div
 from bokeh.resources import INLINE
 
-from .sheet import legend_layers, options_of, rows_of
+from .sheet import is_map, legend_layers, options_of, rows_of
 from .static import png
 
 _ROW_HEIGHT, _MAP_SIDE, _LEGEND_HEIGHT, _FRAME_MARGIN = 340, 240, 50, 20  # pixels
@@ -57,28 +57,32 @@ def _has_audience() -> bool:
 
 def _interactive(plot: Any) -> str:
     """Return a frame that holds the plot, with hover and zoom, and all the code that draws it."""
+    # Bokeh's row() and column() would hand their sizing down, and so stretch the maps.
     rows = [
-        row([_figure(panel) for panel in panels], sizing_mode="stretch_width")
+        Row(children=[_figure(panel) for panel in panels], sizing_mode="stretch_width")
         for panels in rows_of(plot)
     ]
     legend = Div(text=_legend_html(plot), sizing_mode="stretch_width", height=_LEGEND_HEIGHT)
-    page = file_html(column([*rows, legend], sizing_mode="stretch_width"), INLINE, "plot")
+    page = file_html(Column(children=[*rows, legend], sizing_mode="stretch_width"), INLINE, "plot")
     height = _ROW_HEIGHT * len(rows) + _LEGEND_HEIGHT + _FRAME_MARGIN
     style = f"width: 100%; height: {height}px; border: 0; background: white"
     return f'<div><iframe style="{style}" srcdoc="{html.escape(page)}"></iframe></div>'
 
 
 def _figure(panel: Any) -> Any:
-    live = {"toolbar": "above", "active_tools": ["box_zoom"]}
+    live: dict[str, Any] = {"toolbar": "above", "active_tools": ["box_zoom"]}
+    if is_map(panel):
+        live |= {"frame_width": _MAP_SIDE, "frame_height": _MAP_SIDE, "responsive": False}
+        live["toolbar"] = "right"  # the title fills the top
     figure = hv.render(panel.opts(backend="bokeh", clone=True, **live), backend="bokeh")
     for legend in figure.legend:
         legend.visible = False
     figure.toolbar.logo = None  # it is a link to another site
-    if options_of(panel, "bokeh").get("responsive"):
+    if is_map(panel):
+        figure.update(sizing_mode=None, width=None, height=None)
+        figure.update(width_policy="min", height_policy="min")
+    else:
         figure.update(sizing_mode="stretch_width", height=_ROW_HEIGHT, min_height=None)
-    else:  # a map keeps its proportions
-        figure.update(sizing_mode=None, frame_width=_MAP_SIDE, frame_height=_MAP_SIDE)
-        figure.update(width=None, height=None)
     return figure
 
 

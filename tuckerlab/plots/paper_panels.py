@@ -46,14 +46,20 @@ def bar_limits(seconds: pd.Series, covers: list[float]) -> tuple[float, float]:
 def method_bars(
     runs: pd.DataFrame, width: float, floor: float, style: str, label: str
 ) -> list[Any]:
-    """Return one method's bar at each ``position``, with its marker and the range of its trials."""
+    """Return one method's bar at each ``position``, with its marker and the range of its trials.
+
+    Hovering shows the time, and ``d`` or ``samples`` if `runs` has that column.
+    """
     times = runs.groupby("position")["seconds"].agg(["median", "min", "max"])
     at, colour = times.index.to_numpy(), STYLES[style].colour
     tops = pd.DataFrame({"position": at, "seconds": times["median"], "method": label})
+    hover = {"seconds": RUNTIME}
+    for size in runs.filter(["d", "samples"]):
+        tops[size], hover[size] = runs.groupby("position")[size].first(), size
     return [
         boxes(at, 0.92 * width, floor, times["median"], colour, "seconds", alpha=0.55),
         spread(at, times["min"], times["max"], ["position", "seconds"], "#333333"),
-        markers(tops, "position", ["seconds", "method"], style, label=label),
+        markers(tops, "position", [*hover, "method"], style, label, hover=hover),
     ]
 
 
@@ -62,7 +68,7 @@ def grouped_bars(runs: pd.DataFrame, x: str, title: str, xlabel: str, least: flo
     sizes, width = sorted(set(runs[x])), BAR_GROUP / len(NAMES)
     shifts = {method: (at - 1) * width for at, method in enumerate(NAMES)}
     places = [sizes.index(size) + shifts[method] for size, method in zip(runs[x], runs["method"])]
-    runs = runs.reindex(columns=["method", "status", "seconds"]).assign(position=places)
+    runs = runs.reindex(columns=[x, "method", "status", "seconds"]).assign(position=places)
     floor, top = bar_limits(runs["seconds"], [least])
     layers = []
     for method, own in runs[runs["status"] == "ok"].groupby("method", sort=False):

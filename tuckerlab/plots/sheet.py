@@ -15,6 +15,8 @@ def rows_of(plot: Any) -> list[list[Any]]:
         return [[plot]]
     rows: list[list[Any]] = []
     for panel in plot:
+        if isinstance(panel, hv.Layout):  # HoloViews adds an empty one to a copied layout
+            continue
         is_full = not rows or len(rows[-1]) == plot.shape[1] or rows[-1][0].group == WIDE
         if is_full or panel.group == WIDE:
             rows.append([])
@@ -25,6 +27,11 @@ def rows_of(plot: Any) -> list[list[Any]]:
 def options_of(element: Any, backend: str) -> dict[str, Any]:
     """Return the options that were set on a panel or a layer."""
     return dict(element.opts.get(backend=backend, defaults=False).kwargs)
+
+
+def is_map(panel: Any) -> bool:
+    """Tell whether a panel is a square picture, which must keep its proportions."""
+    return isinstance(panel, hv.Image) or options_of(panel, "matplotlib").get("aspect") == "equal"
 
 
 def legend_layers(plot: Any) -> dict[str, Any]:

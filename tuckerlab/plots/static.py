@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from PIL import Image
 
-from .sheet import WIDE, options_of, rows_of
+from .sheet import WIDE, is_map, options_of, rows_of
 
 _WIDTHS = {1: 6.0, 2: 9.6, 3: 11.5}  # inches, by the number of columns
 _ROW_HEIGHT, _MAP_HEIGHT, _LEGEND_ROW = 3.2, 4.4, 0.3
@@ -49,7 +49,7 @@ def _draw(plot: Any) -> Figure:
     rows = rows_of(plot)
     columns = plot.shape[1] if isinstance(plot, hv.Layout) else 1
     width = _WIDTHS[min(columns, 3)] if len(rows) == 1 or columns > 1 else _WIDTHS[2]
-    is_lone_map = len(rows) == columns == 1 and _is_map(rows[0][0])
+    is_lone_map = len(rows) == columns == 1 and is_map(rows[0][0])
     height = _MAP_HEIGHT if is_lone_map else _ROW_HEIGHT * len(rows)
     figure = Figure((width, height), _DPI, layout=ConstrainedLayoutEngine(w_pad=_PAD, h_pad=_PAD))
     # Half cells let a short row stand in the middle.
@@ -66,24 +66,20 @@ def _draw(plot: Any) -> Figure:
     return figure
 
 
-def _is_map(panel: Any) -> bool:
-    return isinstance(panel, hv.Image) or options_of(panel, "matplotlib").get("aspect") == "equal"
-
-
 def _draw_panel(panel: Any, figure: Figure, axes: Any) -> dict[str, Any]:
     """Draw on `axes`, and return what the panel would have had in a legend of its own."""
-    has_colours = options_of(panel, "matplotlib").get("colorbar")
+    options = options_of(panel, "matplotlib")
+    has_colours = isinstance(panel, hv.Image) and options.get("colorbar")
     if has_colours:  # HoloViews would place the bar before the layout is known
         panel = panel.opts(backend="matplotlib", colorbar=False, clone=True)
     hv.renderer("matplotlib").get_plot(panel, fig=figure, axis=axes)
     if has_colours:
-        label = options_of(panel, "matplotlib")["clabel"]
-        figure.colorbar(axes.images[0], ax=axes, label=label)
-    if not _is_map(panel):
+        figure.colorbar(axes.images[0], ax=axes, label=options.get("clabel"))
+    if not is_map(panel):
         axes.set_aspect("auto")
         axes.set_axisbelow(True)
         axes.minorticks_off()
-    if options_of(panel, "matplotlib").get("show_grid"):
+    if options.get("show_grid"):
         axes.grid(alpha=0.35)
     legend = axes.get_legend()
     if legend is None:

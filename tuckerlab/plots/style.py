@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import holoviews as hv
@@ -49,15 +49,32 @@ def styled(element: Any, both: dict[str, Any], mpl: dict[str, Any], bokeh: dict[
     return element.opts(backend="bokeh", **both, **bokeh, **live)
 
 
-def markers(data: Any, x: str, y: Any, method: str, label: str = "", size: float = 1) -> Any:
-    """Return points in a method's colour and marker, with hover values."""
+def markers(
+    data: Any,
+    x: str,
+    y: Any,
+    method: str,
+    label: str = "",
+    size: float = 1,
+    hover: Mapping[str, str] | None = None,
+) -> Any:
+    """Return points in a method's colour and marker.
+
+    Hovering shows the method and the numbers that `hover` names, by column; or else all columns.
+    """
     style = STYLES.get(method, OTHER)
     size *= 1.3 if style.marker == "*" else 1
+    bokeh = {"marker": style.bokeh_marker, "size": 10 * size, "tools": ["hover"]}
+    if hover:
+        fields = {"@{" + column + "}": name for column, name in hover.items()}
+        values = [(name, field + "{%.4g}") for field, name in fields.items()]
+        bokeh["hover_tooltips"] = [("method", "@method"), *values]
+        bokeh["hover_formatters"] = dict.fromkeys(fields, "printf")
     return styled(
         hv.Scatter(data, x, y, label=label),
         {"color": style.colour},
         {"marker": style.marker, "s": 42 * size**2},
-        {"marker": style.bokeh_marker, "size": 10 * size, "tools": ["hover"]},
+        bokeh,
     )
 
 
@@ -145,14 +162,15 @@ def curves(
     """
     runs = runs.reindex(columns=["method", x, y]).dropna()
     runs = runs[runs[y] > 0] if logy else runs
-    layers = []
+    layers, hover = [], {x: labels[1], y: labels[2]}
     for method, own in runs.groupby("method", sort=False):
         stats = own.groupby(x)[y].agg(["median", "min", "max"]).reset_index()
-        middle = stats.rename(columns={"median": y}).assign(method=method)
+        label = legend(str(method))
+        middle = stats.rename(columns={"median": y}).assign(method=label)
         colour = STYLES.get(str(method), OTHER).colour
         layers += [
             line(middle, x, y, str(method), dashed=method in dashed),
-            markers(middle, x, [y, "method"], str(method), label=legend(str(method))),
+            markers(middle, x, [y, "method"], str(method), label, hover=hover),
         ]
         if (stats["max"] > stats["min"]).any():
             layers.append(spread(stats[x], stats["min"], stats["max"], [x, y], colour))
@@ -201,7 +219,8 @@ def bars(
     if (stats["max"] > stats["min"]).any():
         layers.append(spread(at, stats["min"], stats["max"], ["position", y], "#333333"))
     for place, (method, top) in zip(at, stats["median"].items()):
-        layers.append(markers([(place, top, method)], "position", [y, "method"], str(method)))
+        point = [(place, top, method)]
+        layers.append(markers(point, "position", [y, "method"], str(method), hover={y: ylabel}))
     layers += [level(reference)] if reference else []
     return by_position(
         layers, methods, title, ylabel, logy=logy, ylim=(low, high), show_legend=False

@@ -132,6 +132,10 @@ EXHIBITS = {
     ),
     "own_drift": Exhibit(_OWN, "Your own solver: conservation", ("own_drift",), plots.drift),
     "own_speed": Exhibit(
-        _OWN, "Your own solver: beside dense NumPy", ("own_speed",), summary=summaries.beside_dense
+        _OWN,
+        "Your own solver: beside dense NumPy",
+        ("own_speed",),
+        # The solves' own times stand once, in own_solves.
+        summary=lambda runs: summaries.beside_dense(runs).drop(columns="Tucker"),
     ),
 }
