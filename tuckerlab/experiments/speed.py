@@ -28,7 +28,7 @@ _TRAINS = ("t3toolbox", "tntorch")
 _LONG = tuple(name for name in _ALL if name != "tntorch tree")  # too slow on long modes
 
 # The terms, and who runs on them. Left out are only those that would take many minutes, and
-# the textbook on "paper", which would add half a minute to the quick profile.
+# the textbook on "paper", which Figure 1 times as its literal baseline.
 WORKLOADS: dict[str, tuple[Callable[..., list[Tucker]], tuple[str, ...]]] = {
     "paper": (partial(low_rank_sum, 100), tuple(name for name in _LONG if name != "textbook")),
     "many": (partial(low_rank_sum, 4000), tuple(name for name in _LONG if name != "kron")),
