@@ -7,11 +7,11 @@ import html
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import holoviews as hv
 import panel as pn
 
 from .._files import bundled
 from ..experiments import claims_table, summaries
+from ..plots.sheet import rows_of
 from ..reproduction.exhibits import EXHIBITS
 from ..reproduction.results import read_provenance, read_tables
 from ..reproduction.words import caption_html
@@ -57,8 +57,8 @@ class PaperView:
         else:
             title, summary = exhibit.title, exhibit.summarise(tables)
             self.table.object = "" if summary is None else table_html(summary)
-            plot = exhibit.draw(tables) if exhibit.plot else hv.Layout()
-            panels = list(plot) if isinstance(plot, hv.Layout) else [plot]
+            rows = rows_of(exhibit.draw(tables)) if exhibit.plot else []
+            panels = [panel for row in rows for panel in row]
         run = read_provenance(folder)[exhibit.notebook if exhibit else "01_low_rank_sum"]
         where = html.escape(f"{run['date']} on {run['machine']}")
         heading = f"<b>{html.escape(title)}.</b> Recorded, not live: {where}."

@@ -112,9 +112,14 @@ def _measure(
     ]
 
 
+def within_tolerance(runs: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows of a `benchmark` that ran and did not miss the tolerance."""
+    return runs[(runs["status"] == "ok") & ~(runs["error"] > TOL)]
+
+
 def benchmark_targets(runs: pd.DataFrame) -> pd.DataFrame:
     """Hold a `benchmark` against the targets. A rival counts only if it met the tolerance."""
-    valid = runs[(runs["status"] == "ok") & ~(runs["error"] > TOL)]
+    valid = within_tolerance(runs)
     times = valid.groupby(["workload", "method"])["seconds"].median().to_dict()
 
     def best(workload: str, *methods: str) -> float:

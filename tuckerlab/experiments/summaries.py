@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from .peers import PEERS
-from .speed import TOL as _BENCHMARK_TOL
+from .speed import TOL, within_tolerance
 
 
 def seconds(value: float) -> str:
@@ -85,7 +85,7 @@ def benchmark(runs: pd.DataFrame) -> pd.DataFrame:
     def cell(trials: pd.DataFrame) -> str:
         if trials["status"].iloc[0] != "ok":
             return str(trials["status"].iloc[0])
-        has_missed = bool(trials["error"].max() > _BENCHMARK_TOL)
+        has_missed = bool(trials["error"].max() > TOL)
         return seconds(trials["seconds"].median()) + " (missed)" * has_missed
 
     cells = {key: cell(own) for key, own in runs.groupby(["workload", "method"], sort=False)}
@@ -111,8 +111,7 @@ def measured(table: pd.DataFrame) -> pd.DataFrame:
 def peers(runs: pd.DataFrame) -> pd.DataFrame:
     """Return per workload of `benchmark` the default method beside its fastest rival."""
     rows = []
-    valid = runs[(runs["status"] == "ok") & ~(runs["error"] > _BENCHMARK_TOL)]
-    for workload, own in valid.groupby("workload", sort=False):
+    for workload, own in within_tolerance(runs).groupby("workload", sort=False):
         times = own.groupby("method")["seconds"].median()
         rivals = times[times.index.isin(list(PEERS))]
         if len(rivals) and "auto" in times:

@@ -16,11 +16,12 @@ from ..kernels.multilinear import Array
 from ..problems.transport import STEPPERS, State, Transport, six_maxwellians
 from ..rounding import round_sum, round_sums
 from ..summation.terms import term_from_rows
-from ..tucker import Tucker, TuckerSum, expression_of, tensor_of
+from ..tucker import Tucker, TuckerSum, tensor_of
+from . import textbook
 from .measure import Row, format_sizes, interleaved, peak_bytes, timed
 from .resume import resumable
 from .speed import targets_table
-from .variants import LITERAL, literal_sum, variant
+from .variants import LITERAL, literal_sum, variant, weighted_pairs
 
 XI_MAX = 12.0
 _SLOW = (LITERAL, "block core")  # these get one trial, and forward Euler only
@@ -123,11 +124,8 @@ def _round_nodes(sums: list[TuckerSum], name: str, tol: float, rng: Any) -> Stat
 
 def _block_core(total: TuckerSum) -> Tucker:
     """Evaluate TuckerAxby with a dense core."""
-    core, corner = np.zeros(total.ranks), np.zeros(total.ndim, int)
-    for weight, term in zip(total.weights, total.terms, strict=True):
-        core[tuple(map(slice, corner, corner + term.ranks))] = weight * term.core
-        corner += term.ranks
-    rows = [np.vstack(own) for own in zip(*[term.rows for term in expression_of(total).terms])]
+    core, factors = textbook.added(weighted_pairs(total))
+    rows = [np.ascontiguousarray(factor.T) for factor in factors]
     return tensor_of(term_from_rows(core, rows))  # Tucker() would slow it by a copy and a check
 
 

@@ -19,7 +19,6 @@ from .paper_panels import (
     RUNTIME,
     bar_limits,
     grouped_bars,
-    labels_at,
     legend_name,
     method_bars,
     method_curves,
@@ -29,6 +28,7 @@ from .style import (
     by_position,
     curves,
     grid,
+    labels_at,
     speed_ups,
     styled,
 )

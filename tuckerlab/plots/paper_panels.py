@@ -9,7 +9,18 @@ import numpy as np
 import pandas as pd
 
 from .sheet import WIDE
-from .style import STYLES, boxes, by_position, curves, limits, markers, panel, spread, styled
+from .style import (
+    STYLES,
+    boxes,
+    by_position,
+    curves,
+    labels_at,
+    limits,
+    markers,
+    panel,
+    spread,
+    styled,
+)
 
 # The paper's names, in the order of its legends.
 NAMES = {"kron": "KronSum-Tucker", "krp": "KRPSum-Tucker", "lazy": "TuckerAxby+TuckerRounding"}
@@ -112,9 +123,3 @@ def _hollow(points: pd.DataFrame, mode: int, colour: str, size: float, label: st
         {"marker": bokeh_marker, "size": 9 * size, "color": colour, "fill_alpha": 0}
         | {"tools": ["hover"]},
     )
-
-
-def labels_at(labels: list[Any], colour: str = "black") -> Any:
-    """Return text at points, from (x, y, text)."""
-    bokeh = {"text_color": colour, "text_font_size": "10pt"}
-    return styled(hv.Labels(labels), {}, {"color": colour, "size": 10}, bokeh)

@@ -104,6 +104,12 @@ def spread(x: Any, low: Any, high: Any, dims: list[str], colour: str) -> Any:
     return styled(bars, {"color": colour}, {"linewidth": 1.5}, {"line_width": 2})
 
 
+def labels_at(labels: list[Any], colour: str = "black") -> Any:
+    """Return text at points, from (x, y, text)."""
+    bokeh = {"text_color": colour, "text_font_size": "10pt"}
+    return styled(hv.Labels(labels), {}, {"color": colour, "size": 10}, bokeh)
+
+
 def limits(values: Any, log: bool) -> tuple[float, float]:
     """Return axis limits with a margin; a linear axis starts at zero."""
     values = np.asarray(values, float)

@@ -7,7 +7,7 @@ from typing import Any
 import holoviews as hv
 import pandas as pd
 
-from .style import panel, styled
+from .style import labels_at, panel, styled
 
 _BARE = {"xaxis": None, "yaxis": None, "show_grid": False, "show_frame": False}
 _LEAST_ROWS = 6  # a short table is not stretched to the height of a plot
@@ -22,15 +22,9 @@ def table_panel(table: pd.DataFrame, title: str) -> Any:
         for row, own in enumerate(rows)
         for column, cell in enumerate(own)
     ]
-    text = styled(
-        hv.Labels(cells, ["column", "row"], "cell"),
-        {},
-        {"size": 10, "color": "black"},
-        {"text_font_size": "10pt", "text_color": "black"},
-    )
     across = [[(0, -row), (width, -row)] for row in range(count + 1)]
     down = [[(column, 0), (column, -count)] for column in range(width + 1)]
-    rules = hv.Path([*across, *down], ["column", "row"])
+    rules = hv.Path([*across, *down])
     rules = styled(rules, {"color": "#777777"}, {"linewidth": 0.7}, {"line_width": 1})
     bounds = {"xlim": (-0.05, width + 0.05), "ylim": (-max(count, _LEAST_ROWS) - 0.1, 0.1)}
-    return panel([rules, text], title, "", "", **bounds, **_BARE)
+    return panel([rules, labels_at(cells)], title, "", "", **bounds, **_BARE)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +11,12 @@ import pandas as pd
 
 from .._files import bundled, write_file
 from ..experiments import summaries
-from ..experiments.claims import claims_table
+from ..experiments.claims import Tables, claims_table
 from ..experiments.verdicts import BEST_FIRST, RULES
 from .exhibits import EXHIBITS
 from .findings import findings
 from .results import keep_pictures, read_provenance, read_tables
 from .words import as_html, words
-
-Tables = Mapping[str, pd.DataFrame]
 
 
 def write_report(source: Path, out: Path, recorded: bool = False) -> None:
