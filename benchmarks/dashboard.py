@@ -1,4 +1,4 @@
-"""Time the dashboard in Chromium, from a key press to the first and to the last result.
+"""Time the dashboard in Chromium, from a key press to its first row, its plots and its end.
 
 PYTHONPATH=tests python benchmarks/dashboard.py
 """
@@ -7,38 +7,79 @@ from statistics import median
 
 from browser import Tab, chromium, served
 
-# Runs in the page, so that the times include the browser's own rendering.
-MEASURE = """async ([handle, status, table, code, key]) => {
-  const text = pane => pane.shadowRoot.querySelector('div:last-of-type').textContent
-  const until = async test => { while (!test()) await new Promise(requestAnimationFrame) }
-  const [start, oldCode, oldTable] = [performance.now(), text(code), text(table)]
+from tuckerlab.dashboard import tasks
+
+CONTROLS = {"sums": "d tol oversampling order", "cookie": "samples", "transport": "cells"}
+KEYS = ["ArrowLeft", "ArrowRight"] * 4
+UNITS = {"µs": 1e-3, "ms": 1, "s": 1e3}
+
+# Runs in the page. Each time is taken after the browser has painted what it waited for.
+MEASURE = """async ([handle, status, table, code, key, fast]) => {
+  const part = (pane, selector) => pane.shadowRoot.querySelector(selector)
+  const frame = () => new Promise(requestAnimationFrame)
+  const sources = [...Bokeh.documents[0].all_models].filter(model => model.data?.words)
+  const runtimes = sources.find(source => source.data.words[0]?.includes('time (s)'))
+  const [start, oldCode, oldData] = [performance.now(), part(code, 'pre').textContent, runtimes.data]
+  const isNew = () => part(code, 'pre').textContent != oldCode
+  const when = async test => {
+    while (!(isNew() && test())) await frame()
+    await frame()
+    await new Promise(setTimeout)
+    return performance.now() - start
+  }
+  // The present setting has the large markers, and its time differs from every earlier one.
+  const isDrawn = method => runtimes.data.words.some((words, at) =>
+    words.startsWith(method + ':') && runtimes.data.size[at] > 10
+    && !oldData.y.includes(runtimes.data.y[at]))
   handle.dispatchEvent(new KeyboardEvent('keydown', {key, bubbles: true}))
-  await until(() => text(code) != oldCode && text(table) && text(table) != oldTable)
-  const first = performance.now() - start
-  await until(() => text(status).startsWith('Done'))
-  return [first, performance.now() - start]
+  return Promise.all([
+    when(() => part(table, 'tr.present [data-name=time]')),
+    when(() => fast.every(isDrawn)),
+    when(() => part(status, 'div:last-of-type').textContent.startsWith('Done')),
+  ])
 }"""
 
 
+def milliseconds(text: str) -> float:
+    """Read a time from the table."""
+    value, unit = text.split()
+    return float(value) * UNITS[unit]
+
+
 def change(tab: Tab, control: str, key: str) -> list[float]:
-    """Return the milliseconds until the first row, and until everything is drawn."""
-    tab.table()
+    """Return the ms to the first row, to the fast methods' plots and to the end, and lazy's own."""
+    fast = [method for method in tab.table() if method != "lazy"]
     tab.page.wait_for_timeout(700)
     parts = [tab.handle(control), *map(tab.page.locator, (".status", ".results", ".snippet"))]
-    return list(tab.page.evaluate(MEASURE, [*(part.element_handle() for part in parts), key]))
+    times = tab.page.evaluate(MEASURE, [*(part.element_handle() for part in parts), key, fast])
+    return [*times, milliseconds(tab.table()["lazy"]["time"])]
+
+
+def disturbance(tab: Tab) -> dict[str, float]:
+    """Return each method's time in the page, over its time while the browser is idle."""
+    ratios: dict[str, list[float]] = {}
+    case = {"problem": "parametric", "d": 40, "order": 3, "n": 300, "rank": 3, "seed": 0}
+    for key in KEYS:
+        change(tab, "oversampling", key)
+        tab.page.wait_for_timeout(700)
+        oversampling = 4 if key == "ArrowLeft" else 5
+        for method, shown in tab.table().items():
+            rows: list[dict[str, float]] = []
+            tasks.sums(rows.append, method, oversampling, tol=1e-6, **case)
+            idle = 1e3 * rows[0]["seconds"]
+            ratios.setdefault(method, []).append(milliseconds(shown["time"]) / idle)
+    return {method: round(median(own), 2) for method, own in ratios.items()}
 
 
 if __name__ == "__main__":
     with served("tuckerlab", "dashboard") as (url, _), chromium() as browser:
-        for view, controls in [
-            ("sums", "d tol oversampling order"),
-            ("cookie", "samples"),
-            ("transport", "cells"),
-        ]:
+        print("| view: control | first row | fast plots | everything | `lazy` itself |")
+        for view, controls in CONTROLS.items():
             tab = Tab(browser, f"{url}?view={view}")
             for control in controls.split():
-                first, last = zip(
-                    *[change(tab, control, key) for key in ["ArrowLeft", "ArrowRight"] * 2]
-                )
-                print(f"{view}, {control}: first {median(first):.0f} ms, all {median(last):.0f} ms")
+                times = zip(*[change(tab, control, key) for key in KEYS])
+                cells = " | ".join(f"{median(own):.0f} ms" for own in times)
+                print(f"| {view}: {control} | {cells} |")
+            if view == "sums":
+                print("time shown / time with an idle browser:", disturbance(tab))
             tab.page.close()

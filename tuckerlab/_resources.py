@@ -30,6 +30,8 @@ class TooLargeError(MemoryError, ValueError):
     """
 
     needed: int = 0
+    copies: float = 1  # how many times that the work would take, with its work space
+    limit: float | None = None
 
 
 def format_bytes(count: float) -> str:
@@ -75,7 +77,7 @@ def require_memory(
             f"{what} needs {format_bytes(needed)} ({needed:,} bytes{work}), "
             f"and the limit is {format_bytes(max_bytes)}. {advice}"
         )
-        error.needed = needed
+        error.needed, error.copies, error.limit = needed, copies, max_bytes
         raise error
 
 

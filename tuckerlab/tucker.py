@@ -43,7 +43,8 @@ class SumInfo:
     error : float or None
         Estimated relative error; None for ``"krp"``, ``"kron"`` and ``"eager"``.
     sketch_sizes : tuple of int
-        Columns of each mode's test matrix; empty for a deterministic method.
+        Columns of each mode's test matrix; empty for a deterministic method. For ``"kron"``, a
+        mode's sketch has the product of the other modes' columns.
     timings : dict
         Seconds by stage. Sums that share NumPy calls in a batch share their time equally.
     """

@@ -37,7 +37,7 @@ def _reproduce(args: argparse.Namespace) -> int:
 def _dashboard(args: argparse.Namespace) -> int:
     from ..dashboard import serve
 
-    serve(args.address, args.port, args.show)
+    serve(args.address, args.port, args.show, args.allow_websocket_origin)
     return 0
 
 
@@ -87,6 +87,13 @@ def _parser() -> argparse.ArgumentParser:
     sub = commands.add_parser("dashboard", help="explore the methods live, in a browser")
     sub.add_argument("--port", type=int, default=5006, help="default: 5006")
     sub.add_argument("--address", default="127.0.0.1", help="default: this machine only")
+    sub.add_argument(
+        "--allow-websocket-origin",
+        action="append",
+        default=[],
+        metavar="HOST:PORT",
+        help="also serve a browser that has this in its address bar, as behind a forwarded port",
+    )
     sub.add_argument("--show", action="store_true", help="open a browser")
     sub.set_defaults(run=_dashboard)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 TITLE = "tuckerlab"
@@ -14,14 +15,10 @@ def page() -> Any:
     return Page().layout
 
 
-def serve(address: str = "127.0.0.1", port: int = 5006, show: bool = False) -> None:
-    """Serve the dashboard until interrupted."""
-    import panel as pn
+def serve(
+    address: str = "127.0.0.1", port: int = 5006, show: bool = False, origins: Sequence[str] = ()
+) -> None:
+    """Serve the dashboard until interrupted, to its own origins and to these further `origins`."""
+    from .server import serve
 
-    if not 0 < port < 2**16:
-        raise ValueError(f"the port must be from 1 to 65535, not {port}")
-    origins = [f"{host}:{port}" for host in dict.fromkeys([address, "localhost", "127.0.0.1"])]
-    try:
-        pn.serve(page, address=address, port=port, show=show, title=TITLE, websocket_origin=origins)
-    except OSError as error:
-        raise OSError(f"cannot listen on {address}:{port} ({error}); try another --port") from None
+    serve(address, port, show, origins)

@@ -1,15 +1,19 @@
-"""A setting: its widget, its line of help, and its form in the URL."""
+"""A setting: its widget, its line of help, and its form in the address."""
 
 from __future__ import annotations
 
 import html
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import panel as pn
+from bokeh.models.formatters import CustomJSTickFormatter
 
-WIDTH = 270
+from .looks import styled, text_pane
+
+_POWER_OF_TEN = "return Number((10 ** tick).toPrecision(12)).toExponential()"
 
 
 @dataclass(frozen=True)
@@ -22,10 +26,15 @@ class Control:
     default: Any
     allowed: Sequence[Any]  # the two bounds of a number, or the choices
 
+    @property
+    def is_number(self) -> bool:
+        """Whether this is a slider, along which curves can be drawn."""
+        return isinstance(self.default, int | float)
+
     def parse(self, text: str) -> Any:
-        """Read a value from the URL, or raise a ValueError that says what is allowed."""
+        """Read a value from the address, or raise a ValueError that says what is allowed."""
         kind = type(self.default)
-        if kind in (int, float):
+        if self.is_number:
             low, high = self.allowed
             expected = f"{'an integer' if kind is int else 'a number'} from {low:g} to {high:g}"
             try:
@@ -38,35 +47,37 @@ class Control:
             if kind is str and text in self.allowed:
                 return text
             if kind is list and set(chosen := text.split(",") if text else []) <= set(self.allowed):
-                return [choice for choice in self.allowed if choice in chosen]
+                return self.from_widget(chosen)
         raise ValueError(f"Refused {self.name}={text[:60]} in the address: it must be {expected}.")
+
+    def to_widget(self, value: Any) -> Any:
+        """Return what the widget holds for a value: the exponent, on a logarithmic scale."""
+        return math.log10(value) if isinstance(self.default, float) else value
+
+    def from_widget(self, held: Any) -> Any:
+        """Undo `to_widget`. Choices are put in their own order."""
+        if isinstance(self.default, list):
+            return [choice for choice in self.allowed if choice in held]
+        return float(f"{10.0**held:.12g}") if isinstance(self.default, float) else held
 
     def widget(self, value: Any) -> Any:
         """Return a widget that starts at `value`."""
-        style: dict[str, Any] = {"width": WIDTH, "margin": (5, 10, 0, 10)}
-        style |= {"name": self.label, "value": value, "css_classes": [f"control-{self.name}"]}
+        options = styled("control", f"control-{self.name}")
+        options |= {"name": self.label, "value": self.to_widget(value)}
         if isinstance(value, int):
-            return pn.widgets.IntSlider(start=self.allowed[0], end=self.allowed[1], **style)
+            return pn.widgets.IntSlider(start=self.allowed[0], end=self.allowed[1], **options)
         if isinstance(value, float):
-            decades = {float(f"1e-{power}") for power in range(17)}
-            values = sorted(v for v in decades | {value} if self.allowed[0] <= v <= self.allowed[1])
-            names = [f"{v:.0e}" if v in decades else f"{v!r}" for v in values]
-            return pn.widgets.DiscreteSlider(options=dict(zip(names, values)), **style)
+            start, end = map(self.to_widget, self.allowed)
+            power = CustomJSTickFormatter(code=_POWER_OF_TEN)
+            return pn.widgets.FloatSlider(start=start, end=end, step=1, format=power, **options)
         if isinstance(value, str):
-            return pn.widgets.Select(options=list(self.allowed), **style)
-        wrap = (
-            ":host .bk-input-group {flex-wrap: wrap; column-gap: 8px} label {margin: 0 !important}"
-        )
-        return pn.widgets.CheckBoxGroup(
-            options=list(self.allowed), inline=True, stylesheets=[wrap], **style
-        )
+            return pn.widgets.Select(options=list(self.allowed), **options)
+        return pn.widgets.CheckBoxGroup(options=list(self.allowed), inline=True, **options)
 
-    def help_line(self) -> Any:
-        """Return the line of help that goes under the widget."""
-        style = {"font-size": "11px", "color": "#555", "line-height": "1.2"}
-        return pn.pane.HTML(
-            html.escape(self.help), styles=style, width=WIDTH, margin=(0, 10, 2, 10)
-        )
+    def around(self, widget: Any) -> list[Any]:
+        """Return the widget with its line of help, and with a label if it shows none itself."""
+        label = [text_pane("label", self.label)] if isinstance(self.default, list) else []
+        return [*label, widget, text_pane("help", html.escape(self.help))]
 
 
 def to_query(value: Any) -> str:
@@ -79,6 +90,19 @@ def tolerance(default: float, lowest: float, meaning: str) -> Control:
     return Control("tol", "Tolerance", meaning, default, (lowest, 0.1))
 
 
+def methods(default: list[str], fastest_first: Sequence[str]) -> Control:
+    """Return the control of the methods to compare."""
+    meaning = (
+        "krp and kron are the paper's Khatri-Rao and Kronecker sketches, and lazy is its "
+        "baseline. The others are explained below the plots."
+    )
+    return Control("methods", "Methods", meaning, default, fastest_first)
+
+
 OVERSAMPLING = Control(
-    "oversampling", "Oversampling p", "Sketch columns beyond the estimated rank.", 5, (0, 40)
+    "oversampling",
+    "Oversampling p",
+    "Spare columns of a random sketch: more are safer.",
+    5,
+    (0, 40),
 )

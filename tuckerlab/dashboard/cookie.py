@@ -2,124 +2,138 @@
 
 from __future__ import annotations
 
-from functools import partial
-from typing import Any
-
-import pandas as pd
+from collections.abc import Collection
+from functools import lru_cache
+from typing import Any, ClassVar
 
 from ..experiments.cookie import cookie_fields
-from ..experiments.summaries import seconds
-from ..plots.cookie import estimates, field, krylov_ranks
-from .canvas import Plot
-from .controls import OVERSAMPLING, Control, tolerance
-from .scheduling import Task
-from .tasks import MESH_SIZE
-from .view import View
+from ..plots.cookie import field_pixels
+from .charts import Chart, Map, Picture
+from .controls import OVERSAMPLING, Control, methods, tolerance
+from .drawings import RUNTIME, SPEED_UP, Along, Quantity, axis, curves
+from .live import LiveView
+from .presets import PRESETS, comparison
+from .results import Run
+from .table import TIMES, Columns, verdict
+from .tasks import SETUPS
 
-_METHODS = ("auto", "krp", "direct", "lazy", "kron")
 _XI = [f"xi{disc}" for disc in range(1, 5)]
 _PLACES = ("top left", "top right", "bottom right", "bottom left")
+_ITERATION = Along("iteration", "iteration")
+_ABOUT = (
+    "Heat flows through a plate with discs (cookies) of conductivity 1 + ξ. One GMRES solve of at "
+    "most 20 iterations finds the temperature for all ξ at once. Each iteration rounds sums."
+)
 
 
-class CookieView(View):
-    """Residuals and ranks by iteration, and the field from the Tucker solution."""
+@lru_cache(maxsize=1)
+def _temperature(run: Run, xi: tuple[int, ...]) -> Picture:
+    nodes = cookie_fields(run.values["problem"], run.values["solution"], [xi], statistics=False)
+    name = nodes.columns[-1]
+    return Picture(
+        f"Temperature, {name}", axis("x", -1, 1), axis("y", -1, 1), field_pixels(nodes, name)
+    )
+
+
+class CookieView(LiveView):
+    """Times, residuals and ranks, and the field from the Tucker solution."""
 
     controls = (
         Control(
             "samples",
             "Samples per parameter N",
-            "The paper's N here: values of each ξ, not the order.",
+            "Values of each ξ to solve for. Here N is not the order.",
             32,
             (2, 128),
         ),
         Control(
             "parameters",
             "Parameters P",
-            "The number of discs. The tensor's order is P + 1.",
+            "The number of discs. The tensor has P + 1 modes.",
             2,
             (1, 4),
         ),
-        tolerance(1e-4, 1e-10, "The true relative residual to reach."),
+        tolerance(1e-4, 1e-10, "The relative residual at which the solver stops."),
         OVERSAMPLING,
         Control(
-            "methods",
-            "Methods",
-            "Methods that sum the Krylov vectors, for 20 iterations at most.",
-            ["auto", "krp", "lazy"],
-            _METHODS,
+            "setup",
+            "Mesh and solver",
+            "quick: a coarse mesh. figure 4: a finer one, with the paper's inner tolerances.",
+            "quick",
+            tuple(SETUPS),
         ),
+        methods(["auto", "krp", "lazy"], ("auto", "krp", "direct", "lazy", "kron")),
         *(
             Control(
                 name,
                 f"ξ of the {place} disc",
-                "Redraws the field, with no new solve.",
-                1 + 9 * (name == "xi1"),
+                "Redraws the temperature, with no new solve.",
+                10 if name == "xi1" else 1,
                 (1, 10),
             )
             for name, place in zip(_XI, _PLACES)
         ),
     )
-    columns, plot_height, table_height = 2, 265, 110
+    task, budget = "cookie", 60
+    not_computed, only_redraw = ("methods", *_XI), _XI
+    columns: ClassVar[Columns] = {
+        **TIMES,
+        "iterations": lambda row: str(row["iteration"]),
+        "ranks of the solution": lambda row: row["ranks"],
+        "true residual": lambda row: f"{row['residual']:.2e}",
+        "tolerance": lambda row: verdict(row["residual"], row["tol"]),
+    }
 
-    def control_changed(self, widget: Any) -> None:
-        if any(widget is self.widgets[name] for name in _XI):
-            self._changed()
-            self.redraw(only=[1])
-        else:
-            self.start()
+    def control_changed(self, name: str) -> None:
+        if name == "setup" and self.settings["setup"] in PRESETS:
+            self.set_all(self.settings | PRESETS[self.settings["setup"]].sizes)
+        super().control_changed(name)
 
-    def _arguments(self) -> dict[str, Any]:
-        return {key: self.settings[key] for key in ("samples", "parameters", "tol", "oversampling")}
+    def ignored(self) -> Collection[str]:
+        return _XI[self.settings["parameters"] :]
 
-    def tasks(self) -> list[Task]:
-        for disc, name in enumerate(_XI):
-            self.widgets[name].disabled = disc >= self.settings["parameters"]
+    def about(self) -> str:
+        return f"{_ABOUT} {comparison(self.settings['setup'], self.settings)}"
+
+    def make_charts(self) -> list[Any]:
+        return [Chart(), Chart(), Map("Inferno256", is_square=True), Chart(), Chart(), Chart()]
+
+    def drawings(self) -> list[Any]:
+        steps, tol = self.steps(), self.settings["tol"]
+        for step in steps:
+            step["others"] = max(step.get(f"rank_{mode}", 0) for mode in range(1, len(_XI) + 1))
+        by_iteration = [
+            Quantity("estimate", "Estimated residual", "relative residual", level=tol),
+            Quantity("rank_0", "Spatial rank", "rank", is_log=False),
+            Quantity("others", "Largest parameter rank", "rank", is_log=False),
+        ]
         return [
-            Task("cookie", self._arguments() | {"method": method}, 60, {"method": method})
-            for method in _METHODS
-            if method in self.settings["methods"]
+            self.compare(RUNTIME),
+            self.compare(SPEED_UP),
+            self._field(),
+            *(curves(steps, _ITERATION, quantity) for quantity in by_iteration),
         ]
 
-    def summary(self, runs: pd.DataFrame) -> pd.DataFrame:
-        rows = []
-        for run in {row["method"]: row for row in self.rows}.values():
-            row = {"method": run["method"]}
-            if "status" not in run:
-                row |= {"time": "running", "iterations": str(run["iteration"])}
-            elif run["status"] != "ok":
-                row["time"] = run["status"]
-            else:
-                row |= {"time": seconds(run["seconds"]), "iterations": str(run["iterations"])}
-                row |= {
-                    "ranks of the solution": run["ranks"],
-                    "true residual": f"{run['residual']:.2e}",
-                }
-                row["tolerance"] = "met" if run["residual"] <= self.settings["tol"] else "missed"
-            rows.append(row)
-        return pd.DataFrame(rows)
-
-    def plots(self, runs: pd.DataFrame) -> list[Plot]:
-        if "iteration" not in runs:
-            return []
-        ranks = [partial(krylov_ranks, runs, spatial=spatial) for spatial in (True, False)]
-        return [partial(estimates, runs, self.settings["tol"]), self._field, *ranks]
-
-    def _field(self) -> Any:
-        solved = [row for row in self.rows if "solution" in row]
+    def _field(self) -> Picture | None:
+        """Return the temperature from the best solution, which is a present one if any is."""
+        solved = [run for run in self.runner.latest().values() if run.is_ok]
+        present = [run for run in solved if run in self.runner.planned]
         if not solved:
             return None
-        best = min(solved, key=lambda row: row["residual"])
-        xi = [self.settings[name] for name in _XI[: best["problem"].parameters]]
-        nodes = cookie_fields(best["problem"], best["solution"], [xi], statistics=False)
-        return field(nodes, nodes.columns[-1])
+        best = min(present or solved, key=lambda run: run.values["residual"])
+        xi = tuple(self.settings[name] for name in _XI[: best.case["parameters"]])
+        picture = _temperature(best, xi)
+        return picture if present else picture._replace(title="Earlier settings")
 
     def snippet(self) -> str:
-        s = self.settings
+        s, setup = self.settings, SETUPS[self.settings["setup"]]
+        options = ", ".join(f"{name}={value!r}" for name, value in setup.options.items())
         return (
             "from tuckerlab.problems.cookie import CookieProblem\n\n"
-            f"problem = CookieProblem.assemble({s['parameters']}, mesh_size={MESH_SIZE})\n"
+            f"problem = CookieProblem.assemble({s['parameters']}, mesh_size={setup.mesh_size})\n"
             f"for method in {s['methods']!r}:\n"
             f"    r = problem.solve({s['samples']}, tol={s['tol']!r}, method=method, "
-            f"oversampling={s['oversampling']}, maxiter=20, rng=0)\n"
+            f"oversampling={s['oversampling']},\n"
+            f"                      {options}, rng=0)\n"
             "    print(method, r.x.ranks, f'{r.residual:.2e}', r.message)"
         )

@@ -1,33 +1,62 @@
-"""One browser tab: the choice of view, the state in the URL, and the end of its work."""
+"""One browser tab: the choice of view, its state in the address, and the end of its work."""
 
 from __future__ import annotations
 
 import asyncio
 import html
+from pathlib import Path
 from time import monotonic
 from typing import Any
-from urllib.parse import urlencode
+from urllib.parse import parse_qsl
 
 import panel as pn
+from bokeh.core import properties
+from bokeh.model import DataModel
+from bokeh.models.callbacks import CustomJS
+from bokeh.models.widgets.markups import Div
 
-from .controls import Control, to_query
+from .controls import Control
 from .cookie import CookieView
+from .looks import box, styled, text_pane
 from .paper import PaperView
+from .presets import PRESETS, address, preset_link
 from .scheduling import QUEUE
+from .screen import Screen
 from .sums import SumsView
 from .transport import TransportView
+from .view import View
 
-VIEWS: dict[str, Any] = {
+VIEWS: dict[str, type[View]] = {
     "sums": SumsView,
     "cookie": CookieView,
     "transport": TransportView,
     "paper": PaperView,
 }
 _VIEW = Control("view", "View", "", "sums", tuple(VIEWS))
+_SCRIPT = Path(__file__).with_name("page.js").read_text("utf-8")
+_TITLE = "<b>tuckerlab</b> sketched sums of Tucker tensors"
+_LOST = (
+    "The connection to the server is lost, so nothing on this page changes any more. Once the "
+    '<code>tuckerlab dashboard</code> command can be reached again, <a href="">reload</a>: '
+    "the address holds your settings."
+)
+_WATCH_SECONDS, _BEAT_SECONDS = 0.25, 2
+_MOST_REFUSALS = 8
+
+
+class Link(DataModel):
+    """What the server and ``page.js`` tell each other."""
+
+    is_ready = properties.Bool(False)
+    shown = properties.Any()  # the address of the present settings, and if it is a new entry
+    asked = properties.Any()  # the address that Back or a link has opened, and a running number
+    beat = properties.Int(0)
 
 
 def read_query(query: dict[str, str]) -> tuple[str, dict[str, Any], list[str]]:
     """Return the view, its valid settings, and a message for each one that is refused."""
+    if query.get("view") == "transport" and "method" in query:  # as release 0.1.0 wrote it
+        query = {"methods" if name == "method" else name: text for name, text in query.items()}
     values, refusals = {"view": _VIEW.default}, []
     for name in sorted(query, key=lambda name: name != "view"):
         controls = {control.name: control for control in (_VIEW, *VIEWS[values["view"]].controls)}
@@ -45,59 +74,107 @@ class Page:
 
     def __init__(self) -> None:
         query = {k: v[-1].decode(errors="replace") for k, v in pn.state.session_args.items()}
-        name, values, refusals = read_query(query)
-        self._location, self._document = pn.state.location, pn.state.curdoc
-        self._views = {name: VIEWS[name](values, self._write_query)}
+        self._name, values, self._refusals = read_query(query)
+        self._document: Any = pn.state.curdoc
+        self._screen = Screen(self._document)
+        self._views = {self._name: VIEWS[self._name](values, self._screen, self._moved)}
+        self._last_moved: str | None = None
+        self._is_new_entry = False
+
         self._tabs = pn.widgets.RadioButtonGroup(
-            options={key.capitalize(): key for key in VIEWS}, value=name, width=360,
-            button_type="primary", button_style="outline", align="center",
-        )  # fmt: skip
-        self._tabs.param.watch(self._switch, "value")
-        title = "<b style='font-size: 19px'>tuckerlab</b> &nbsp; sketched sums of Tucker tensors"
-        self._notice = pn.pane.HTML(
-            "<br>".join(map(html.escape, [*refusals[:8], "The defaults stand in for these."])),
-            visible=bool(refusals), css_classes=["refusal"], sizing_mode="stretch_width",
-            styles={"background": "#fadddb", "padding": "6px 10px"},
-        )  # fmt: skip
-        view = self._views[name]
-        self._body = pn.Row(view.sidebar, view.main, sizing_mode="stretch_width")
-        header = pn.Row(pn.pane.HTML(title, width=400, align="center"), self._tabs)
-        self._pulse = pn.pane.Str(visible=False)
-        self.layout = pn.Column(
-            header, self._notice, self._body, self._pulse, sizing_mode="stretch_width"
+            options={name.capitalize(): name for name in VIEWS},
+            value=self._name,
+            button_type="primary",
+            button_style="outline",
+            **styled("tabs"),
         )
-        pn.state.onload(self._live)
+        self._tabs.param.watch(self._tab_changed, "value")
+        presets = [preset_link(name, name.capitalize()) for name in PRESETS]
+        presets_pane = text_pane("presets", f"Run the paper's {' '.join(presets)}")
+        header = box("header", text_pane("title", _TITLE), self._tabs, presets_pane)
+        self._notice, self._body = text_pane("refusal"), box("body")
+        self._show_view()
+        self.layout = box("page", header, self._connect(), self._notice, self._body)
 
-    def _switch(self, event: Any) -> None:
-        self._views[event.old].cancel()
-        if event.new not in self._views:
-            self._views[event.new] = VIEWS[event.new]({}, self._write_query)
-        view = self._views[event.new]
-        self._notice.visible = False
-        self._body.objects = [view.sidebar, view.main]
-        view.start()
+    @property
+    def _view(self) -> View:
+        return self._views[self._name]
 
-    def _write_query(self) -> None:
-        settings = {"view": self._tabs.value} | self._views[self._tabs.value].settings
-        if self._location is not None:
-            query = {name: to_query(value) for name, value in settings.items()}
-            self._location.search = "?" + urlencode(query, safe=",")
+    def _connect(self) -> Any:
+        """Return the banner for a lost connection, and have the browser run ``page.js``."""
+        self._link: Any = Link()
+        self._link.on_change("is_ready", lambda name, old, new: self._begin())
+        self._link.on_change("asked", lambda name, old, new: self._open(new[0]))
+        # A model that only a script refers to would not be part of the document.
+        lost = Div(text=_LOST, visible=False, tags=[self._link], **styled("lost"))
+        if self._document is not None:
+            script = CustomJS(args={"link": self._link, "lost": lost}, code=_SCRIPT)
+            self._document.js_on_event("document_ready", script)
+        return lost
 
-    async def _live(self) -> None:
-        """Start work once the browser is there, and end it as soon as the browser has gone."""
-        assert self._document is not None
-        context: Any = self._document.session_context
-
-        async def watch() -> None:
-            # Bokeh itself reports a closed session only after half a minute.
-            while not context.destroyed and context.session.connection_count:
-                # On a busy socket, Panel 1.9 can leave updates in its queue until the next one.
-                self._pulse.object = str(int(monotonic()))
-                await asyncio.sleep(0.25)
-            for view in self._views.values():
-                view.cancel()
-            await QUEUE.leave()
-
+    def _begin(self) -> None:
         QUEUE.tabs += 1
-        self._watcher = asyncio.ensure_future(watch())
-        self._views[self._tabs.value].start()
+        self._watcher = asyncio.ensure_future(self._watch())
+        self._view.start()
+        self._screen.show(self._show_address)
+
+    async def _watch(self) -> None:
+        """Tell the browser that we are here, and end the work as soon as it has gone."""
+        context = self._document.session_context
+        # Bokeh itself reports a closed session only after half a minute.
+        while not context.destroyed and context.session.connection_count:
+            self._screen.show_within(_BEAT_SECONDS, self._beat)
+            await asyncio.sleep(_WATCH_SECONDS)
+        self._screen.close()
+        self._view.cancel()
+        await QUEUE.leave()
+
+    def _beat(self) -> None:
+        self._link.beat += 1
+
+    def _moved(self, control: str) -> None:
+        """Give each control that is moved one entry in the history, however far it is dragged."""
+        is_slider = any(c.name == control and c.is_number for c in self._view.controls)
+        self._is_new_entry |= control != self._last_moved or not is_slider
+        self._last_moved = control
+        self._screen.show(self._show_address)
+
+    def _tab_changed(self, event: Any) -> None:
+        if event.new != self._name:
+            self._refusals = []
+            self._switch(event.new, None)
+            self._moved("view")
+
+    def _open(self, search: str) -> None:
+        query = dict(parse_qsl(search.removeprefix("?"), keep_blank_values=True))
+        name, values, self._refusals = read_query(query)
+        self._last_moved, self._is_new_entry = None, False
+        self._switch(name, values)
+        self._screen.show(self._show_address)
+
+    def _switch(self, name: str, values: dict[str, Any] | None) -> None:
+        """Show a view at `values`, or as it was left."""
+        self._view.cancel()
+        if name not in self._views:
+            self._views[name] = VIEWS[name](values or {}, self._screen, self._moved)
+        elif values is not None:
+            self._views[name].set_all(values)
+        self._name = name
+        self._screen.show(self._show_view)
+        self._view.start()
+
+    def _show_view(self) -> None:
+        lines = [*self._refusals[:_MOST_REFUSALS], "The defaults stand in for these."]
+        self._notice.object = "<br>".join(map(html.escape, lines))
+        self._notice.visible = bool(self._refusals)
+        self._tabs.value = self._name
+        if self._view.main not in self._body.objects:
+            self._body.objects = [self._view.sidebar, self._view.main]
+
+    def _show_address(self) -> None:
+        self._link.shown = [
+            address(self._name, self._view.settings),
+            self._is_new_entry,
+            monotonic(),
+        ]
+        self._is_new_entry = False

@@ -1,72 +1,95 @@
-"""The paper view: the recorded full-size figures, and the claims."""
+"""The paper view: the report of the recorded full-size run, a figure at a time."""
 
 from __future__ import annotations
 
-import asyncio
 import html
 from collections.abc import Callable, Mapping
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import panel as pn
 
 from .._files import bundled
-from ..experiments import claims_table, summaries
+from ..experiments.claims import Tables
+from ..plots.display import bokeh_figure, legend_html
 from ..plots.sheet import rows_of
 from ..reproduction.exhibits import EXHIBITS
-from ..reproduction.results import read_provenance, read_tables
-from ..reproduction.words import caption_html
-from .canvas import Canvas
-from .controls import WIDTH, Control
-from .view import table_html, table_pane
+from ..reproduction.report import report_facts, template
+from ..reproduction.results import read_tables
+from .controls import Control
+from .looks import box, text_pane
+from .presets import PRESETS, preset_link
+from .screen import Screen
+from .view import View
+
+_OVERVIEW = "claims"
+_TITLES = {_OVERVIEW: "The answer and all claims"} | {k: e.title for k, e in EXHIBITS.items()}
 
 
-class PaperView:
+@cache
+def _recorded() -> tuple[Tables, dict[str, Any]]:
+    folder = bundled("data/recorded")
+    tables = read_tables(folder)
+    return tables, report_facts(folder, tables, recorded=True)
+
+
+def _report_html(name: str) -> str:
+    """Return the words and tables of the overview, or those below one figure."""
+    tables, facts = _recorded()
+    page = template(Path(__file__).with_name("paper.html.j2"))
+    if name == _OVERVIEW:
+        return page.render(facts)
+    section = next(own for own in facts["sections"] if name in own.get("exhibits", []))
+    preset = section["name"].lower()
+    return page.render(
+        facts,
+        name=name,
+        exhibit=EXHIBITS[name],
+        exhibits=EXHIBITS,
+        section_name=section["name"],
+        summary=EXHIBITS[name].summarise(tables),
+        live=preset_link(preset, "Run it live.") if preset in PRESETS else "",
+    )
+
+
+class PaperView(View):
     """Nothing here is computed live, and the page says so."""
 
     controls = (
         Control(
-            "figure", "Show", "The claims, or one recorded figure.", "claims", ("claims", *EXHIBITS)
+            "figure",
+            "Show",
+            "Whether the paper holds, or one figure of our full-size run.",
+            _OVERVIEW,
+            tuple(_TITLES),
         ),
     )
 
-    def __init__(self, values: Mapping[str, Any], changed: Callable[[], None]) -> None:
-        (control,), self._changed = self.controls, changed
-        self.choice = control.widget(values.get("figure", control.default))
-        self.choice.param.watch(lambda _: self.start(), "value")
-        self._drawing: asyncio.Task[None] | None = None
-        self.status = pn.pane.HTML(css_classes=["status"], sizing_mode="stretch_width")
-        self.table, self.canvas = table_pane(), Canvas(2, 310)
-        self.sidebar = pn.Column(self.choice, control.help_line(), width=WIDTH + 24)
-        self.main = pn.Column(
-            self.status, self.canvas.layout, self.table, sizing_mode="stretch_width"
-        )
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """The value of the control."""
-        return {"figure": self.choice.value}
+    def __init__(
+        self, values: Mapping[str, Any], screen: Screen, moved: Callable[[str], None]
+    ) -> None:
+        super().__init__(values, screen, moved)
+        self.widgets["figure"].options = {title: name for name, title in _TITLES.items()}
+        self._status = text_pane("status", "Loading…")
+        self._plots, self._report = box("figure"), text_pane("report")
+        self.main = box("main", box("bar", self._status), self._plots, self._report)
 
     def start(self) -> None:
-        """Show the chosen figure, or the claims."""
-        self.cancel()
-        self._changed()
-        folder, exhibit = bundled("data/recorded"), EXHIBITS.get(self.choice.value)
-        tables, panels, title = read_tables(folder), [], "The paper's claims"
-        if exhibit is None:
-            self.table.object = table_html(summaries.claims(claims_table(tables)))
-        else:
-            title, summary = exhibit.title, exhibit.summarise(tables)
-            self.table.object = "" if summary is None else table_html(summary)
-            rows = rows_of(exhibit.draw(tables)) if exhibit.plot else []
-            panels = [panel for row in rows for panel in row]
-        run = read_provenance(folder)[exhibit.notebook if exhibit else "01_low_rank_sum"]
-        where = html.escape(f"{run['date']} on {run['machine']}")
-        heading = f"<b>{html.escape(title)}.</b> Recorded, not live: {where}."
-        self.status.object = f"{heading} {caption_html(self.choice.value)}"
-        plots = [panel.clone for panel in panels]
-        self._drawing = asyncio.ensure_future(self.canvas.show(plots))
+        self.screen.show(self._show)
 
-    def cancel(self) -> None:
-        """End the drawing."""
-        if self._drawing is not None:
-            self._drawing.cancel()
+    def _show(self) -> None:
+        name = self.settings["figure"]
+        (tables, facts), exhibit = _recorded(), EXHIBITS.get(name)
+        parts = []
+        if exhibit is not None and exhibit.plot:
+            plot = exhibit.draw(tables)
+            for panels in rows_of(plot):
+                figures = [pn.pane.Bokeh(bokeh_figure(panel), margin=0) for panel in panels]
+                parts.append(box("panels", *(box("panel", figure) for figure in figures)))
+            parts.append(text_pane("legend", legend_html(plot)))
+        self._plots.objects = parts
+        self._report.object = _report_html(name)
+        run = facts["runs"][(exhibit or EXHIBITS["figure1"]).notebook]
+        where = html.escape(f"{run['date']} on {run['machine']}")
+        self._status.object = f"<b>{html.escape(_TITLES[name])}.</b> Recorded, not live: {where}."

@@ -15,48 +15,62 @@ from typing import Any, NamedTuple
 
 from ..experiments.measure import Row
 
+_POLL_SECONDS = 0.003
+
 
 class Task(NamedTuple):
-    """A function of `tasks`, its arguments, its seconds, and the columns to add to its rows."""
+    """A function of `tasks`, its arguments, and the seconds that it may take."""
 
     name: str
     arguments: dict[str, Any]
     budget: float
-    labels: Row
 
 
 class WorkQueue:
     """Starts the worker when there is work, and ends it when the last tab has closed."""
 
     def __init__(self) -> None:
-        self.turn = asyncio.Lock()
         self.tabs = 0
+        self._turn = asyncio.Lock()
+        self._callers = 0
         self._tickets = itertools.count()
         self._worker: asyncio.Task[tuple[subprocess.Popen[str], Any]] | None = None
 
+    @property
+    def is_shared(self) -> bool:
+        """Whether more than one tab has work."""
+        return self._callers > 1
+
     async def run(self, task: Task, receive: Callable[[Row], None]) -> None:
         """Wait for a turn, and pass the task's rows on. Cancelling this kills the task."""
-        async with self.turn:
-            self._worker = self._worker or asyncio.create_task(asyncio.to_thread(_start_worker))
-            ticket, connection = next(self._tickets), None
-            try:
-                _, connection = await asyncio.shield(self._worker)
-                connection.send((ticket, task.name, task.arguments, task.budget))
-                while True:
-                    while not connection.poll():
-                        await asyncio.sleep(0.004)
-                    answers, row = connection.recv()
-                    if answers == ticket:  # anything else is left over from a cancelled task
-                        if row is None:
-                            return
-                        receive(task.labels | row)
-            except asyncio.CancelledError:
-                with suppress(OSError):
-                    connection and connection.send(None)
-                raise
-            except (EOFError, OSError):
-                await self._stop_worker()
-                receive(task.labels | {"status": "failed: the worker stopped; run it again"})
+        self._callers += 1
+        try:
+            async with self._turn:
+                await self._run(task, receive)
+        finally:
+            self._callers -= 1
+
+    async def _run(self, task: Task, receive: Callable[[Row], None]) -> None:
+        self._worker = self._worker or asyncio.create_task(asyncio.to_thread(_start_worker))
+        ticket, connection = next(self._tickets), None
+        try:
+            _, connection = await asyncio.shield(self._worker)
+            connection.send((ticket, task.name, task.arguments, task.budget))
+            while True:
+                while not connection.poll():
+                    await asyncio.sleep(_POLL_SECONDS)
+                answers, row = connection.recv()
+                if answers == ticket:  # anything else is left over from a cancelled task
+                    if row is None:
+                        return
+                    receive(row)
+        except asyncio.CancelledError:
+            with suppress(OSError):
+                connection and connection.send(None)
+            raise
+        except (EOFError, OSError):
+            await self._stop_worker()
+            receive({"status": "failed: the worker stopped; run it again"})
 
     async def leave(self) -> None:
         """Note that a tab has closed."""

@@ -2,157 +2,156 @@
 
 from __future__ import annotations
 
-from functools import partial
-from typing import Any
+from collections.abc import Collection
+from typing import Any, ClassVar
 
-import pandas as pd
-
-from ..experiments.summaries import ratio, seconds
-from ..plots.style import bars, curves, speed_ups
-from ..plots.sums import ranks_by_mode, stages
+from ..experiments.measure import Row
+from ..experiments.variants import LITERAL
+from ..plots.display import legend_entry
 from ..problems.catalogue import PROBLEMS
-from .canvas import Plot
-from .controls import OVERSAMPLING, Control, tolerance
-from .scheduling import Task
-from .view import View
+from .charts import Chart
+from .controls import OVERSAMPLING, Control, methods, tolerance
+from .drawings import RUNTIME, SPEED_UP, STAGE_COLOURS, Quantity, ranks_by_mode, stages
+from .live import LiveView
+from .presets import PRESETS, comparison
+from .table import TIMES, Columns, verdict
 
-_FASTEST_FIRST = ("adaptive", "auto", "krp", "kron", "direct", "lazy", "eager")
+_FASTEST_FIRST = ("adaptive", "auto", "krp", "kron", "direct", "lazy", LITERAL, "eager")
 _SWEEPS: dict[str, Any] = {
     "d": (5, 10, 20, 40, 80),
-    "order": (2, 3, 4, 5),
+    "order": (2, 3, 4, 5, 6, 7, 8),
     "tol": (1e-2, 1e-4, 1e-6, 1e-8, 1e-10),
     "oversampling": (0, 1, 2, 5, 10, 20),
 }
-_BUDGET = 10
+_ABOUT = {
+    "parametric": "Random terms whose singular values decay in three modes. Any further mode has "
+    "rank 2, like a parameter, so the sum stays small at every order.",
+    "decaying": "Random terms whose singular values decay in every mode. From order 5 on, even the "
+    "rounded sum is large.",
+    "figure 1": "Terms of rank 1 in a common subspace, whose dimension Rank sets.",
+    "figure 2": "A small sum under huge noise that cancels. Rank is that of the noise.",
+    "cancellation": "A huge term and its negative hide small ones from a rank estimate.",
+    "flat tail": "Many unrelated terms are each below the tolerance, but not together.",
+    "slow decay": "Singular values fall only like a power of their index.",
+    "hidden scale": "The terms' size lies in a factor, while the paper weighs them by their cores.",
+    "skewed modes": "One long mode stands beside short ones.",
+    "aligned factors": "Each term is a single entry, and their sizes differ widely.",
+    "faint component": "One component lies just above the tolerance.",
+    "complex": "Complex terms with decaying singular values.",
+    "float32": "Terms in single precision, whose roundoff adds to the rank.",
+}
+_KRON_ON_THIN_MODES = (
+    "Kron's rule puts most of its sketch on those modes, which cannot fill it, so it misses or "
+    "grows too large; “figure 1” suits it better."
+)
+_WITH_A_RANK = ("parametric", "decaying", "figure 1", "figure 2")
 
 
-class SumsView(View):
+def _error(row: Row) -> str:
+    if "error" not in row:
+        return ""
+    return f"≈ {row['error']:.1e} (estimate)" if row["error_is_estimate"] else f"{row['error']:.2e}"
+
+
+def _verdict(row: Row) -> str:
+    return "likely " * row["error_is_estimate"] + verdict(row["error"], row["tol"])
+
+
+class SumsView(LiveView):
     """Runtime, ranks, error and memory of each method."""
 
     controls = (
+        Control("d", "Number of terms d", "How many Tucker tensors are added.", 40, (1, 500)),
         Control(
-            "d",
-            "Number of terms d",
-            "The baseline's core grows like d to the power N.",
-            40,
-            (1, 500),
+            "order", "Order N", "Modes (axes) per tensor. lazy's cost grows like dᴺ.", 3, (1, 8)
         ),
-        Control("order", "Order N", "The number of modes of each tensor.", 3, (1, 8)),
-        tolerance(1e-6, 1e-14, "The relative error asked for (log scale)."),
+        tolerance(1e-6, 1e-14, "The relative error allowed in rounding the sum."),
         OVERSAMPLING,
-        Control("n", "Mode size n", "The length of every mode.", 300, (20, 4000)),
         Control(
-            "rank",
-            "Rank",
-            "Of each term; figure 1: of the sum; figure 2: of the noise.",
-            3,
-            (1, 20),
+            "n", "Mode size n", "The length of each axis: a tensor has nᴺ entries.", 300, (20, 4000)
         ),
-        Control("seed", "Seed", "Draws the terms and the test matrices.", 0, (0, 999)),
+        Control("rank", "Rank", "The size of a term's core along each mode.", 3, (1, 20)),
+        Control("seed", "Seed", "Another seed draws other terms and sketches.", 0, (0, 999)),
         Control(
             "problem",
             "Problem",
-            "After figure 2 come sums built to defeat a sketch.",
-            "decaying",
+            "The kind of terms, described above the table.",
+            "parametric",
             PROBLEMS,
         ),
-        Control(
-            "methods",
-            "Methods",
-            "Methods: lazy is the baseline; krp and kron are the paper's.",
-            ["adaptive", "krp", "kron", "direct", "lazy"],
-            _FASTEST_FIRST,
-        ),
+        methods(["adaptive", "krp", "kron", "direct", "lazy"], _FASTEST_FIRST),
         Control(
             "sweep",
             "Sweep",
-            "Draw curves over one control, point by point.",
+            "Runs a whole range of one slider, and draws curves.",
             "none",
             ("none", *_SWEEPS),
         ),
     )
-    redraw_every = 1.5
+    task, budget = "sums", 20
+    not_computed = ("methods", "sweep")
+    columns: ClassVar[Columns] = {
+        **TIMES,
+        "ranks": lambda row: row["ranks"],
+        "sketch columns": lambda row: row["sketch_columns"],
+        "true error": _error,
+        "tolerance": _verdict,
+        "memory": lambda row: f"{row['peak_mib']:.1f} MiB",
+    }
 
-    def _points(self) -> list[dict[str, Any]]:
+    def control_changed(self, name: str) -> None:
+        preset = PRESETS.get(self.settings["problem"])
+        if name == "problem" and preset is not None:
+            self.set_all(self.settings | preset.sizes)
+        self.start()
+
+    def plan(self) -> None:
         sweep = self.settings["sweep"]
-        return [{sweep: value} for value in _SWEEPS[sweep]] if sweep in _SWEEPS else [{}]
+        if sweep in _SWEEPS:
+            self.runner.sweep(self.case, self.settings["methods"], sweep, _SWEEPS[sweep])
+        else:
+            super().plan()
 
-    def _arguments(self) -> dict[str, Any]:
-        return {k: v for k, v in self.settings.items() if k not in ("methods", "sweep")}
+    def ignored(self) -> Collection[str]:
+        has_rank = self.settings["problem"] in _WITH_A_RANK
+        return [self.settings["sweep"], *([] if has_rank else ["rank"])]
 
-    def tasks(self) -> list[Task]:
-        self.redraw_every = 1.5 if len(self._points()) == 1 else 1
-        return [
-            Task("sums", self._arguments() | labels, _BUDGET, labels)
-            for point in self._points()
-            for method in _FASTEST_FIRST
-            if method in self.settings["methods"]
-            for labels in [point | {"method": method}]
-        ]
-
-    def _complete(self, runs: pd.DataFrame) -> pd.DataFrame:
-        """Add the speed-up, and error over tolerance; both may be unknown."""
-        defaults = {"seconds": float("nan"), "error": float("nan"), **self._arguments()}
-        runs = runs.assign(**{key: value for key, value in defaults.items() if key not in runs})
-        return speed_ups(runs, list(_SWEEPS)).assign(ratio=runs["error"] / runs["tol"])
-
-    def summary(self, runs: pd.DataFrame) -> pd.DataFrame:
-        sweep, rows = self.settings["sweep"], []
-        runs = self._complete(runs)
-        if sweep in _SWEEPS:  # the latest point; the CSV has all
-            runs = runs[runs[sweep] == runs[sweep].iloc[-1]]
-        for run in runs.to_dict("records"):
-            row = {key: run[key] for key in (sweep, "method") if key in run}
-            if run["status"] != "ok":
-                rows.append(row | {"time": run["status"]})
-                continue
-            known = pd.notna(run["error"])
-            verdict = f"missed by {ratio(run['ratio'])}" if run["ratio"] > 1 else "met"
-            rows.append(
-                row
-                | {"time": seconds(run["seconds"])}
-                | {"speed-up": ratio(run["speed_up"]) if pd.notna(run["speed_up"]) else ""}
-                | {"ranks": run["ranks"], "sketch size": run["sketch_sizes"]}
-                | {"true error": f"{run['error']:.2e}" if known else "too large to check"}
-                | {"tolerance": verdict if known else "", "memory": f"{run['peak_mib']:.1f} MiB"}
-            )
-        return pd.DataFrame(rows)
-
-    def plots(self, runs: pd.DataFrame) -> list[Plot]:
-        runs, sweep = self._complete(runs[runs["status"] == "ok"]), self.settings["sweep"]
-        if runs.empty:
-            return []
-        gain = (
-            "Speed-up over lazy" if runs["speed_up"].notna().any() else "Speed-up: lazy has not run"
+    def about(self) -> str:
+        problem, sweep = self.settings["problem"], self.settings["sweep"]
+        has_thin_modes = problem == "parametric" and (
+            self.settings["order"] > 3 or sweep == "order"
         )
-        if sweep not in _SWEEPS:
-            error = ("True error; dashed: tolerance", "relative error")
-            return [
-                partial(bars, runs, "seconds", "Runtime", "time (s)"),
-                partial(bars, runs, "speed_up", gain, "speed-up", logy=False),
-                partial(bars, runs, "error", *error, reference=self.settings["tol"]),
-                partial(stages, runs),
-                partial(ranks_by_mode, runs),
-                partial(bars, runs, "peak_mib", "Peak memory", "memory (MiB)"),
-            ]
-        label = next(control.label for control in self.controls if control.name == sweep)
-        runs["sketch"] = [
-            max(map(int, text.split()), default=None) for text in runs["sketch_sizes"]
-        ]
-        along = partial(curves, runs, sweep, logx=sweep in ("d", "tol"))
+        remark = _KRON_ON_THIN_MODES if has_thin_modes else ""
+        return " ".join([_ABOUT[problem], remark, comparison(problem, self.settings)])
+
+    def completed(self, row: Row) -> Row:
+        if "error" in row:
+            row = row | {"error_over_tol": row["error"] / row["tol"]}
+        if row.get("sketch_columns"):
+            row = row | {"widest": max(map(int, row["sketch_columns"].split()))}
+        return row
+
+    def make_charts(self) -> list[Any]:
+        return [Chart() for _ in range(6)]
+
+    def drawings(self) -> list[Any]:
+        rows, shown = self.rows(), self.runner.methods
+        error = Quantity(
+            "error_over_tol", "Error; above the dashes: missed", "error / tolerance", level=1
+        )
+        rank = Quantity("max_rank", "Largest rank; dotted: widest sketch", "columns", is_log=False)
         return [
-            partial(along, "seconds", ("Runtime", label, "time (s)")),
-            partial(along, "speed_up", (gain, label, "speed-up")),
-            partial(
-                along,
-                "ratio",
-                ("Above the dashes: missed", label, "error / tolerance"),
-                reference=1,
-            ),
-            partial(along, "sketch", ("Sketch size", label, "columns"), logy=False),
-            partial(along, "max_rank", ("Largest rank", label, "rank"), logy=False),
-            partial(along, "peak_mib", ("Peak memory", label, "memory (MiB)")),
+            self.compare(RUNTIME),
+            self.compare(SPEED_UP),
+            self.compare(error),
+            self.compare(rank, dotted="widest") if self.along else ranks_by_mode(rows, shown),
+            self.compare(Quantity("peak_mib", "Peak memory", "memory (MiB)")),
+            stages(rows, shown),
         ]
+
+    def more_legend(self) -> list[str]:
+        entries = [legend_entry("■", colour, stage) for stage, colour in STAGE_COLOURS.items()]
+        return ['<span style="margin-left: 1.5em">Stages:</span>', *entries]
 
     def snippet(self) -> str:
         s, sweep = self.settings, self.settings["sweep"]
@@ -160,11 +159,12 @@ class SumsView(View):
         problem = ", ".join(f"{k}={value[k]}" for k in ("d", "order", "n", "rank", "tol", "seed"))
         body = [
             f"terms = example_sum({s['problem']!r}, {problem})",
-            f"for method in {s['methods']!r}:",
+            f"for method in {[name for name in s['methods'] if name != LITERAL]!r}:",
             "    try:",
             f"        z = round_sum(terms, tol={value['tol']}, method=method, max_bytes=2**31,",
             f"                      oversampling={value['oversampling']}, rng=[{s['seed']}, 1])",
-            "        print(method, z.ranks, f'{relative_error(terms, z):.2e}', z.info.timings)",
+            "        print(method, z.ranks, z.info.timings)",
+            "        print(f'error {relative_error(terms, z):.2e}')",
             "    except TooLargeError as error:",
             "        print(method, error)",
         ]

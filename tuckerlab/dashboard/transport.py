@@ -1,102 +1,138 @@
-"""The transport view: the solution over time, with its ranks, error and cost."""
+"""The transport view: the methods side by side in a time-stepping solver."""
 
 from __future__ import annotations
 
-from functools import partial
-from typing import Any
+import math
+from collections.abc import Collection
+from typing import Any, ClassVar
 
-import pandas as pd
-
+from ..experiments.measure import Row, format_sizes
 from ..experiments.summaries import seconds
-from ..plots.style import curves
-from ..plots.transport import phase_picture
-from ..problems.transport import Transport
-from ..summation import METHODS
-from .canvas import Plot
-from .controls import Control, tolerance
-from .scheduling import Task
-from .tasks import CONDITIONS, FRAMES, transport_step
-from .view import View
+from .charts import Chart, Map, Picture
+from .controls import Control, methods, tolerance
+from .drawings import RUNTIME, SPEED_UP, Along, Quantity, axis, curves
+from .live import LiveView
+from .presets import PRESETS, comparison
+from .results import Case
+from .table import TIMES, Columns
+from .tasks import CONDITIONS, FRAMES, REFERENCE_TOL, Course, transport_course
+
+_FASTEST_FIRST = ("auto", "direct", "krp", "kron", "adaptive", "lazy", "eager")
+_TIME = Along("time", "time t")
+_SOLVER = (
+    "Particles stream freely. Each point in x holds a Tucker tensor over the three velocities, "
+    "and each stage of a time step rounds a sum there."
+)
+_ABOUT = {
+    "six beams": "The start is six ever fainter beams, so the rank follows the tolerance.",
+    "figure 5": "The start has rank 1, as in the paper's test of convergence.",
+    "figure 6": "The start is six Maxwellians, which are followed to t = 0.005.",
+}
+_AGAINST_EXACT = "The error is against the exact solution, and mostly that of the grid."
+_AGAINST_SCHEME = f"The error is against the same scheme at a tolerance of {REFERENCE_TOL:g}."
 
 
-class TransportView(View):
-    """Nodal DG with SSP-RK3, against an exact solution."""
+def _course(case: Case) -> Course:
+    return transport_course(**{name: value for name, value in case.items() if name != "tol"})
+
+
+def _ranks(row: Row) -> str:
+    return format_sizes([row[f"rank_{mode}"] for mode in range(3)])
+
+
+class TransportView(LiveView):
+    """Nodal DG: time, speed-up, error and rank of each method, and the solution."""
 
     controls = (
-        Control("degree", "Degree k", "Of the polynomials in each cell.", 1, (0, 3)),
         Control(
-            "cells", "Cells Nx", "Cells in x. Each has k + 1 nodes with a tensor each.", 10, (2, 64)
+            "degree", "Degree k", "Of the polynomials in x. A sum has 4k + 5 terms.", 1, (0, 3)
         ),
+        Control("cells", "Cells Nx", "Intervals in x, with k + 1 tensors each.", 10, (2, 64)),
         Control(
             "velocities",
             "Velocity cells Nξ",
-            "Per axis; a dense node would hold its cube.",
+            "The length of each of a tensor's three axes.",
             48,
             (8, 1024),
         ),
-        tolerance(1e-4, 1e-12, "For each rounded sum."),
-        Control("method", "Method", "Sums the 4k + 5 terms at every node.", "auto", METHODS),
+        tolerance(1e-4, 1e-12, "The relative error allowed in rounding each sum."),
         Control(
             "condition",
             "Initial condition",
-            "Figure 5 has rank 1; the beams' rank follows the tolerance.",
+            "How the particles start, described above the table.",
             "six beams",
             tuple(CONDITIONS),
         ),
+        methods(["auto", "krp", "lazy"], _FASTEST_FIRST),
+        Control("final_time", "Final time", "How long the particles stream.", 1, (1, 8)),
         Control(
-            "final_time", "Final time", "The density waves wind up as time goes on.", 1, (1, 8)
+            "frame", "Frame", "Picks the time of the picture, with no new run.", FRAMES, (1, FRAMES)
         ),
-        Control("frame", "Frame", "Goes back in time, with no new run.", FRAMES, (1, FRAMES)),
     )
-    columns, plot_height, table_height = 2, 290, 50
-    redraw_every = 0.4
+    task, budget = "transport", 120
+    not_computed, only_redraw = ("methods", "frame"), ("frame",)
+    columns: ClassVar[Columns] = {
+        **TIMES,
+        "time per step": lambda row: seconds(row["seconds"] / row["steps"]),
+        "reached t": lambda row: f"{row['time']:.3g}",
+        "largest ranks": _ranks,
+        "error": lambda row: f"{row['error']:.3e}",
+    }
 
-    def control_changed(self, widget: Any) -> None:
-        if widget is self.widgets["frame"]:
-            self._changed()
-            self.redraw(only=[0])
-        else:
-            self.start()
+    def control_changed(self, name: str) -> None:
+        if name == "condition" and self.settings["condition"] in PRESETS:
+            self.set_all(self.settings | PRESETS[self.settings["condition"]].sizes)
+        super().control_changed(name)
 
-    def tasks(self) -> list[Task]:
-        arguments = {key: value for key, value in self.settings.items() if key != "frame"}
-        return [Task("transport", arguments, 120, {"method": arguments["method"]})]
+    def ignored(self) -> Collection[str]:
+        return ["final_time"] if self.settings["condition"] == "figure 6" else []
 
-    def summary(self, runs: pd.DataFrame) -> pd.DataFrame:
-        last = self.rows[-1]
-        if "status" in last:
-            return pd.DataFrame([{"method": last["method"], "time": last["status"]}])
-        row = {"method": last["method"], "time t": f"{last['time']:.3g}"}
-        row["largest ranks"] = " ".join(str(last[f"rank_{mode}"]) for mode in range(3))
-        row["error against the exact solution"] = f"{last['error']:.3e}"
-        return pd.DataFrame([row | {"time per step": seconds(runs["step_seconds"].median())}])
+    def about(self) -> str:
+        condition = self.settings["condition"]
+        error = _AGAINST_SCHEME if condition == "figure 6" else _AGAINST_EXACT
+        return " ".join([_SOLVER, _ABOUT[condition], error, comparison(condition, self.settings)])
 
-    def plots(self, runs: pd.DataFrame) -> list[Plot]:
-        pictures = [row["picture"] for row in self.rows if "picture" in row]
-        if not pictures:
-            return []
-        runs = runs.assign(time=runs["time"].round(2), ms=1e3 * runs["step_seconds"])
-        runs["rank"] = runs.filter(like="rank_").max(axis=1)
-        along = partial(curves, runs, "time")
+    def make_charts(self) -> list[Any]:
+        return [Chart(), Chart(), Map("Magma256"), Chart(), Chart(), Chart()]
+
+    def drawings(self) -> list[Any]:
+        in_time = [
+            Quantity("error", "Error", "relative L² error"),
+            Quantity("max_rank", "Largest rank at any point", "rank", is_log=False),
+            Quantity("step_seconds", "Time per step", "time (s)"),
+        ]
         return [
-            partial(phase_picture, pictures[: self.settings["frame"]][-1]),
-            partial(
-                along, "error", ("Error against the exact solution", "time t", "relative L2 error")
-            ),
-            partial(along, "rank", ("Largest rank at any node", "time t", "rank"), logy=False),
-            partial(along, "ms", ("Time per step", "time t", "time (ms)"), logy=False),
+            self.compare(RUNTIME),
+            self.compare(SPEED_UP),
+            self._phase_space(),
+            *(curves(self.steps(), _TIME, quantity) for quantity in in_time),
         ]
 
+    def _phase_space(self) -> Picture | None:
+        """Return a frame of the first method that has any."""
+        run = next((run for run in self.runner.planned if run.steps), None)
+        if run is None:
+            return None
+        frame, top = run.steps[: self.settings["frame"]][-1], _course(run.case).scheme.xi_max
+        title = f"Density f(x, ξx) at t = {frame['time']:.3g}"
+        x, y = axis("position x", 0, 2 * math.pi), axis("velocity ξx", -top, top)
+        return Picture(title, x, y, frame["pixels"])
+
     def snippet(self) -> str:
-        s, exact = self.settings, CONDITIONS[self.settings["condition"]].__name__
-        dt = transport_step(Transport(s["degree"], s["cells"], s["velocities"]))
+        s, course = self.settings, _course(self.case)
+        start = CONDITIONS[s["condition"]].__name__
+        stepping = f"start, {course.final_time}, dt={course.dt!r}, stepper={course.stepper!r}"
+        if s["condition"] == "figure 6":
+            expected = f"scheme.solve({stepping}, tol={REFERENCE_TOL}, method='direct')"
+        else:
+            expected = f"scheme.initial(lambda x, xi: {start}(x, xi, time={course.final_time}))"
         return (
-            f"from tuckerlab.problems.transport import Transport, {exact}\n\n"
-            f"scheme = Transport(degree={s['degree']}, cells={s['cells']}, "
-            f"velocities={s['velocities']})\n"
-            f"end = scheme.solve(scheme.initial({exact}), {s['final_time']}, dt={dt!r},\n"
-            f"                   stepper='ssprk3', tol={s['tol']!r}, "
-            f"method={s['method']!r}, rng=0)\n"
-            f"exact = scheme.initial(lambda x, xi: {exact}(x, xi, time={s['final_time']}))\n"
-            "print(f'{scheme.relative_distance(end, exact):.3e}')"
+            f"from tuckerlab.problems.transport import Transport, {start}\n\n"
+            f"scheme = {course.scheme!r}\n"
+            f"start = scheme.initial({start})\n"
+            f"expected = {expected}\n"
+            f"for method in {s['methods']!r}:\n"
+            f"    end = scheme.solve({stepping},\n"
+            f"                       tol={s['tol']!r}, method=method, rng=0)\n"
+            "    print(method, f'{scheme.relative_distance(end, expected):.3e}')"
         )

@@ -1,8 +1,8 @@
 """The process that runs the dashboard's tasks, one at a time.
 
-It imports the library once, then forks a child for each task. So a task starts in milliseconds,
-and can be ended at any point by killing its child. Where fork is not safe, children are spawned,
-which is slower.
+It warms the library up once, and forks a child that does the work and keeps what tasks share. A
+task can be ended at any point by killing that child, and a fresh one is ready in milliseconds.
+Where fork is not safe, children are spawned, which takes seconds.
 """
 
 from __future__ import annotations
@@ -17,56 +17,92 @@ from typing import Any
 
 import psutil
 
-from .._resources import TooLargeError, on_one_blas_thread
-from ..experiments.measure import refusal
+from .._resources import TooLargeError, format_bytes, on_one_blas_thread
 from ..kernels import compiled
 from . import tasks
 
+_BACKSTOP = 3 * tasks.MAX_BYTES  # for the terms, a method and its error check together
 
-def _run(pipe: Any, name: str, arguments: dict[str, Any]) -> None:
-    if sys.platform == "linux":  # a backstop for any allocation that the library does not foresee
+
+def shortage(error: MemoryError) -> str:
+    """Say what some work needs, beside the limit that this is over."""
+    if not isinstance(error, TooLargeError) or error.limit is None:
+        return f"needs more memory than the limit of {format_bytes(tasks.MAX_BYTES)}"
+    total = format_bytes(error.needed * error.copies)
+    with_work = f", and {total} with work space" if error.copies > 1 else ""
+    return f"needs {format_bytes(error.needed)}{with_work}: over the limit of " + format_bytes(
+        error.limit
+    )
+
+
+def _work(pipe: Any, other_end: Any, is_complex: bool) -> None:
+    """Run tasks until the pipe closes. None means that the child is free."""
+    other_end.close()
+    tasks.warm_up()
+    compiled.load(is_complex)
+    if sys.platform == "linux":  # for any allocation that the library does not foresee
         import resource
 
-        limit = psutil.Process().memory_info().vms + 2 * tasks.MAX_BYTES
+        limit = psutil.Process().memory_info().vms + _BACKSTOP
         with suppress(ValueError):  # a lower limit is already in force
             resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
+    with suppress(EOFError, OSError, KeyboardInterrupt):
+        while True:
+            pipe.send(None)
+            _run(pipe, *pipe.recv())
+
+
+def _run(pipe: Any, name: str, arguments: dict[str, Any]) -> None:
     try:  # the server and the browser need a core too
         on_one_blas_thread(lambda: getattr(tasks, name)(pipe.send, **arguments))
-    except TooLargeError as error:
-        pipe.send({"status": refusal(error)})
+    except MemoryError as error:
+        pipe.send({"status": shortage(error)})
     except Exception as error:
         pipe.send({"status": f"failed: {error or type(error).__name__}"})
 
 
-def _supervise(
-    server: Any, ticket: int, name: str, arguments: dict[str, Any], budget: float
-) -> None:
-    """Relay a task's rows until it ends, outlasts `budget`, or the server says anything."""
-    # Compile here and once, outside the budget: a child that is killed would lose the work.
-    compiled.load(is_complex=arguments.get("problem") == "complex")
-    context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-    reader, writer = context.Pipe(duplex=False)
-    child = context.Process(target=_run, args=(writer, name, arguments))
-    child.start()
-    writer.close()
+class _Child:
+    """The process that computes, and the pipe to it."""
+
+    def __init__(self, is_complex: bool) -> None:
+        # Compile here, outside any budget: a child that is killed would lose the work.
+        on_one_blas_thread(tasks.warm_up)
+        compiled.load(is_complex)
+        self.is_complex = is_complex
+        context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+        self.pipe, own_end = context.Pipe()
+        self._process = context.Process(target=_work, args=(own_end, self.pipe, is_complex))
+        self._process.start()
+        own_end.close()
+        self.pipe.recv()
+
+    def kill(self) -> None:
+        self._process.kill()
+        self._process.join()
+        self.pipe.close()
+
+
+def _relay(server: Any, child: _Child, ticket: int, task: Any, budget: float) -> bool:
+    """Pass a task's rows on until it ends, outlasts `budget`, or the server says anything.
+
+    Return whether the child is free again.
+    """
     deadline = monotonic() + budget
     try:
-        while server not in (ready := wait([server, reader], max(0, deadline - monotonic()))):
-            if not ready:
-                server.send((ticket, {"status": f"over its {budget:g} s budget"}))
-                break
-            try:
-                server.send((ticket, reader.recv()))
-            except EOFError:
-                child.join()
-                if child.exitcode:
-                    server.send((ticket, {"status": "failed: its process was ended"}))
-                break
-    finally:
-        child.kill()
-        child.join()
-        reader.close()
-    server.send((ticket, None))
+        child.pipe.send(task)
+        while ready := wait([server, child.pipe], max(0, deadline - monotonic())):
+            if server in ready:
+                return False
+            if (row := child.pipe.recv()) is None:
+                return True
+            server.send((ticket, row))
+            if "status" in row:  # what follows a result has a budget of its own
+                deadline = monotonic() + 2 * budget
+        status = f"over its {budget:g} s budget"
+    except (EOFError, OSError):
+        status = "failed: its process was ended"
+    server.send((ticket, {"status": status}))
+    return False
 
 
 def main() -> None:
@@ -74,15 +110,24 @@ def main() -> None:
     with Listener(authkey=bytes.fromhex(os.environ.pop("TUCKERLAB_WORKER_KEY"))) as listener:
         print(listener.address, flush=True)
         server = listener.accept()
-    # Children inherit what these load and cache.
-    small = {"d": 4, "order": 3, "n": 20, "rank": 2, "tol": 1e-6, "seed": 0}
-    tasks.sums(lambda row: None, "adaptive", 5, problem="decaying", **small)
-    tasks.cookie(lambda row: None, 2, 1, tol=0.1)
-    with suppress(EOFError, OSError, KeyboardInterrupt):
+    child = _Child(is_complex=False)
+    try:
         while True:
-            if (request := server.recv()) is not None:
-                _supervise(server, *request)
+            if (request := server.recv()) is None:  # the end of a task that is over already
+                continue
+            ticket, name, arguments, budget = request
+            if arguments.get("problem") == "complex" and not child.is_complex:
+                child.kill()
+                child = _Child(is_complex=True)
+            is_free = _relay(server, child, ticket, (name, arguments), budget)
+            server.send((ticket, None))
+            if not is_free:
+                child.kill()
+                child = _Child(child.is_complex)
+    finally:
+        child.kill()
 
 
 if __name__ == "__main__":
-    main()
+    with suppress(EOFError, OSError, KeyboardInterrupt):
+        main()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import tracemalloc
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -70,6 +71,25 @@ def format_sizes(sizes: Sequence[int]) -> str:
     return " ".join(map(str, sizes))
 
 
+def result_row(z: Tucker) -> Row:
+    """Return the ranks of a rounded sum, and what its method tells of its sketch and its stages."""
+    row: Row = {"ranks": format_sizes(z.ranks), "max_rank": max(z.ranks)}
+    if z.info is not None:  # the literal baseline has none
+        row |= {"sketch_sizes": format_sizes(z.info.sketch_sizes), "ran": z.info.method}
+        row |= {f"{name}_seconds": z.info.timings.get(name, 0.0) for name in STAGES}
+    return row
+
+
+def sketch_columns(z: Tucker) -> list[int]:
+    """Return the width of each mode's sketch. Kron's is the product of the other modes' sizes."""
+    if z.info is None:
+        return []
+    sizes = z.info.sketch_sizes
+    if z.info.method == "kron":
+        return [math.prod(sizes) // size for size in sizes]
+    return list(sizes)
+
+
 def measure_sum(
     terms: Sequence[Tucker],
     method: str,
@@ -102,9 +122,5 @@ def measure_sum(
         for name, reference in ({"error": terms} if errors is None else errors).items():
             with suppress(TooLargeError):  # the check can need a larger core than the sum did
                 row[name] = relative_error(reference, z)
-        row |= {"ranks": format_sizes(z.ranks), "max_rank": max(z.ranks), "peak_mib": peak / 2**20}
-        if z.info is not None:  # the literal baseline has none
-            row |= {"sketch_sizes": format_sizes(z.info.sketch_sizes), "ran": z.info.method}
-            row |= {f"{name}_seconds": z.info.timings.get(name, 0.0) for name in STAGES}
-        rows.append(row)
+        rows.append(row | result_row(z) | {"peak_mib": peak / 2**20})
     return rows

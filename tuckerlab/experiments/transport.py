@@ -14,11 +14,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import make_interp_spline
 
+from ..kernels.multilinear import Array
 from ..problems.transport import State, Transport, maxwellian
 from ..summation.options import check_method
 from .measure import Row
 from .resume import resumable
+
+_PIXELS = 128  # across a picture of the phase space
 
 
 def transport_convergence(
@@ -95,16 +99,20 @@ def _convergence_case(
 def transport_history(
     scheme: Transport, state: State, final_time: float, dt: float, frames: int, **options: Any
 ) -> Iterator[tuple[Row, State]]:
-    """Yield `frames` evenly spaced states, each with its time, largest ranks and time per step."""
+    """Yield `frames` evenly spaced states, each with its time, largest ranks and time per step.
+
+    ``step_seconds`` is the mean since the frame before, and ``seconds`` the total of all ``steps``.
+    """
     steps = scheme.steps(state, final_time, dt, **options)
-    frame, seconds, start = 0, [], perf_counter()
+    frame, last_framed, seconds, start = 0, 0, [], perf_counter()
     for time, state in steps:
         seconds.append(perf_counter() - start)
         if time * frames >= final_time * (frame + 1 - 1e-9):
             ranks = np.max([f.ranks for f in state], axis=0).tolist()
-            row = {"time": time, "step_seconds": float(np.median(seconds))}
+            row = {"time": time, "step_seconds": float(np.mean(seconds[last_framed:]))}
+            row |= {"seconds": sum(seconds), "steps": len(seconds)}
             yield row | {f"rank_{mode}": rank for mode, rank in enumerate(ranks)}, state
-            frame, seconds = frame + 1, []
+            frame, last_framed = frame + 1, len(seconds)
         start = perf_counter()
 
 
@@ -112,6 +120,12 @@ def phase_space(scheme: Transport, state: State, time: float) -> pd.DataFrame:
     """Return f(x, ξ_x), integrated over ξ_y and ξ_z, as a row per node and velocity."""
     x, xi = (axis.ravel() for axis in np.meshgrid(scheme.x, scheme.xi, indexing="ij"))
     return pd.DataFrame({"time": time, "x": x, "xi": xi, "f": scheme.marginal(state).ravel()})
+
+
+def phase_pixels(nodes: Array, marginal: Array) -> tuple[Array, Array]:
+    """Return evenly spaced x, and f(x, ξ_x) there with a row per velocity; the nodes are uneven."""
+    x = (np.arange(_PIXELS) + 0.5) * 2 * np.pi / _PIXELS
+    return x, make_interp_spline(nodes, marginal, 1)(x).T
 
 
 def transport_snapshots(final_time: float = 4.5, frames: int = 3, seed: int = 0) -> pd.DataFrame:

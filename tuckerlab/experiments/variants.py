@@ -51,6 +51,8 @@ def round_by(name: str, terms: Sequence[Tucker], **options: Any) -> Tucker:
 
 def literal_sum(total: TuckerSum, tol: float, max_bytes: float | None = None) -> Tucker:
     """Round a real sum by way of a dense block core, or refuse if that cannot fit."""
+    if total.dtype.kind == "c":
+        raise ValueError('the literal baseline takes real terms only; use "lazy"')
     sizes = list(map(min, total.shape, total.ranks))
     block = math.prod(total.ranks)
     first_product = block // total.ranks[0] * sizes[0]

@@ -13,6 +13,7 @@ from .display import displayable
 from .style import curves, grid, speed_ups, styled
 
 SAMPLES = "samples per parameter N"
+_AXIS = np.linspace(-1, 1, 121)
 
 
 def cookie_mesh(triangles: pd.DataFrame) -> Any:
@@ -35,18 +36,12 @@ def cookie_mesh(triangles: pd.DataFrame) -> Any:
     return displayable(styled(overlay, options, {"aspect": "equal"}, {"width": 420, "height": 400}))
 
 
-def krylov_ranks(steps: pd.DataFrame, title: str = "", spatial: bool = True) -> Any:
+def _krylov_ranks(steps: pd.DataFrame, title: str, spatial: bool = True) -> Any:
     """Plot the spatial rank, or the largest parameter rank, against the iteration."""
     ranks = steps.filter(regex="^rank_0" if spatial else "^rank_[1-9]").max(axis=1)
     name = "Spatial rank" if spatial else "Largest parameter rank"
     labels = (name + title, "iteration", "rank")
     return curves(steps.assign(rank=ranks), "iteration", "rank", labels, logy=False)
-
-
-def estimates(steps: pd.DataFrame, tol: float, title: str = "") -> Any:
-    """Plot the Arnoldi estimate of the residual against the iteration."""
-    labels = ("Estimated residual" + title, "iteration", "relative residual")
-    return curves(steps, "iteration", "estimate", labels, reference=tol)
 
 
 def largest_complete(runs: pd.DataFrame) -> Any:
@@ -61,25 +56,29 @@ def cookie(runs: pd.DataFrame) -> Any:
     steps, at = runs[runs["samples"] == shown], f" at N = {shown}"
     gain = ("Speed-up over lazy", SAMPLES, "speed-up")
     accuracy = ("True residual", SAMPLES, "relative residual")
+    estimated = ("Estimated residual" + at, "iteration", "relative residual")
     return grid(
         [
             curves(solves, "samples", "seconds", ("Runtime", SAMPLES, "time (s)"), logx=True),
             curves(speed_ups(solves, ["samples"]), "samples", "speed_up", gain, logx=True),
-            krylov_ranks(steps, at),
-            krylov_ranks(steps, at, spatial=False),
+            _krylov_ranks(steps, at),
+            _krylov_ranks(steps, at, spatial=False),
             curves(solves, "samples", "residual", accuracy, logx=True, reference=1e-5),
-            estimates(steps, 1e-5, at),
+            curves(steps, "iteration", "estimate", estimated, reference=1e-5),
         ]
     )
 
 
-def field(nodes: pd.DataFrame, name: str) -> Any:
-    """Plot one column of `cookie_fields` over the square."""
-    axis = np.linspace(-1, 1, 121)
-    values = griddata(nodes[["x", "y"]], nodes[name], tuple(np.meshgrid(axis, axis)), fill_value=0)
+def field_pixels(nodes: pd.DataFrame, name: str) -> Any:
+    """Return one column of `cookie_fields` on an even grid over the square, a row per y."""
+    pixels = tuple(np.meshgrid(_AXIS, _AXIS))
+    return griddata(nodes[["x", "y"]], nodes[name], pixels, fill_value=0)
+
+
+def _field(nodes: pd.DataFrame, name: str) -> Any:
     colours = "viridis" if "deviation" in name else "inferno"
     return styled(
-        hv.Image((axis, axis, values), vdims="temperature"),
+        hv.Image((_AXIS, _AXIS, field_pixels(nodes, name)), vdims="temperature"),
         {"title": name, "cmap": colours, "colorbar": True, "clabel": "temperature u"},
         {},
         {
@@ -95,4 +94,4 @@ def field(nodes: pd.DataFrame, name: str) -> Any:
 
 def cookie_fields(nodes: pd.DataFrame) -> Any:
     """Plot every field of `cookie_fields`."""
-    return grid([field(nodes, name) for name in nodes.columns[2:]])
+    return grid([_field(nodes, name) for name in nodes.columns[2:]])

@@ -8,6 +8,7 @@ from typing import Any
 
 import holoviews as hv
 from bokeh.embed import file_html
+from bokeh.models.annotations import Legend
 from bokeh.models.layouts import Column, Row
 from bokeh.models.widgets.markups import Div
 from bokeh.resources import INLINE
@@ -16,7 +17,7 @@ from .sheet import is_map, legend_layers, options_of, rows_of
 from .static import png
 
 _ROW_HEIGHT, _MAP_SIDE, _LEGEND_HEIGHT, _FRAME_MARGIN = 340, 240, 50, 20  # pixels
-_GLYPHS = {
+GLYPHS = {
     "square": "■□",
     "circle": "●○",
     "triangle": "▲△",
@@ -59,24 +60,25 @@ def _interactive(plot: Any) -> str:
     """Return a frame that holds the plot, with hover and zoom, and all the code that draws it."""
     # Bokeh's row() and column() would hand their sizing down, and so stretch the maps.
     rows = [
-        Row(children=[_figure(panel) for panel in panels], sizing_mode="stretch_width")
+        Row(children=[bokeh_figure(panel) for panel in panels], sizing_mode="stretch_width")
         for panels in rows_of(plot)
     ]
-    legend = Div(text=_legend_html(plot), sizing_mode="stretch_width", height=_LEGEND_HEIGHT)
+    legend = Div(text=legend_html(plot), sizing_mode="stretch_width", height=_LEGEND_HEIGHT)
     page = file_html(Column(children=[*rows, legend], sizing_mode="stretch_width"), INLINE, "plot")
     height = _ROW_HEIGHT * len(rows) + _LEGEND_HEIGHT + _FRAME_MARGIN
     style = f"width: 100%; height: {height}px; border: 0; background: white"
     return f'<div><iframe style="{style}" srcdoc="{html.escape(page)}"></iframe></div>'
 
 
-def _figure(panel: Any) -> Any:
+def bokeh_figure(panel: Any) -> Any:
+    """Render one panel with hover and zoom, and with no legend of its own."""
     live: dict[str, Any] = {"toolbar": "above", "active_tools": ["box_zoom"]}
     if is_map(panel):
         live |= {"frame_width": _MAP_SIDE, "frame_height": _MAP_SIDE, "responsive": False}
         live["toolbar"] = "right"  # the title fills the top
     figure = hv.render(panel.opts(backend="bokeh", clone=True, **live), backend="bokeh")
-    for legend in figure.legend:
-        legend.visible = False
+    figure.right = [part for part in figure.right if not isinstance(part, Legend)]
+    figure.center = [part for part in figure.center if not isinstance(part, Legend)]
     figure.toolbar.logo = None  # it is a link to another site
     if is_map(panel):
         figure.update(sizing_mode=None, width=None, height=None)
@@ -86,13 +88,18 @@ def _figure(panel: Any) -> Any:
     return figure
 
 
-def _legend_html(plot: Any) -> str:
+def legend_html(plot: Any) -> str:
     """Return one legend for all panels."""
     entries = []
     for label, layer in legend_layers(plot).items():
         style = options_of(layer, "bokeh")
         is_hollow = style.get("fill_alpha") == 0
-        glyph = _GLYPHS[style["marker"]][is_hollow] if "marker" in style else "━"
-        mark = f'<span style="color: {html.escape(style["color"])}">{glyph}</span>'
-        entries.append(f'<span style="margin: 0 .8em">{mark}&nbsp;{html.escape(label)}</span>')
+        glyph = GLYPHS[style["marker"]][is_hollow] if "marker" in style else "━"
+        entries.append(legend_entry(glyph, style["color"], label))
     return f'<div style="display: flex; flex-wrap: wrap; font-size: 14px">{"".join(entries)}</div>'
+
+
+def legend_entry(glyph: str, colour: str, label: str) -> str:
+    """Return a coloured sign and its meaning, as HTML."""
+    mark = f'<span style="color: {html.escape(colour)}">{glyph}</span>'
+    return f'<span style="margin: 0 .6em">{mark}&nbsp;{html.escape(label)}</span>'

@@ -1,4 +1,4 @@
-"""One look for every plot, under both Matplotlib (files) and Bokeh (the dashboard)."""
+"""One look for every plot, under both Matplotlib (files) and Bokeh (live)."""
 
 from __future__ import annotations
 
@@ -45,8 +45,7 @@ OTHER = Style("#8A8A8A", "h", "hex")
 def styled(element: Any, both: dict[str, Any], mpl: dict[str, Any], bokeh: dict[str, Any]) -> Any:
     """Apply options for both backends."""
     element = element.opts(backend="matplotlib", **both, **mpl)
-    live = {} if isinstance(element, hv.Layout) else {"framewise": True}  # axes follow the data
-    return element.opts(backend="bokeh", **both, **bokeh, **live)
+    return element.opts(backend="bokeh", **both, **bokeh)
 
 
 def markers(
@@ -122,7 +121,7 @@ def limits(values: Any, log: bool) -> tuple[float, float]:
     return min(0.0, float(values.min()) * 1.08), float(values.max()) * 1.08 or 1.0
 
 
-def _log_ticks(low: float, high: float) -> list[tuple[float, str]]:
+def log_ticks(low: float, high: float) -> list[tuple[float, str]]:
     """Return a few round ticks; both backends label a short logarithmic axis poorly."""
     powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
     steps = (1, 2, 5) if high / low < 300 else (1,)
@@ -136,7 +135,7 @@ def panel(layers: Sequence[Any], title: str, xlabel: str, ylabel: str, **options
     if not layers:  # an empty logarithmic axis cannot be drawn
         options |= {"logx": False, "logy": False}
     if options.get("logy"):
-        options["yticks"] = _log_ticks(*options["ylim"])
+        options["yticks"] = log_ticks(*options["ylim"])
     legend = {"legend_position": "right", "show_grid": True}
     overlay = styled(
         hv.Overlay(list(layers) or [hv.Scatter([])]),

@@ -1,16 +1,14 @@
-"""Our views of the synthetic sums, and of any one sum."""
+"""Our views of the synthetic sums."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import holoviews as hv
-import numpy as np
 import pandas as pd
 
-from ..experiments.measure import STAGES
 from ..kernels.multilinear import Array
-from .style import bars, boxes, by_position, curves, grid, limits, markers, styled
+from .style import bars, curves, grid, styled
 
 TERMS = "number of terms d"
 
@@ -48,35 +46,6 @@ def cancellation(runs: pd.DataFrame) -> Any:
         ],
         columns=1,
     )
-
-
-def stages(runs: pd.DataFrame) -> Any:
-    """Plot the share of each method's time that each stage takes, from `measure_sum` rows."""
-    seconds = runs[[f"{stage}_seconds" for stage in STAGES]].to_numpy()
-    tops = 100 * np.cumsum(seconds, axis=1) / seconds.sum(axis=1, keepdims=True)
-    shades = ("#1B2A41", "#3E6690", "#7FA6C9", "#C9B28A", "#8A6A3B")
-    layers = [
-        boxes(np.arange(len(runs)), 0.66, low, top, shade, "share", label=stage)
-        for stage, shade, low, top in zip(STAGES, shades, [0, *tops.T], tops.T)
-    ]
-    return by_position(layers, list(runs["method"]), "Stages", "share of time (%)", ylim=(0, 100))
-
-
-def ranks_by_mode(runs: pd.DataFrame) -> Any:
-    """Plot each method's ranks, modes from left to right, and its largest sketch as a dash."""
-    layers, dashes, shown = [], [], [1]
-    for at, row in enumerate(runs.to_dict("records")):
-        ranks, sizes = (list(map(int, row[key].split())) for key in ("ranks", "sketch_sizes"))
-        places = at + 0.7 * (np.arange(len(ranks)) + 0.5) / len(ranks) - 0.35
-        points = (places, ranks, np.arange(len(ranks)))
-        layers.append(markers(points, "position", ["rank", "mode"], row["method"], size=0.8))
-        if sizes:
-            dashes.append((at - 0.35, max(sizes), at + 0.35, max(sizes)))
-        shown += ranks + sizes
-    segments = hv.Segments(dashes, ["position", "rank", "x_end", "y_end"])
-    layers.append(styled(segments, {"color": "#555555"}, {}, {"line_width": 2}))
-    title, options = "Ranks by mode; dash: sketch size", {"ylim": limits(shown, False)}
-    return by_position(layers, list(runs["method"]), title, "columns", show_legend=False, **options)
 
 
 def images(pictures: dict[str, Array]) -> Any:

@@ -7,8 +7,8 @@ from typing import Any
 import holoviews as hv
 import numpy as np
 import pandas as pd
-from scipy.interpolate import make_interp_spline
 
+from ..experiments.transport import phase_pixels
 from .style import curves, grid, speed_ups, styled
 
 _AXES = {"degree": "polynomial degree k", "velocities": "velocity cells Nξ"}
@@ -28,12 +28,9 @@ def transport_convergence(runs: pd.DataFrame) -> Any:
     return grid(panels, columns=3)
 
 
-def phase_picture(frame: pd.DataFrame) -> Any:
-    """Plot one time of `phase_space`."""
+def _phase_picture(frame: pd.DataFrame) -> Any:
     values = frame.pivot_table("f", "x", "xi")
-    # The nodes are unevenly spaced, and an image is not.
-    x = (np.arange(128) + 0.5) * 2 * np.pi / 128
-    picture = make_interp_spline(values.index, values.to_numpy(), 1)(x).T
+    x, picture = phase_pixels(values.index.to_numpy(), values.to_numpy())
     xi = np.linspace(values.columns[0], values.columns[-1], values.shape[1])
     title = f"f(x, ξx) at t = {frame['time'].iloc[0]:.3g}"
     return styled(
@@ -52,7 +49,7 @@ def phase_picture(frame: pd.DataFrame) -> Any:
 
 def phase_space(frames: pd.DataFrame) -> Any:
     """Plot every time of `transport_snapshots`."""
-    return grid([phase_picture(frame) for _, frame in frames.groupby("time")])
+    return grid([_phase_picture(frame) for _, frame in frames.groupby("time")])
 
 
 def transport_speedup(runs: pd.DataFrame) -> Any:

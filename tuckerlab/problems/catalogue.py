@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
+
 from .. import Tucker
 from .._resources import require_memory
 from .hard import FAMILIES, hard_sum
-from .synthetic import cancelling_sum, decaying_sum, low_rank_sum
+from .synthetic import cancelling_sum, decaying_sum, low_rank_sum, parametric_sum
 
-PROBLEMS = ("decaying", "figure 1", "figure 2", *FAMILIES)
+PROBLEMS = ("parametric", "decaying", "figure 1", "figure 2", *FAMILIES)
 
 
 def example_sum(
@@ -16,17 +18,24 @@ def example_sum(
 ) -> list[Tucker]:  # fmt: skip
     """Return about `d` terms of one of `PROBLEMS`.
 
-    `rank` is that of each term for "decaying", of the sum for "figure 1", and of the noise for
-    "figure 2". The hard families choose their own ranks, and place their traps relative to `tol`.
+    `rank` is that of each term for "parametric" and "decaying", of the sum for "figure 1", and of
+    the noise for "figure 2". The hard families choose their own ranks, and place their traps
+    relative to `tol`. "parametric" is "decaying" with rank 2 in all but the last three modes.
 
     >>> len(example_sum("figure 2", d=9, order=3, n=20, rank=2, tol=1e-6, seed=0))
     10
     """
-    each = {"decaying": rank, "figure 1": 1, "figure 2": rank + 5}.get(problem, 3)
-    needed = 8 * d * (each**order + order * n * each)
+    ranks = {
+        "parametric": [rank] * 3 + [2] * order,
+        "decaying": [rank] * order,
+        "figure 1": [1] * order,
+        "figure 2": [rank + 5] * order,
+    }.get(problem, [3] * order)[:order]
+    needed = 8 * d * (math.prod(ranks) + n * sum(ranks))
     require_memory(needed, "Storing the terms", "Lower d, the order or the rank.", max_bytes)
-    if problem == "decaying":
-        return decaying_sum(d, n=n, order=order, rank=rank, decay=0.6, directions=36, rng=seed)
+    if problem in ("parametric", "decaying"):
+        make = parametric_sum if problem == "parametric" else decaying_sum
+        return make(d, n=n, order=order, rank=rank, decay=0.6, directions=36, rng=seed)
     if problem == "figure 1":
         return low_rank_sum(d, n=n, order=order, rank=rank, rng=seed)
     if problem == "figure 2":

@@ -9,6 +9,8 @@ import numpy as np
 from .. import Tucker
 from . import Array
 
+_SPATIAL_MODES, _PARAMETER_RANK = 3, 2
+
 
 def orthonormal_columns(rng: np.random.Generator, size: int, count: int) -> Array:
     """Return a random matrix with ``min(size, count)`` orthonormal columns."""
@@ -21,14 +23,23 @@ def _diagonal(values: Any, order: int) -> Array:
     return core
 
 
-def _in_subspaces(rng: np.random.Generator, bases: list[Array], d: int, rank: int) -> list[Tucker]:
+def _in_subspaces(
+    rng: np.random.Generator, bases: list[Array], d: int, ranks: list[int]
+) -> list[Tucker]:
     return [
         Tucker(
-            rng.standard_normal((rank,) * len(bases)),
-            [basis @ rng.standard_normal((basis.shape[1], rank)) for basis in bases],
+            rng.standard_normal(ranks),
+            [basis @ rng.standard_normal((basis.shape[1], r)) for basis, r in zip(bases, ranks)],
         )
         for _ in range(d)
     ]
+
+
+def _decaying_bases(
+    rng: np.random.Generator, n: int, count: int, decay: float, directions: int
+) -> list[Array]:
+    scales = decay ** np.arange(min(n, directions))
+    return [orthonormal_columns(rng, n, directions) * scales for _ in range(count)]
 
 
 def low_rank_sum(
@@ -40,7 +51,8 @@ def low_rank_sum(
     Tucker(shape=(50, 50, 50, 50), ranks=(1, 1, 1, 1), dtype=float64)
     """
     rng = np.random.default_rng(rng)
-    return _in_subspaces(rng, [orthonormal_columns(rng, n, rank) for _ in range(order)], d, 1)
+    bases = [orthonormal_columns(rng, n, rank) for _ in range(order)]
+    return _in_subspaces(rng, bases, d, [1] * order)
 
 
 def decaying_sum(
@@ -55,9 +67,28 @@ def decaying_sum(
 ) -> list[Tucker]:
     """Return `d` Gaussian terms whose factors mix `directions` vectors of norm ``decay**j``."""
     rng = np.random.default_rng(rng)
-    scales = decay ** np.arange(min(n, directions))
-    bases = [orthonormal_columns(rng, n, directions) * scales for _ in range(order)]
-    return _in_subspaces(rng, bases, d, rank)
+    bases = _decaying_bases(rng, n, order, decay, directions)
+    return _in_subspaces(rng, bases, d, [rank] * order)
+
+
+def parametric_sum(
+    d: int, *, n: int, order: int, rank: int, decay: float, directions: int, rng: Any
+) -> list[Tucker]:
+    """Return `d` Gaussian terms whose sum has a small core at any order.
+
+    Up to order 3 they are those of `decaying_sum`. Further modes go in front and span two
+    directions each, as for a parameter that enters linearly.
+
+    >>> terms = parametric_sum(9, n=30, order=5, rank=3, decay=0.5, directions=4, rng=0)
+    >>> sum(terms[1:], terms[0]).round(1e-12).ranks
+    (2, 2, 4, 4, 4)
+    """
+    rng = np.random.default_rng(rng)
+    spatial = min(order, _SPATIAL_MODES)
+    bases = [orthonormal_columns(rng, n, _PARAMETER_RANK) for _ in range(order - spatial)]
+    bases += _decaying_bases(rng, n, spatial, decay, directions)
+    ranks = [min(rank, _PARAMETER_RANK)] * (order - spatial) + [rank] * spatial
+    return _in_subspaces(rng, bases, d, ranks)
 
 
 def unrelated_sum(

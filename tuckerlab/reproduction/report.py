@@ -21,30 +21,45 @@ from .words import as_html, words
 
 def write_report(source: Path, out: Path, recorded: bool = False) -> None:
     """Report on the results in `source`; with `recorded`, say on the page that they are ours."""
-    tables, text = read_tables(source), words()
+    tables = read_tables(source)
     out.mkdir(parents=True, exist_ok=True)
-    claims = _claims(tables, recorded)
+    facts = report_facts(source, tables, recorded)
+    for section in facts["sections"]:
+        section["shown"] = _exhibits(section.get("exhibits", []), tables, out)
+    write_file(
+        out / "report.html", template(Path(__file__).with_name("report.html.j2")).render(facts)
+    )
+
+
+def report_facts(source: Path, tables: Tables, recorded: bool) -> dict[str, Any]:
+    """Return what a template needs: the words, the verdicts by section, and the provenance."""
+    text, claims = words(), _claims(tables, recorded)
     sections = [
         section
         | {"claims": claims[claims["source"] == section["name"]].to_dict("records")}
         | {"counts": _counts(claims[claims["source"] == section["name"]])}
-        | {"shown": _exhibits(section.get("exhibits", []), tables, out)}
         for section in text["section"]
     ]
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    return {
+        "recorded": recorded,
+        "text": text,
+        "counts": _counts(claims),
+        "findings": findings(tables),
+        "sections": sections,
+        "rules": RULES,
+        "runs": read_provenance(source),
+    }
+
+
+def template(path: Path) -> jinja2.Template:
+    """Return a template that escapes its values, and may use the report's parts and styles."""
+    loader = jinja2.FileSystemLoader([path.parent, Path(__file__).parent])
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True
+    )
     environment.filters["prose"] = as_html  # it escapes, so the page marks its result as safe
     environment.filters["slug"] = lambda name: name.lower().replace(" ", "-")
-    template = Path(__file__).with_name("report.html.j2").read_text("utf-8")
-    page = environment.from_string(template).render(
-        recorded=recorded,
-        text=text,
-        counts=_counts(claims),
-        findings=findings(tables),
-        sections=sections,
-        rules=RULES,
-        runs=read_provenance(source),
-    )
-    write_file(out / "report.html", page)
+    return environment.get_template(path.name)
 
 
 def show_recorded(out: Path) -> Path:

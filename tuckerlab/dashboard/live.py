@@ -1,0 +1,255 @@
+"""A view that computes: its status, its table, its plots, and the code that repeats it."""
+
+from __future__ import annotations
+
+import html
+import io
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, ClassVar
+
+import pandas as pd
+import panel as pn
+
+from ..experiments.measure import Row
+from ..plots.display import GLYPHS, legend_entry
+from ..plots.style import STYLES
+from .charts import Drawing
+from .drawings import Along, Quantity, by_method, curves
+from .looks import box, styled, text_pane
+from .results import BASELINE, Case, Run, plain, with_speed_ups
+from .runner import Runner
+from .scheduling import QUEUE
+from .screen import Screen
+from .table import Columns, table_html
+from .view import View
+
+# The browser shares the machine with what is being timed, so it is not asked to draw more often.
+_TEXT_SECONDS, _CHART_SECONDS = 0.12, 0.45
+_MEANINGS = {
+    "krp": "The paper's Khatri-Rao sketch. It guesses the rank from the terms, with no check.",
+    "kron": "The paper's Kronecker sketch, with the same estimate.",
+    "lazy": "The paper's baseline: add all terms exactly, then round once.",
+    "literal": "That baseline as printed, which first forms one dense block of all the cores.",
+    "eager": "Rounds after every addition.",
+    "adaptive": "Our Khatri-Rao sketch, which grows until random probes confirm the tolerance.",
+    "direct": "Ours, with no randomness: lazy with a QR that stops at the numerical rank.",
+    "auto": "The library's default, which picks direct or adaptive. Small sums run compiled.",
+}
+
+
+class LiveView(View):
+    """A subclass names its task, and says how to show the results."""
+
+    task: ClassVar[str]  # a function of `tasks`
+    budget: ClassVar[float]  # the seconds that one method may take
+    columns: ClassVar[Columns]
+    not_computed: ClassVar[Collection[str]]  # the settings that no task takes
+    only_redraw: ClassVar[Collection[str]] = ()  # those of them that need no new run
+
+    def make_charts(self) -> list[Any]:
+        """Return a `Chart` or a `Map` for each plot."""
+        raise NotImplementedError
+
+    def drawings(self) -> list[Any]:
+        """Return what each of them shows, or None to leave it as it is."""
+        raise NotImplementedError
+
+    def about(self) -> str:
+        """Return a few sentences of HTML on the problem at hand."""
+        raise NotImplementedError
+
+    def snippet(self) -> str:
+        """Return Python code that repeats the run."""
+        raise NotImplementedError
+
+    def ignored(self) -> Collection[str]:
+        """Return the controls that have no effect at the present settings."""
+        return ()
+
+    def more_legend(self) -> list[str]:
+        """Return entries for the legend, beyond the methods."""
+        return []
+
+    def __init__(
+        self, values: Mapping[str, Any], screen: Screen, moved: Callable[[str], None]
+    ) -> None:
+        super().__init__(values, screen, moved)
+        self.runner = Runner(self.task, self.budget, self.case, self._progressed)
+        self._charts = self.make_charts()
+        self._has_first_row = self._has_fast_plots = False
+        self._status = text_pane("status", "Starting…")
+        self._about, self._table = text_pane("about"), text_pane("results")
+        self._legend, self._code = text_pane("legend"), text_pane("snippet")
+        self._clear = _button("Clear trail", self.runner.clear_trail)
+        download = pn.widgets.FileDownload(
+            callback=self._csv, filename="tuckerlab.csv", label="Download CSV", **styled("action")
+        )
+        buttons = [_button("Stop", self.runner.stop), _button("Run again", self.start)]
+        figures = [pn.pane.Bokeh(chart.figure, margin=0) for chart in self._charts]
+        self.main = box(
+            "main",
+            box("bar", self._status, *buttons, self._clear, download),
+            self._about,
+            self._table,
+            self._legend,
+            box("charts", *figures),
+            text_pane("glossary", _glossary(self.widgets["methods"].options)),
+            self._code,
+        )
+
+    @property
+    def case(self) -> Case:
+        """The settings that the task takes."""
+        return {k: v for k, v in self.settings.items() if k not in self.not_computed}
+
+    def plan(self) -> None:
+        """Hand the runner its work."""
+        sliders = [control.name for control in self.controls if control.is_number]
+        self.runner.visit(self.case, self.settings["methods"], sliders)
+
+    def start(self) -> None:
+        self._has_first_row = self._has_fast_plots = False
+        self.plan()
+
+    def cancel(self) -> None:
+        self.runner.stop()
+
+    def control_changed(self, name: str) -> None:
+        if name in self.only_redraw:
+            self.screen.show(self._show_charts)
+        else:
+            self.start()
+
+    def completed(self, row: Row) -> Row:
+        """Return a row of results with the columns that follow from it."""
+        return row
+
+    def rows(self) -> list[Row]:
+        """Return the newest row of each method that has one; that may be from earlier settings."""
+        runs = list(self.runner.latest().values())
+        rows = [self._labelled(run, plain(run.steps[-1]) if run.steps else {}) for run in runs]
+        rows = [row if "status" in run.values else _untimed(row) for row, run in zip(rows, runs)]
+        return list(map(self.completed, with_speed_ups(rows, [run.case for run in runs])))
+
+    def steps(self) -> list[Row]:
+        """Return the iterations or frames of the same runs."""
+        return [
+            {"method": run.method, "is_earlier": run not in self.runner.planned} | step
+            for run in self.runner.latest().values()
+            for step in run.steps
+        ]
+
+    @property
+    def along(self) -> Along | None:
+        """The control that the trail or the sweep follows, if any."""
+        control = next((c for c in self.controls if c.name == self.runner.trail.axis), None)
+        if control is None:
+            return None
+        current = None if self.runner.is_sweep else self.settings[control.name]
+        return Along(control.name, control.label, isinstance(control.default, float), current)
+
+    def compare(self, quantity: Quantity, dotted: str = "") -> Drawing:
+        """Return curves along the trail if there is one, or else a bar per method."""
+        methods = self.runner.methods
+        if self.along is None:
+            return by_method(self.rows(), methods, quantity)
+        rows = list(map(self.completed, self.runner.trail.rows(methods)))
+        return curves(rows, self.along, quantity, dotted)
+
+    def _labelled(self, run: Run, last_step: Row) -> Row:
+        return last_step | run.row() | {"is_earlier": run not in self.runner.planned}
+
+    def _progressed(self) -> None:
+        """Show the first row at once, and the plots before the baseline starts and at the end."""
+        runner = self.runner
+        is_first = not self._has_first_row and any(run.has_content for run in runner.planned)
+        self._has_first_row |= is_first
+        is_at_baseline = runner.current in runner.planned[1:] and runner.current.method == BASELINE
+        is_time_to_draw = not runner.is_busy or (is_at_baseline and not self._has_fast_plots)
+        self._has_fast_plots |= is_time_to_draw
+        if is_time_to_draw:
+            self.screen.show(self._show_charts)
+        else:
+            self.screen.show_within(_CHART_SECONDS, self._show_charts)
+        if is_first or is_time_to_draw:
+            self.screen.show(self._show_text)
+        else:
+            self.screen.show_within(_TEXT_SECONDS, self._show_text)
+
+    def _show_charts(self) -> None:
+        for chart, drawing in zip(self._charts, self.drawings(), strict=True):
+            if drawing is not None:
+                chart.show(drawing)
+
+    def _show_text(self) -> None:
+        runner = self.runner
+        for name, widget in self.widgets.items():
+            widget.disabled = name in self.ignored()
+        self._clear.disabled = runner.is_sweep or runner.trail.axis is None
+        found = {row["method"]: row for row in self.rows()}
+        rows = [found.get(method) or self._placeholder(method) for method in runner.methods]
+        labels = ["method", *([str(runner.trail.axis)] if runner.is_sweep else [])]
+        self._table.object = table_html(rows, labels, self.columns)
+        self._about.object = self.about()
+        self._legend.object = self._legend_html()
+        code = html.escape(self.snippet())
+        self._code.object = f"<b>Repeat this run in Python</b><pre>{code}</pre>"
+        self._status.object = self._status_html()
+
+    def _placeholder(self, method: str) -> Row:
+        current = self.runner.current
+        if current is not None and current.method == method:
+            return {"method": method, "status": "running"}
+        return {"method": method, "status": "waiting" if self.runner.is_busy else "not run"}
+
+    def _status_html(self) -> str:
+        runner, run = self.runner, self.runner.current
+        if not runner.methods:
+            return "Choose at least one method."
+        if not runner.is_busy:
+            return "Stopped." if runner.is_stopped else "Done. Computed live, on one thread."
+        done, total = sum(own.is_over for own in runner.planned), len(runner.planned)
+        if done < total:
+            run = runner.planned[done]
+        assert run is not None
+        axis = runner.trail.axis
+        place = f" at {axis} = {run.case[axis]}" if axis else ""
+        count = f"{done + 1} of {total}" if done < total else "filling in the trail"
+        turns = " (taking turns with another tab)" if QUEUE.is_shared else ""
+        text = html.escape(f"Running {run.method}{place}: {count}{turns}…")
+        # The browser hides this by itself when it loses the server.
+        bar = f'<progress value="{done}" max="{total}"></progress>'
+        return f'<span style="display: var(--while-connected, inline)">{bar}{text}</span>'
+
+    def _legend_html(self) -> str:
+        entries = [
+            legend_entry(GLYPHS[STYLES[method].bokeh_marker][0], STYLES[method].colour, method)
+            for method in self.runner.methods
+        ]
+        entries.append(legend_entry("×", "#222222", "no result"))
+        entries.append(legend_entry("●", "#BBBBBB", "faint: earlier settings"))
+        return f"<div>{''.join([*entries, *self.more_legend()])}</div>"
+
+    def _csv(self) -> io.StringIO:
+        runner = self.runner
+        steps = [
+            run.case | {"method": run.method} | plain(step)
+            for run in runner.planned
+            for step in run.steps
+        ]
+        table = pd.DataFrame([*steps, *runner.trail.rows(runner.methods)])
+        return io.StringIO(table.to_csv(index=False))
+
+
+def _untimed(row: Row) -> Row:
+    """Drop the time of a run that is under way, which must not be compared with a whole one."""
+    return {key: value for key, value in row.items() if key != "seconds"}
+
+
+def _button(label: str, action: Callable[[], None]) -> Any:
+    return pn.widgets.Button(name=label, on_click=lambda _: action(), **styled("action"))
+
+
+def _glossary(methods: Sequence[str]) -> str:
+    lines = [f"<b>{name}</b>: {text}" for name, text in _MEANINGS.items() if name in methods]
+    return "<br>".join(lines)
