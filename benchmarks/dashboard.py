@@ -19,7 +19,8 @@ MEASURE = """async ([handle, status, table, code, key, fast]) => {
   const frame = () => new Promise(requestAnimationFrame)
   const sources = [...Bokeh.documents[0].all_models].filter(model => model.data?.words)
   const runtimes = sources.find(source => source.data.words[0]?.includes('time (s)'))
-  const [start, oldCode, oldData] = [performance.now(), part(code, 'pre').textContent, runtimes.data]
+  const [oldCode, oldData] = [part(code, 'pre').textContent, runtimes.data]
+  const start = performance.now()
   const isNew = () => part(code, 'pre').textContent != oldCode
   const when = async test => {
     while (!(isNew() && test())) await frame()

@@ -29,11 +29,11 @@ def wait_until(condition, seconds=60):
 
 
 @contextlib.contextmanager
-def served(*command, path="/"):
+def served(*command, path="/", host="localhost"):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    url = f"http://localhost:{port}{path}"
+    url = f"http://{host}:{port}{path}"
     process = subprocess.Popen([sys.executable, "-m", *command, "--port", str(port)])
 
     def answers():
@@ -60,8 +60,8 @@ def chromium():
 
 
 class Tab:
-    def __init__(self, browser, url):
-        self.page = browser.new_page(viewport={"width": 1366, "height": 768})
+    def __init__(self, browser, url, width=1366):
+        self.page = browser.new_page(viewport={"width": width, "height": 768})
         self.problems = []
         origin = "/".join(url.split("/")[:3])
         self.page.on("console", lambda m: m.type == "error" and self.problems.append(m.text))
@@ -82,10 +82,20 @@ class Tab:
     def table(self):
         """Wait for the run to end, and return the rows by method."""
         self.status("Done")
+        return self.rows()
+
+    def rows(self):
         head, *rows = self.page.locator(".results tr").evaluate_all(
             "rows => rows.map(row => [...row.cells].map(cell => cell.textContent))"
         )
         return {row[head.index("method")]: dict(zip(head, row)) for row in rows}
+
+    def markers(self, quantity):
+        """Return the words that hovering would show, in the plot of this quantity."""
+        words = self.page.evaluate(
+            "[...Bokeh.documents[0].all_models].flatMap(model => [...model.data?.words ?? []])"
+        )
+        return [text for text in words if quantity in text]
 
     def handle(self, control):
         return self.page.locator(f".control-{control} .noUi-handle").first
@@ -98,3 +108,6 @@ class Tab:
     def code(self, text):
         expect(self.page.locator(".snippet")).to_contain_text(text, timeout=30_000)
         return self.page.locator(".snippet pre").inner_text()
+
+    def click(self, name, role="button"):
+        self.page.get_by_role(role, name=name, exact=True).click()

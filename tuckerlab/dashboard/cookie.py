@@ -10,9 +10,8 @@ from ..experiments.cookie import cookie_fields
 from ..plots.cookie import field_pixels
 from .charts import Chart, Map, Picture
 from .controls import OVERSAMPLING, Control, methods, tolerance
-from .drawings import RUNTIME, SPEED_UP, Along, Quantity, axis, curves
+from .drawings import RUNTIME, Along, Quantity, axis, curves
 from .live import LiveView
-from .presets import PRESETS, comparison
 from .results import Run
 from .table import TIMES, Columns, verdict
 from .tasks import SETUPS
@@ -74,7 +73,7 @@ class CookieView(LiveView):
             for name, place in zip(_XI, _PLACES)
         ),
     )
-    task, budget = "cookie", 60
+    task, problem, budget = "cookie", "setup", 60
     not_computed, only_redraw = ("methods", *_XI), _XI
     columns: ClassVar[Columns] = {
         **TIMES,
@@ -84,16 +83,11 @@ class CookieView(LiveView):
         "tolerance": lambda row: verdict(row["residual"], row["tol"]),
     }
 
-    def control_changed(self, name: str) -> None:
-        if name == "setup" and self.settings["setup"] in PRESETS:
-            self.set_all(self.settings | PRESETS[self.settings["setup"]].sizes)
-        super().control_changed(name)
-
     def ignored(self) -> Collection[str]:
         return _XI[self.settings["parameters"] :]
 
     def about(self) -> str:
-        return f"{_ABOUT} {comparison(self.settings['setup'], self.settings)}"
+        return _ABOUT
 
     def make_charts(self) -> list[Any]:
         return [Chart(), Chart(), Map("Inferno256", is_square=True), Chart(), Chart(), Chart()]
@@ -109,7 +103,7 @@ class CookieView(LiveView):
         ]
         return [
             self.compare(RUNTIME),
-            self.compare(SPEED_UP),
+            self.speed_ups(),
             self._field(),
             *(curves(steps, _ITERATION, quantity) for quantity in by_iteration),
         ]

@@ -4,47 +4,39 @@ from __future__ import annotations
 
 import html
 import io
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, ClassVar
 
 import pandas as pd
 import panel as pn
 
 from ..experiments.measure import Row
-from ..plots.display import GLYPHS, legend_entry
-from ..plots.style import STYLES
+from . import notes
 from .charts import Drawing
-from .drawings import Along, Quantity, by_method, curves
+from .drawings import SPEED_UP, Along, Quantity, by_method, curves
 from .looks import box, styled, text_pane
-from .results import BASELINE, Case, Run, plain, with_speed_ups
+from .presets import PRESETS, comparison
+from .results import BASELINE, Case, plain, with_speed_ups
 from .runner import Runner
-from .scheduling import QUEUE
 from .screen import Screen
 from .table import Columns, table_html
 from .view import View
 
 # The browser shares the machine with what is being timed, so it is not asked to draw more often.
 _TEXT_SECONDS, _CHART_SECONDS = 0.12, 0.45
-_MEANINGS = {
-    "krp": "The paper's Khatri-Rao sketch. It guesses the rank from the terms, with no check.",
-    "kron": "The paper's Kronecker sketch, with the same estimate.",
-    "lazy": "The paper's baseline: add all terms exactly, then round once.",
-    "literal": "That baseline as printed, which first forms one dense block of all the cores.",
-    "eager": "Rounds after every addition.",
-    "adaptive": "Our Khatri-Rao sketch, which grows until random probes confirm the tolerance.",
-    "direct": "Ours, with no randomness: lazy with a QR that stops at the numerical rank.",
-    "auto": "The library's default, which picks direct or adaptive. Small sums run compiled.",
-}
 
 
 class LiveView(View):
     """A subclass names its task, and says how to show the results."""
 
     task: ClassVar[str]  # a function of `tasks`
+    problem: ClassVar[str]  # the control whose choices include the paper's figures
     budget: ClassVar[float]  # the seconds that one method may take
     columns: ClassVar[Columns]
     not_computed: ClassVar[Collection[str]]  # the settings that no task takes
     only_redraw: ClassVar[Collection[str]] = ()  # those of them that need no new run
+    more_legend: ClassVar[str] = ""
+    more_glossary: ClassVar[str] = ""
 
     def make_charts(self) -> list[Any]:
         """Return a `Chart` or a `Map` for each plot."""
@@ -65,10 +57,6 @@ class LiveView(View):
     def ignored(self) -> Collection[str]:
         """Return the controls that have no effect at the present settings."""
         return ()
-
-    def more_legend(self) -> list[str]:
-        """Return entries for the legend, beyond the methods."""
-        return []
 
     def __init__(
         self, values: Mapping[str, Any], screen: Screen, moved: Callable[[str], None]
@@ -93,7 +81,9 @@ class LiveView(View):
             self._table,
             self._legend,
             box("charts", *figures),
-            text_pane("glossary", _glossary(self.widgets["methods"].options)),
+            text_pane(
+                "glossary", notes.glossary(self.widgets["methods"].options, self.more_glossary)
+            ),
             self._code,
         )
 
@@ -115,6 +105,9 @@ class LiveView(View):
         self.runner.stop()
 
     def control_changed(self, name: str) -> None:
+        preset = PRESETS.get(self.settings[self.problem])
+        if name == self.problem and preset is not None:
+            self.set_all(self.settings | preset.sizes)
         if name in self.only_redraw:
             self.screen.show(self._show_charts)
         else:
@@ -126,10 +119,14 @@ class LiveView(View):
 
     def rows(self) -> list[Row]:
         """Return the newest row of each method that has one; that may be from earlier settings."""
-        runs = list(self.runner.latest().values())
-        rows = [self._labelled(run, plain(run.steps[-1]) if run.steps else {}) for run in runs]
-        rows = [row if "status" in run.values else _untimed(row) for row, run in zip(rows, runs)]
-        return list(map(self.completed, with_speed_ups(rows, [run.case for run in runs])))
+        rows = []
+        for run in self.runner.latest().values():
+            progress = plain(run.steps[-1]) if run.steps else {}
+            progress.pop("seconds", None)  # the time of a part must not stand beside whole ones
+            state = {"is_earlier": run not in self.runner.planned}
+            state["is_running"] = run is self.runner.current
+            rows.append(progress | run.row() | state)
+        return list(map(self.completed, with_speed_ups(rows, self.case)))
 
     def steps(self) -> list[Row]:
         """Return the iterations or frames of the same runs."""
@@ -156,15 +153,19 @@ class LiveView(View):
         rows = list(map(self.completed, self.runner.trail.rows(methods)))
         return curves(rows, self.along, quantity, dotted)
 
-    def _labelled(self, run: Run, last_step: Row) -> Row:
-        return last_step | run.row() | {"is_earlier": run not in self.runner.planned}
+    def speed_ups(self) -> Drawing:
+        """Return the gains over the baseline, or say why there are none."""
+        drawing = self.compare(SPEED_UP)
+        if not drawing.boxes and not drawing.lines:
+            drawing.title = f"No speed-up without a time of {BASELINE}"
+        return drawing
 
     def _progressed(self) -> None:
         """Show the first row at once, and the plots before the baseline starts and at the end."""
-        runner = self.runner
+        runner, current = self.runner, self.runner.current
         is_first = not self._has_first_row and any(run.has_content for run in runner.planned)
         self._has_first_row |= is_first
-        is_at_baseline = runner.current in runner.planned[1:] and runner.current.method == BASELINE
+        is_at_baseline = current is not None and current.method == BASELINE and self._has_first_row
         is_time_to_draw = not runner.is_busy or (is_at_baseline and not self._has_fast_plots)
         self._has_fast_plots |= is_time_to_draw
         if is_time_to_draw:
@@ -190,45 +191,18 @@ class LiveView(View):
         rows = [found.get(method) or self._placeholder(method) for method in runner.methods]
         labels = ["method", *([str(runner.trail.axis)] if runner.is_sweep else [])]
         self._table.object = table_html(rows, labels, self.columns)
-        self._about.object = self.about()
-        self._legend.object = self._legend_html()
+        sizes = comparison(self.settings[self.problem], self.settings)
+        self._about.object = f"{self.about()} {sizes}"
+        self._legend.object = notes.legend(runner.methods, self.more_legend)
         code = html.escape(self.snippet())
         self._code.object = f"<b>Repeat this run in Python</b><pre>{code}</pre>"
-        self._status.object = self._status_html()
+        self._status.object = notes.status(runner)
 
     def _placeholder(self, method: str) -> Row:
         current = self.runner.current
         if current is not None and current.method == method:
             return {"method": method, "status": "running"}
         return {"method": method, "status": "waiting" if self.runner.is_busy else "not run"}
-
-    def _status_html(self) -> str:
-        runner, run = self.runner, self.runner.current
-        if not runner.methods:
-            return "Choose at least one method."
-        if not runner.is_busy:
-            return "Stopped." if runner.is_stopped else "Done. Computed live, on one thread."
-        done, total = sum(own.is_over for own in runner.planned), len(runner.planned)
-        if done < total:
-            run = runner.planned[done]
-        assert run is not None
-        axis = runner.trail.axis
-        place = f" at {axis} = {run.case[axis]}" if axis else ""
-        count = f"{done + 1} of {total}" if done < total else "filling in the trail"
-        turns = " (taking turns with another tab)" if QUEUE.is_shared else ""
-        text = html.escape(f"Running {run.method}{place}: {count}{turns}…")
-        # The browser hides this by itself when it loses the server.
-        bar = f'<progress value="{done}" max="{total}"></progress>'
-        return f'<span style="display: var(--while-connected, inline)">{bar}{text}</span>'
-
-    def _legend_html(self) -> str:
-        entries = [
-            legend_entry(GLYPHS[STYLES[method].bokeh_marker][0], STYLES[method].colour, method)
-            for method in self.runner.methods
-        ]
-        entries.append(legend_entry("×", "#222222", "no result"))
-        entries.append(legend_entry("●", "#BBBBBB", "faint: earlier settings"))
-        return f"<div>{''.join([*entries, *self.more_legend()])}</div>"
 
     def _csv(self) -> io.StringIO:
         runner = self.runner
@@ -241,15 +215,5 @@ class LiveView(View):
         return io.StringIO(table.to_csv(index=False))
 
 
-def _untimed(row: Row) -> Row:
-    """Drop the time of a run that is under way, which must not be compared with a whole one."""
-    return {key: value for key, value in row.items() if key != "seconds"}
-
-
 def _button(label: str, action: Callable[[], None]) -> Any:
     return pn.widgets.Button(name=label, on_click=lambda _: action(), **styled("action"))
-
-
-def _glossary(methods: Sequence[str]) -> str:
-    lines = [f"<b>{name}</b>: {text}" for name, text in _MEANINGS.items() if name in methods]
-    return "<br>".join(lines)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -38,6 +39,11 @@ class Run:
         return bool(self.values or self.steps)
 
     @property
+    def has_outcome(self) -> bool:
+        """Whether it has a result, or a reason why there can be none."""
+        return bool(self.values.get("status", STOPPED) != STOPPED)
+
+    @property
     def is_ok(self) -> bool:
         """Whether it has a result."""
         return self.values.get("status") == "ok"
@@ -52,15 +58,19 @@ def plain(row: Row) -> Row:
     return {key: value for key, value in row.items() if isinstance(value, str | int | float)}
 
 
-def with_speed_ups(rows: Sequence[Row], cases: Sequence[Any]) -> list[Row]:
-    """Add ``speed_up`` to each timed row whose case, given row by row, has a timed baseline."""
-    timed = [(row, case) for row, case in zip(rows, cases, strict=True) if "seconds" in row]
-    baselines = [(row["seconds"], case) for row, case in timed if row["method"] == BASELINE]
+def with_speed_ups(rows: Sequence[Row], settings: Collection[str]) -> list[Row]:
+    """Add ``speed_up`` to each timed row that has a timed baseline at the same `settings`."""
+
+    def case(row: Row) -> tuple[Any, ...]:
+        return tuple(row[name] for name in settings)
+
+    timed = [row for row in rows if row.get("status") == "ok"]
+    baselines = {case(row): row["seconds"] for row in timed if row["method"] == BASELINE}
     return [
-        row | next(({"speed_up": t / row["seconds"]} for t, own in baselines if own == case), {})
-        if "seconds" in row
+        row | {"speed_up": baselines[case(row)] / row["seconds"]}
+        if row.get("status") == "ok" and case(row) in baselines
         else row
-        for row, case in zip(rows, cases, strict=True)
+        for row in rows
     ]
 
 
@@ -92,26 +102,24 @@ class Trail:
     def record(self, run: Run) -> None:
         """Keep what a run has found so far, if its case lies on this trail."""
         is_on_trail = all(run.case[k] == v for k, v in self.case.items() if k != self.axis)
-        if is_on_trail and run.values.get("status", STOPPED) != STOPPED:
+        if is_on_trail and run.has_outcome:
             self._keep(run.row(), run.is_over)
 
     def rows(self, methods: Collection[str]) -> list[Row]:
         """Return the results of these methods along the axis, with their speed-ups."""
         keys = sorted((key for key in self._rows if key[1] in methods), key=lambda key: key[0])
-        return with_speed_ups([self._rows[key] for key in keys], [value for value, _ in keys])
+        return with_speed_ups([self._rows[key] for key in keys], self.case)
 
-    def gaps(self, methods: Sequence[str]) -> list[Run]:
-        """Return the runs that a drag has cut short, at a few of its points, evenly picked."""
-        values = sorted({value for value, _ in self._rows} - {self._place(self.case)})
+    def gap(self, methods: Sequence[str]) -> Run | None:
+        """Return a run that a drag has cut short, at one of a few evenly picked points."""
+        values = sorted({value for value, _ in self._rows})
         if len(values) > _POINTS_TO_FILL:
             stride = (len(values) - 1) / (_POINTS_TO_FILL - 1)
             values = [values[round(at * stride)] for at in range(_POINTS_TO_FILL)]
-        return [
-            Run(self.case | {str(self.axis): value}, method)
-            for value in values
-            for method in methods
-            if (value, method) not in self._complete
-        ]
+        for value, method in itertools.product(values, methods):
+            if self.axis and (value, method) not in self._complete:
+                return Run(self.case | {self.axis: value}, method)
+        return None
 
     def _place(self, case: Case) -> Any:
         return case[self.axis] if self.axis else 0

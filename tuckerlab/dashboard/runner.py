@@ -50,14 +50,13 @@ class Runner:
     def clear_trail(self) -> None:
         """Keep only the results of the present case."""
         self.trail = Trail(self.trail.case)
-        self._waiting = [run for run in self._waiting if run in self.planned]
         for run in self.planned:
             self.trail.record(run)
         self._changed()
 
     def stop(self) -> None:
         """End the work, and keep what has arrived."""
-        self.is_stopped |= self.is_busy
+        self.is_stopped = self.is_stopped or self.is_busy
         if self.current is not None and self._running is not None:
             self.current.add({"status": STOPPED})
             self._running.cancel()
@@ -70,10 +69,10 @@ class Runner:
         return {method: runs[method] for method in self.methods if method in runs}
 
     def _start(self, cases: Sequence[Case], methods: Sequence[str]) -> None:
-        self._earlier |= self.latest()
+        self._earlier |= {run.method: run for run in self.planned if run.has_outcome}
         self.methods, self.is_stopped = methods, False
         self.planned = [Run(case, method) for case in cases for method in methods]
-        self._waiting = self.planned + ([] if self.is_sweep else self.trail.gaps(methods))
+        self._waiting = list(self.planned)
         if self._running is not None:
             asyncio.get_running_loop().call_later(_GRACE_SECONDS, self._running.cancel)
         if self._loop is None or self._loop.done():
@@ -81,13 +80,18 @@ class Runner:
         self._changed()
 
     async def _work(self) -> None:
-        while self._waiting:
-            self.current = self._waiting.pop(0)
-            self._running = asyncio.ensure_future(self._run(self.current))
+        while run := self._next():
+            self.current = run
+            self._running = asyncio.ensure_future(self._run(run))
             self._changed()
             await asyncio.wait([self._running])
         self.current = None
         self._changed()
+
+    def _next(self) -> Run | None:
+        if self._waiting:
+            return self._waiting.pop(0)
+        return None if self.is_stopped else self.trail.gap(self.methods)
 
     async def _run(self, run: Run) -> None:
         def receive(row: Row) -> None:

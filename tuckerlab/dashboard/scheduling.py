@@ -31,6 +31,7 @@ class WorkQueue:
 
     def __init__(self) -> None:
         self.tabs = 0
+        self.is_warm = False  # whether the worker has begun to answer
         self._turn = asyncio.Lock()
         self._callers = 0
         self._tickets = itertools.count()
@@ -60,6 +61,9 @@ class WorkQueue:
                 while not connection.poll():
                     await asyncio.sleep(_POLL_SECONDS)
                 answers, row = connection.recv()
+                if not self.is_warm:
+                    self.is_warm = True
+                    receive({})  # no news of the task, but it has begun
                 if answers == ticket:  # anything else is left over from a cancelled task
                     if row is None:
                         return
@@ -80,6 +84,7 @@ class WorkQueue:
 
     async def _stop_worker(self) -> None:
         worker, self._worker = self._worker, None
+        self.is_warm = False
         with suppress(OSError):
             if worker is not None:
                 process, connection = await worker

@@ -4,16 +4,24 @@ from __future__ import annotations
 
 import webbrowser
 from collections.abc import Sequence
+from typing import Any
 from urllib.parse import urlsplit
 
 import panel as pn
+from bokeh.server.auth_provider import AuthProvider
+from bokeh.server.util import check_allowlist
 from bokeh.settings import settings
+from tornado.web import HTTPError
 
 from .._console import say
 from . import TITLE, page
 
 _LOOPBACK = ("localhost", "127.0.0.1", "[::1]")
 _HTTP_PORT = 80
+_NOT_ALLOWED = (
+    "To use the dashboard under this address, start it with --allow-websocket-origin HOST:PORT, "
+    "as in your address bar"
+)
 
 
 def origin(text: str) -> str:
@@ -37,24 +45,58 @@ def _in_url(host: str) -> str:
     return f"[{host}]" if ":" in host else host
 
 
+class _KnownHostsOnly(AuthProvider):
+    """Refuses a request under any other name than the origins, and says what to do.
+
+    Tornado 6.6 no longer asks Bokeh about a socket whose origin is the host that it was sent to.
+    So any web page whose name resolves to this machine could otherwise use the dashboard.
+    """
+
+    def __init__(self, origins: Sequence[str]) -> None:
+        super().__init__()
+        self._origins = origins
+
+    @property
+    def get_user(self) -> Any:
+        return self._admit
+
+    @property
+    def login_url(self) -> str:
+        return "/"  # Bokeh asks for one, though nobody is sent there
+
+    def _admit(self, handler: Any) -> str:
+        if not check_allowlist(handler.request.host.lower(), self._origins):
+            raise HTTPError(403, reason=_NOT_ALLOWED)
+        return "anyone"
+
+
 def serve(address: str, port: int, show: bool, allowed: Sequence[str]) -> None:
     """Serve the dashboard until interrupted."""
     if not 0 < port < 2**16:
         raise ValueError(f"the port must be from 1 to 65535, not {port}")
     address = address.strip("[]")
     host = _in_url(address.lower()) or "localhost"
-    origins = [f"{name}:{port}" for name in (host, *_LOOPBACK)] + list(map(origin, allowed))
+    origins = [f"{name}:{port}" for name in (host, *_LOOPBACK)]
+    origins += [*map(origin, allowed), *settings.allowed_ws_origin()]
     try:
         # Bokeh's argument for origins, and Panel's `location`, cannot parse an IPv6 address.
         server = pn.serve(
-            page, port, address, title=TITLE, location=False, verbose=False, start=False, show=False
+            page,
+            port,
+            address,
+            title=TITLE,
+            location=False,
+            verbose=False,
+            start=False,
+            show=False,
+            auth_provider=_KnownHostsOnly(origins),
         )
     except OSError as error:
         raise OSError(
             f"cannot listen on {host}:{port} ({error}); try another --port or --address"
         ) from None
     url = f"http://{host}:{port}"
-    settings.allowed_ws_origin.set_value([*origins, *settings.allowed_ws_origin()])
+    settings.allowed_ws_origin.set_value(origins)
     try:
         server.start()
         say(f"The dashboard is at {url}. Ctrl-C ends it.")

@@ -11,9 +11,8 @@ from ..plots.display import legend_entry
 from ..problems.catalogue import PROBLEMS
 from .charts import Chart
 from .controls import OVERSAMPLING, Control, methods, tolerance
-from .drawings import RUNTIME, SPEED_UP, STAGE_COLOURS, Quantity, ranks_by_mode, stages
+from .drawings import RUNTIME, STAGE_COLOURS, Quantity, ranks_by_mode, stages
 from .live import LiveView
-from .presets import PRESETS, comparison
 from .table import TIMES, Columns, verdict
 
 _FASTEST_FIRST = ("adaptive", "auto", "krp", "kron", "direct", "lazy", LITERAL, "eager")
@@ -44,12 +43,19 @@ _KRON_ON_THIN_MODES = (
     "Kron's rule puts most of its sketch on those modes, which cannot fill it, so it misses or "
     "grows too large; “figure 1” suits it better."
 )
+_STAGE_LEGEND = '<span style="margin-left: 1.5em">Stages:</span>' + "".join(
+    legend_entry("■", colour, stage) for stage, colour in STAGE_COLOURS.items()
+)
+_STAGE_MEANINGS = (
+    "<b>Stages</b>: Guess the <i>ranks</i>, <i>sketch</i> the sum, make orthonormal <i>bases</i>, "
+    "<i>project</i> the terms on them, and <i>truncate</i> that core to the tolerance."
+)
 _WITH_A_RANK = ("parametric", "decaying", "figure 1", "figure 2")
 
 
 def _error(row: Row) -> str:
     if "error" not in row:
-        return ""
+        return "checking…" if row["is_running"] else "not checked"
     return f"≈ {row['error']:.1e} (estimate)" if row["error_is_estimate"] else f"{row['error']:.2e}"
 
 
@@ -88,7 +94,8 @@ class SumsView(LiveView):
             ("none", *_SWEEPS),
         ),
     )
-    task, budget = "sums", 20
+    task, problem, budget = "sums", "problem", 20
+    more_legend, more_glossary = _STAGE_LEGEND, _STAGE_MEANINGS
     not_computed = ("methods", "sweep")
     columns: ClassVar[Columns] = {
         **TIMES,
@@ -98,12 +105,6 @@ class SumsView(LiveView):
         "tolerance": _verdict,
         "memory": lambda row: f"{row['peak_mib']:.1f} MiB",
     }
-
-    def control_changed(self, name: str) -> None:
-        preset = PRESETS.get(self.settings["problem"])
-        if name == "problem" and preset is not None:
-            self.set_all(self.settings | preset.sizes)
-        self.start()
 
     def plan(self) -> None:
         sweep = self.settings["sweep"]
@@ -122,7 +123,7 @@ class SumsView(LiveView):
             self.settings["order"] > 3 or sweep == "order"
         )
         remark = _KRON_ON_THIN_MODES if has_thin_modes else ""
-        return " ".join([_ABOUT[problem], remark, comparison(problem, self.settings)])
+        return f"{_ABOUT[problem]} {remark}"
 
     def completed(self, row: Row) -> Row:
         if "error" in row:
@@ -142,16 +143,12 @@ class SumsView(LiveView):
         rank = Quantity("max_rank", "Largest rank; dotted: widest sketch", "columns", is_log=False)
         return [
             self.compare(RUNTIME),
-            self.compare(SPEED_UP),
+            self.speed_ups(),
             self.compare(error),
             self.compare(rank, dotted="widest") if self.along else ranks_by_mode(rows, shown),
             self.compare(Quantity("peak_mib", "Peak memory", "memory (MiB)")),
             stages(rows, shown),
         ]
-
-    def more_legend(self) -> list[str]:
-        entries = [legend_entry("■", colour, stage) for stage, colour in STAGE_COLOURS.items()]
-        return ['<span style="margin-left: 1.5em">Stages:</span>', *entries]
 
     def snippet(self) -> str:
         s, sweep = self.settings, self.settings["sweep"]

@@ -10,9 +10,8 @@ from ..experiments.measure import Row, format_sizes
 from ..experiments.summaries import seconds
 from .charts import Chart, Map, Picture
 from .controls import Control, methods, tolerance
-from .drawings import RUNTIME, SPEED_UP, Along, Quantity, axis, curves
+from .drawings import RUNTIME, Along, Quantity, axis, curves
 from .live import LiveView
-from .presets import PRESETS, comparison
 from .results import Case
 from .table import TIMES, Columns
 from .tasks import CONDITIONS, FRAMES, REFERENCE_TOL, Course, transport_course
@@ -69,7 +68,7 @@ class TransportView(LiveView):
             "frame", "Frame", "Picks the time of the picture, with no new run.", FRAMES, (1, FRAMES)
         ),
     )
-    task, budget = "transport", 120
+    task, problem, budget = "transport", "condition", 120
     not_computed, only_redraw = ("methods", "frame"), ("frame",)
     columns: ClassVar[Columns] = {
         **TIMES,
@@ -79,18 +78,13 @@ class TransportView(LiveView):
         "error": lambda row: f"{row['error']:.3e}",
     }
 
-    def control_changed(self, name: str) -> None:
-        if name == "condition" and self.settings["condition"] in PRESETS:
-            self.set_all(self.settings | PRESETS[self.settings["condition"]].sizes)
-        super().control_changed(name)
-
     def ignored(self) -> Collection[str]:
         return ["final_time"] if self.settings["condition"] == "figure 6" else []
 
     def about(self) -> str:
         condition = self.settings["condition"]
         error = _AGAINST_SCHEME if condition == "figure 6" else _AGAINST_EXACT
-        return " ".join([_SOLVER, _ABOUT[condition], error, comparison(condition, self.settings)])
+        return " ".join([_SOLVER, _ABOUT[condition], error])
 
     def make_charts(self) -> list[Any]:
         return [Chart(), Chart(), Map("Magma256"), Chart(), Chart(), Chart()]
@@ -103,7 +97,7 @@ class TransportView(LiveView):
         ]
         return [
             self.compare(RUNTIME),
-            self.compare(SPEED_UP),
+            self.speed_ups(),
             self._phase_space(),
             *(curves(self.steps(), _TIME, quantity) for quantity in in_time),
         ]

@@ -28,11 +28,9 @@ def shortage(error: MemoryError) -> str:
     """Say what some work needs, beside the limit that this is over."""
     if not isinstance(error, TooLargeError) or error.limit is None:
         return f"needs more memory than the limit of {format_bytes(tasks.MAX_BYTES)}"
-    total = format_bytes(error.needed * error.copies)
+    needed, total = format_bytes(error.needed), format_bytes(error.needed * error.copies)
     with_work = f", and {total} with work space" if error.copies > 1 else ""
-    return f"needs {format_bytes(error.needed)}{with_work}: over the limit of " + format_bytes(
-        error.limit
-    )
+    return f"needs {needed}{with_work}: over the limit of {format_bytes(error.limit)}"
 
 
 def _work(pipe: Any, other_end: Any, is_complex: bool) -> None:
@@ -112,6 +110,7 @@ def main() -> None:
         server = listener.accept()
     child = _Child(is_complex=False)
     try:
+        server.send((None, None))  # the answer to no task: we are ready
         while True:
             if (request := server.recv()) is None:  # the end of a task that is over already
                 continue
