@@ -224,6 +224,9 @@ def test_presets_set_the_sizes_and_other_sizes_are_pointed_out(visit):
         tab.click(name.capitalize(), "link")
         tab.code(expected)
         expect(about).to_contain_text("These are the paper's sizes")
+        assert (
+            about.bounding_box()["width"] > 1000
+        )  # a new view keeps its place beside the controls
 
 
 @pytest.mark.parametrize(

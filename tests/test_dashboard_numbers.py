@@ -74,7 +74,7 @@ def test_a_refusal_gives_the_figure_that_is_over_the_limit():
     with pytest.raises(TooLargeError) as caught:
         result("lazy", order=4)
     assert math.isclose(caught.value.needed, 8 * 80 * 120**3)
-    expected = "needs 1.0 GiB, and 3.1 GiB with work space: over the limit of 2.0 GiB"
+    expected = "needs 1.0 GiB, and 3.1 GiB with work space: over the limit of 2.5 GiB"
     assert shortage(caught.value) == expected
 
 

@@ -84,10 +84,10 @@ class PaperView(View):
         parts = []
         if exhibit is not None and exhibit.plot:
             plot = exhibit.draw(tables)
+            parts.append(text_pane("legend", legend_html(plot)))
             for panels in rows_of(plot):
                 figures = [pn.pane.Bokeh(bokeh_figure(panel), margin=0) for panel in panels]
                 parts.append(box("panels", *(box("panel", figure) for figure in figures)))
-            parts.append(text_pane("legend", legend_html(plot)))
         self._plots.objects = parts
         self._report.object = _report_html(name)
         run = facts["runs"][(exhibit or EXHIBITS["figure1"]).notebook]

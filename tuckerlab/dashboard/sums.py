@@ -14,6 +14,7 @@ from .controls import OVERSAMPLING, Control, methods, tolerance
 from .drawings import RUNTIME, STAGE_COLOURS, Quantity, ranks_by_mode, stages
 from .live import LiveView
 from .table import TIMES, Columns, verdict
+from .tasks import MAX_BYTES
 
 _FASTEST_FIRST = ("adaptive", "auto", "krp", "kron", "direct", "lazy", LITERAL, "eager")
 _SWEEPS: dict[str, Any] = {
@@ -158,7 +159,7 @@ class SumsView(LiveView):
             f"terms = example_sum({s['problem']!r}, {problem})",
             f"for method in {[name for name in s['methods'] if name != LITERAL]!r}:",
             "    try:",
-            f"        z = round_sum(terms, tol={value['tol']}, method=method, max_bytes=2**31,",
+            f"        z = round_sum(terms, tol={value['tol']}, method=method, max_bytes={MAX_BYTES},",
             f"                      oversampling={value['oversampling']}, rng=[{s['seed']}, 1])",
             "        print(method, z.ranks, z.info.timings)",
             "        print(f'error {relative_error(terms, z):.2e}')",

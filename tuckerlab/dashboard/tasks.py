@@ -27,7 +27,7 @@ from ..tucker import Tucker
 
 Send = Callable[[Row], None]
 
-MAX_BYTES = 2**31
+MAX_BYTES = 5 * 2**29  # 2.5 GiB, in which the baseline of Figure 1 just fits
 MOST_RUNS, REPEAT_SECONDS = 3, 0.5  # a sum is run again until it has reached either
 FRAMES = 8
 CONDITIONS = {"six beams": beams, "figure 5": maxwellian, "figure 6": six_maxwellians}

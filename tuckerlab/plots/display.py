@@ -79,7 +79,6 @@ def bokeh_figure(panel: Any) -> Any:
     figure = hv.render(panel.opts(backend="bokeh", clone=True, **live), backend="bokeh")
     figure.right = [part for part in figure.right if not isinstance(part, Legend)]
     figure.center = [part for part in figure.center if not isinstance(part, Legend)]
-    figure.border_fill_alpha = 1  # or a resize leaves old pixels at the edge
     figure.toolbar.logo = None  # it is a link to another site
     if is_map(panel):
         figure.update(sizing_mode=None, width=None, height=None)
