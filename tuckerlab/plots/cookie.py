@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.interpolate import griddata
 
 from .display import displayable
-from .style import curves, grid, labels_at, speed_ups, styled
+from .style import curves, grid, speed_ups, styled
 
 SAMPLES = "samples per parameter N"
 _AXIS = np.linspace(-1, 1, 121)
@@ -30,8 +30,10 @@ def cookie_mesh(triangles: pd.DataFrame) -> Any:
             if region
             else (0, 0, "σ = 1")
         )
+    bold = {"size": 10, "color": "black", "weight": "bold"}
+    text = styled(hv.Labels(labels), {}, bold, {"text_color": "black", "text_font_size": "9pt"})
     options = {"title": f"The mesh: {len(triangles)} triangles", "xlim": (-1, 1), "ylim": (-1, 1)}
-    overlay = hv.Overlay([*layers, labels_at(labels)])
+    overlay = hv.Overlay([*layers, text])
     return displayable(styled(overlay, options, {"aspect": "equal"}, {"width": 420, "height": 400}))
 
 
