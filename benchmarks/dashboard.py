@@ -9,7 +9,12 @@ from browser import Tab, chromium, served
 
 from tuckerlab.dashboard import tasks
 
-CONTROLS = {"sums": "d tol oversampling order", "cookie": "samples", "transport": "cells"}
+CONTROLS = {
+    "sums": "d tol oversampling order",
+    "cookie": "samples",
+    "transport": "cells",
+    "transport&methods=auto,lazy": "cells",
+}
 KEYS = ["ArrowLeft", "ArrowRight"] * 4
 UNITS = {"µs": 1e-3, "ms": 1, "s": 1e3}
 

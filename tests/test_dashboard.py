@@ -117,7 +117,7 @@ def test_two_tabs_take_turns_and_a_time_budget_ends_a_method(visit, server):
     other.status("taking turns")
     assert len(running_tasks(server)) <= 1
     assert other.table()["krp"]["tolerance"]
-    assert slow.table()["eager"]["time"] == "over its 20 s budget"
+    assert slow.table()["eager"]["time"] == "over its 30 s budget"
 
 
 def test_stop_ends_the_work_and_a_closed_tab_leaves_no_process(visit, server):
@@ -134,6 +134,17 @@ def test_stop_ends_the_work_and_a_closed_tab_leaves_no_process(visit, server):
     wait_until(lambda: not server[1].children(recursive=True), 6)
     listening = [c.laddr.ip for c in server[1].net_connections() if c.status == "LISTEN"]
     assert listening == ["127.0.0.1"]
+
+
+def test_a_killed_worker_is_reported_and_takes_its_child_along(visit, server):
+    tab = visit(SLOW)
+    tab.status("Running eager")
+    wait_until(lambda: is_computing(server))
+    server[1].children()[0].kill()
+    expect(tab.page.locator(".results")).to_contain_text("the worker stopped", timeout=10_000)
+    tab.click("Defaults")
+    tab.code("'parametric', d=40")
+    assert tab.table()["krp"]["tolerance"] == "met"
 
 
 def test_a_sweep_draws_curves_and_disables_its_slider(visit):
@@ -219,6 +230,7 @@ def test_presets_set_the_sizes_and_other_sizes_are_pointed_out(visit):
     expect(about).to_contain_text("not the paper's sizes", timeout=30_000)
     tab.page.locator(".control-problem select").select_option("figure 1")
     tab.code("d=4, order=4, n=4000, rank=10")
+    expect(about).to_contain_text("not the paper's sizes")  # its d is from 20 to 100
     code = ["d=100, order=4", "d=60, order=3, n=200", "assemble(3, mesh_size=0.05)", "xi_max=12"]
     for name, expected in zip(PRESETS, code, strict=True):
         tab.click(name.capitalize(), "link")

@@ -12,7 +12,7 @@ from reference import dense, dense_sum
 from tuckerlab import TooLargeError, round_sum
 from tuckerlab.dashboard import tasks
 from tuckerlab.dashboard.results import Run, Trail
-from tuckerlab.dashboard.worker import shortage
+from tuckerlab.dashboard.tasks import shortage
 from tuckerlab.experiments import transport_speedup
 from tuckerlab.experiments.error_check import check_error
 from tuckerlab.experiments.measure import sketch_columns
@@ -104,6 +104,11 @@ def test_a_trail_follows_one_slider_and_compares_like_with_like():
     assert gains == [10, 20, None]
     gap = trail.gap(methods)
     assert (gap.case["d"], gap.method) == (3, "lazy")
+
+    trail.record(finished(gap.case, "lazy", 30))
+    for d in (9, 2):  # a drag passes 9 before any method has finished there
+        trail = trail.moved_to(trail.case | {"d": d}, sliders)
+    assert trail.gap(methods).case["d"] == 9
 
     trail = trail.moved_to(trail.case | {"n": 6}, sliders)
     trail.record(finished(gap.case, "lazy", 30))  # it was still running

@@ -21,8 +21,10 @@ from bokeh.models.tools import HoverTool
 from bokeh.plotting import figure
 
 from ..kernels.multilinear import Array
+from .looks import CLIPPED
 
 HEIGHT = 232  # pixels
+EARLIER = "From earlier settings"  # the title of a picture that is yet to be replaced
 
 
 class Axis(NamedTuple):
@@ -102,11 +104,12 @@ def _figure() -> Any:
         y_range=Range1d(start=0, end=1),
         title=" ",
         tools="",
+        styles=CLIPPED,
         toolbar_location=None,
         min_border_left=66,  # room for any labels, so that the frame stays where it is
         min_border_right=16,
     )
-    plot.title.text_font_size = "13px"
+    plot.title.update(text_font_size="10pt", text_color="#222222")
     for axis, grid in zip(plot.axis, plot.grid, strict=True):
         axis.ticker = grid.ticker = FixedTicker(ticks=[])
         axis.update(axis_label=" ", axis_label_text_font_style="normal", axis_label_standoff=2)
@@ -146,7 +149,15 @@ class Chart:
         """Replace the data. Bokeh sends the browser only what has changed."""
         across, up = drawing.x.place, drawing.y.place
         _set_frame(self.figure, drawing.title, drawing.x, drawing.y)
-        boxes = [box._replace(bottom=up(box.bottom), top=up(box.top)) for box in drawing.boxes]
+        boxes = [
+            box._replace(
+                left=across(box.left),
+                right=across(box.right),
+                bottom=up(box.bottom),
+                top=up(box.top),
+            )
+            for box in drawing.boxes
+        ]
         lines = [
             line._replace(xs=list(map(across, line.xs)), ys=list(map(up, line.ys)))
             for line in drawing.lines
@@ -161,8 +172,9 @@ class Chart:
 class Map:
     """A picture with a colour bar."""
 
-    def __init__(self, palette: str, is_square: bool = False) -> None:
+    def __init__(self, title: str, palette: str, is_square: bool = False) -> None:
         self.figure = plot = _figure()
+        plot.title.text = title
         self._shown: Array | None = None
         self._image = ColumnDataSource({key: [] for key in ("image", "x", "y", "dw", "dh")})
         self._colours = LinearColorMapper(palette=palette, low=0, high=1)

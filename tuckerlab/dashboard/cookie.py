@@ -7,8 +7,9 @@ from functools import lru_cache
 from typing import Any, ClassVar
 
 from ..experiments.cookie import cookie_fields
+from ..experiments.measure import Row
 from ..plots.cookie import field_pixels
-from .charts import Chart, Map, Picture
+from .charts import EARLIER, Chart, Map, Picture
 from .controls import OVERSAMPLING, Control, methods, tolerance
 from .drawings import RUNTIME, Along, Quantity, axis, curves
 from .live import LiveView
@@ -66,7 +67,7 @@ class CookieView(LiveView):
             Control(
                 name,
                 f"ξ of the {place} disc",
-                "Redraws the temperature, with no new solve.",
+                "Interpolates the temperature, with no new solve.",
                 10 if name == "xi1" else 1,
                 (1, 10),
             )
@@ -80,7 +81,7 @@ class CookieView(LiveView):
         "iterations": lambda row: str(row["iteration"]),
         "ranks of the solution": lambda row: row["ranks"],
         "true residual": lambda row: f"{row['residual']:.2e}",
-        "tolerance": lambda row: verdict(row["residual"], row["tol"]),
+        "tolerance": verdict,
     }
 
     def ignored(self) -> Collection[str]:
@@ -89,8 +90,18 @@ class CookieView(LiveView):
     def about(self) -> str:
         return _ABOUT
 
+    def completed(self, row: Row) -> Row:
+        return row | {"error_over_tol": row["residual"] / row["tol"]} if "residual" in row else row
+
     def make_charts(self) -> list[Any]:
-        return [Chart(), Chart(), Map("Inferno256", is_square=True), Chart(), Chart(), Chart()]
+        return [
+            Chart(),
+            Chart(),
+            Map("Temperature", "Inferno256", is_square=True),
+            Chart(),
+            Chart(),
+            Chart(),
+        ]
 
     def drawings(self) -> list[Any]:
         steps, tol = self.steps(), self.settings["tol"]
@@ -98,8 +109,8 @@ class CookieView(LiveView):
             step["others"] = max(step.get(f"rank_{mode}", 0) for mode in range(1, len(_XI) + 1))
         by_iteration = [
             Quantity("estimate", "Estimated residual", "relative residual", level=tol),
-            Quantity("rank_0", "Spatial rank", "rank", is_log=False),
-            Quantity("others", "Largest parameter rank", "rank", is_log=False),
+            Quantity("rank_0", "Krylov vector: spatial rank", "rank", is_log=False),
+            Quantity("others", "Krylov vector: largest other rank", "rank", is_log=False),
         ]
         return [
             self.compare(RUNTIME),
@@ -117,7 +128,7 @@ class CookieView(LiveView):
         best = min(present or solved, key=lambda run: run.values["residual"])
         xi = tuple(self.settings[name] for name in _XI[: best.case["parameters"]])
         picture = _temperature(best, xi)
-        return picture if present else picture._replace(title="Earlier settings")
+        return picture if present else picture._replace(title=EARLIER)
 
     def snippet(self) -> str:
         s, setup = self.settings, SETUPS[self.settings["setup"]]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from matplotlib.ticker import MaxNLocator
@@ -11,10 +11,12 @@ from matplotlib.ticker import MaxNLocator
 from ..experiments.measure import STAGES, Row
 from ..plots.style import STYLES, limits, log_ticks
 from .charts import Axis, Box, Drawing, Line, Point
-from .results import BASELINE, STOPPED
+from .results import STOPPED
 
 STAGE_COLOURS = dict(zip(STAGES, ("#1B2A41", "#3E6690", "#7FA6C9", "#C9B28A", "#8A6A3B")))
-_HALF_BAR = 0.33
+CROSS = "x"  # the marker of a run that has no result
+_LANE = 0.1  # the height of a row of crosses, as a share of the scale
+_HALF_BAR, _BAR_OPACITY = 0.33, 0.4
 _FAINT = 0.35  # the opacity of what belongs to earlier settings
 _SMALL, _LARGE = 7, 11  # markers, in pixels
 _MOST_TICKS = 5
@@ -60,37 +62,29 @@ def by_method(rows: Sequence[Row], methods: Sequence[str], quantity: Quantity) -
     drawing = Drawing(quantity.title, _method_axis(methods), y, level=quantity.level)
     for row in drawn:
         at, value = methods.index(row["method"]), row[quantity.column]
-        colour = STYLES[row["method"]].colour
-        alpha = 0.4 * _opacity(row)
+        colour, alpha = STYLES[row["method"]].colour, _BAR_OPACITY * _opacity(row)
         drawing.boxes.append(Box(at - _HALF_BAR, at + _HALF_BAR, y.low, value, colour, alpha))
         drawing.points.append(_point(row, at, value, _LARGE, f"{quantity.label} {value:.3g}"))
-    for row in _without_result(rows):
-        drawing.points.append(_cross(row, methods.index(row["method"]), _share_of(y, 0.94)))
+    _add_crosses(drawing, [(row, methods.index(row["method"]), 0) for row in _failed(rows)])
     return drawing
 
 
 def curves(rows: Sequence[Row], x: Along, quantity: Quantity, dotted: str = "") -> Drawing:
     """Return a curve per method, and a dotted one for the column `dotted`. Rows come in order."""
-    drawn = _with_value(rows, quantity)
+    drawn = _with_value(rows, quantity)[::-1]  # curves often coincide: the baseline goes below
     beside = [row for row in drawn if dotted in row]
     values = [row[quantity.column] for row in drawn] + [row[dotted] for row in beside]
     y = _vertical(quantity, values)
     drawing = Drawing(quantity.title, _horizontal(x, rows), y, level=quantity.level)
-    for method in dict.fromkeys(row["method"] for row in drawn):
-        # Curves often coincide, so the baseline's is dashed and lets the others show.
-        dash = "dashed" if method == BASELINE else "solid"
-        drawing.lines.append(_line(drawn, method, x.column, quantity.column, dash))
-    for method in dict.fromkeys(row["method"] for row in beside):
-        drawing.lines.append(_line(beside, method, x.column, dotted, "dotted"))
-    for row in reversed(drawn):  # the baseline's markers lie below
+    drawing.lines += _lines(drawn, x.column, quantity.column, "solid")
+    drawing.lines += _lines(beside, x.column, dotted, "dotted")
+    for row in drawn:
         at, value = row[x.column], row[quantity.column]
         words = f"{quantity.label} {value:.3g} at {x.column} = {at:g}"
         drawing.points.append(_point(row, at, value, _LARGE if at == x.current else _SMALL, words))
-    failed = _without_result(rows)
+    failed = _failed(rows)
     lanes = list(dict.fromkeys(row["method"] for row in failed))
-    for row in failed:
-        height = _share_of(y, 0.96 - 0.07 * lanes.index(row["method"]))
-        drawing.points.append(_cross(row, row[x.column], height))
+    _add_crosses(drawing, [(row, row[x.column], lanes.index(row["method"])) for row in failed])
     return drawing
 
 
@@ -131,7 +125,7 @@ def _with_value(rows: Sequence[Row], quantity: Quantity) -> list[Row]:
     return [row for row in rows if lowest < row.get(quantity.column, math.nan) < math.inf]
 
 
-def _without_result(rows: Sequence[Row]) -> list[Row]:
+def _failed(rows: Sequence[Row]) -> list[Row]:
     return [row for row in rows if row.get("status", "ok") not in ("ok", STOPPED)]
 
 
@@ -139,10 +133,11 @@ def _opacity(row: Row) -> float:
     return _FAINT if row.get("is_earlier") else 1
 
 
-def _line(rows: Sequence[Row], method: str, x: str, y: str, dash: str) -> Line:
-    own = [row for row in rows if row["method"] == method]
-    xs, ys = [row[x] for row in own], [row[y] for row in own]
-    return Line(xs, ys, STYLES[method].colour, _opacity(own[0]), dash)
+def _lines(rows: Sequence[Row], x: str, y: str, dash: str) -> Iterator[Line]:
+    for method in dict.fromkeys(row["method"] for row in rows):
+        own = [row for row in rows if row["method"] == method]
+        xs, ys = [row[x] for row in own], [row[y] for row in own]
+        yield Line(xs, ys, STYLES[method].colour, _opacity(own[0]), dash)
 
 
 def _point(row: Row, x: float, y: float, size: float, words: str) -> Point:
@@ -150,8 +145,18 @@ def _point(row: Row, x: float, y: float, size: float, words: str) -> Point:
     return Point(x, y, style.colour, style.bokeh_marker, size, words, _opacity(row))
 
 
-def _cross(row: Row, x: float, y: float) -> Point:
-    return _point(row, x, y, _LARGE, row["status"])._replace(marker="x")
+def _add_crosses(drawing: Drawing, failures: Sequence[tuple[Row, float, int]]) -> None:
+    """Mark rows, each at its place and in its lane, in a grey band above the scale."""
+    if not failures:
+        return
+    x, y = drawing.x, drawing.y
+    top = _share_of(y, 1 + _LANE * (1 + max(lane for _, _, lane in failures)))
+    drawing.y = y._replace(high=top)
+    drawing.boxes.append(Box(x.low, x.high, y.high, top, "#E4E4E4", 1))
+    for row, at, lane in failures:
+        height = _share_of(y, 1 + _LANE * (lane + 0.5))
+        cross = _point(row, at, height, _LARGE, row["status"])
+        drawing.points.append(cross._replace(marker=CROSS))
 
 
 def _share_of(y: Axis, share: float) -> float:

@@ -13,7 +13,7 @@ import panel as pn
 from ..experiments.measure import Row
 from . import notes
 from .charts import Drawing
-from .drawings import SPEED_UP, Along, Quantity, by_method, curves
+from .drawings import CROSS, SPEED_UP, Along, Quantity, by_method, curves
 from .looks import box, styled, text_pane
 from .presets import PRESETS, comparison
 from .results import BASELINE, Case, plain, with_speed_ups
@@ -73,6 +73,7 @@ class LiveView(View):
             callback=self._csv, filename="tuckerlab.csv", label="Download CSV", **styled("action")
         )
         buttons = [_button("Stop", self.runner.stop), _button("Run again", self.start)]
+        buttons.append(_button("Defaults", self.reset))
         figures = [pn.pane.Bokeh(chart.figure, margin=0) for chart in self._charts]
         self.main = box(
             "main",
@@ -156,8 +157,8 @@ class LiveView(View):
     def speed_ups(self) -> Drawing:
         """Return the gains over the baseline, or say why there are none."""
         drawing = self.compare(SPEED_UP)
-        if not drawing.boxes and not drawing.lines:
-            drawing.title = f"No speed-up without a time of {BASELINE}"
+        if all(point.marker == CROSS for point in drawing.points):
+            drawing.title = f"Speed-up: {BASELINE} has no time"
         return drawing
 
     def _progressed(self) -> None:

@@ -8,6 +8,8 @@ from typing import Any
 import panel as pn
 
 _STYLES = Path(__file__).with_name("page.css").read_text("utf-8")
+# For a figure: a resize leaves old pixels in the first column of Bokeh's canvas.
+CLIPPED: Any = {"clip-path": "inset(0 0 0 1px)"}
 
 
 def styled(*classes: str) -> dict[str, Any]:

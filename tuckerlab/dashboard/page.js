@@ -22,7 +22,7 @@ export default function ({link, lost}) {
   // A link to other settings opens them in this tab, with no reload.
   addEventListener("click", (event) => {
     const anchor = event.composedPath().find((node) => node.matches?.('a[href^="?"]'))
-    if (anchor && !(event.ctrlKey || event.metaKey || event.shiftKey)) {
+    if (anchor && !lost.visible && !(event.ctrlKey || event.metaKey || event.shiftKey)) {
       event.preventDefault()
       history.pushState(null, "", anchor.getAttribute("href"))
       scrollTo(0, 0)
@@ -34,6 +34,7 @@ export default function ({link, lost}) {
   const setLost = (isLost) => {
     lost.setv({visible: isLost}, {sync: false})
     document.body.style.setProperty("--while-connected", isLost ? "none" : "inline")
+    document.body.style.setProperty("--opacity", isLost ? 0.5 : 1)
   }
   let watchdog = setTimeout(setLost, SILENCE_MS, true)
   link.properties.beat.change.connect(() => {

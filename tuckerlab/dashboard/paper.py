@@ -18,7 +18,7 @@ from ..reproduction.exhibits import EXHIBITS
 from ..reproduction.report import report_facts, template
 from ..reproduction.results import read_tables
 from .controls import Control
-from .looks import box, text_pane
+from .looks import CLIPPED, box, text_pane
 from .presets import PRESETS, preset_link
 from .screen import Screen
 from .view import View
@@ -53,6 +53,12 @@ def _report_html(name: str) -> str:
     )
 
 
+def _figure_pane(panel: Any) -> Any:
+    figure = bokeh_figure(panel)
+    figure.styles = CLIPPED
+    return pn.pane.Bokeh(figure, margin=0)
+
+
 class PaperView(View):
     """Nothing here is computed live, and the page says so."""
 
@@ -76,6 +82,11 @@ class PaperView(View):
         self.main = box("main", box("bar", self._status), self._plots, self._report)
 
     def start(self) -> None:
+        self.screen.show(self._clear)
+
+    def _clear(self) -> None:
+        """Say so before drawing, which can take seconds."""
+        self._plots.objects, self._report.object, self._status.object = [], "", "Drawing…"
         self.screen.show(self._show)
 
     def _show(self) -> None:
@@ -86,7 +97,7 @@ class PaperView(View):
             plot = exhibit.draw(tables)
             parts.append(text_pane("legend", legend_html(plot)))
             for panels in rows_of(plot):
-                figures = [pn.pane.Bokeh(bokeh_figure(panel), margin=0) for panel in panels]
+                figures = list(map(_figure_pane, panels))
                 parts.append(box("panels", *(box("panel", figure) for figure in figures)))
         self._plots.objects = parts
         self._report.object = _report_html(name)

@@ -11,11 +11,12 @@ from .controls import to_query
 
 
 class Preset(NamedTuple):
-    """A view, the `sizes` that the paper fixes, where it starts the others, and a remark."""
+    """The settings of a view for one figure."""
 
     view: str
-    sizes: dict[str, Any]
-    others: dict[str, Any]
+    sizes: dict[str, Any]  # what the paper fixes
+    ranges: dict[str, range]  # what it varies
+    others: dict[str, Any]  # where those start, and the methods
     remark: str
 
 
@@ -25,28 +26,33 @@ _THE_PAPERS = ["krp", "kron", "lazy"]
 # By the name that the problem has in its view's list.
 PRESETS = {
     "figure 1": Preset(
-        "sums",
-        {"problem": "figure 1", "order": 4, "n": 4000, "rank": 10, **_SUMS},
-        {"d": 100, "methods": _THE_PAPERS},
-        "It takes d from 20 to 100.",
+        view="sums",
+        sizes={"problem": "figure 1", "order": 4, "n": 4000, "rank": 10, **_SUMS},
+        ranges={"d": range(20, 101)},
+        others={"d": 100, "methods": _THE_PAPERS},
+        remark="The paper varies d from 20 to 100.",
     ),
     "figure 2": Preset(
-        "sums",
-        {"problem": "figure 2", "d": 60, "order": 3, "n": 200, "rank": 12, **_SUMS},
-        {"methods": [*_THE_PAPERS, "literal", "eager"]},
-        "Its gain is over literal, which is too large to run here. lazy is as fast as a sketch.",
+        view="sums",
+        sizes={"problem": "figure 2", "d": 60, "order": 3, "n": 200, "rank": 12, **_SUMS},
+        ranges={},
+        others={"methods": [*_THE_PAPERS, "literal", "eager"]},
+        remark="The paper's gain is over literal, which is too large to run here; our leaner lazy "
+        "keeps up with the sketches.",
     ),
     "figure 4": Preset(
-        "cookie",
-        {"setup": "figure 4", "parameters": 3, "tol": 1e-5, "oversampling": 5},
-        {"samples": 16, "methods": ["krp", "lazy", "kron"]},
-        "It takes N from 8 to 128.",
+        view="cookie",
+        sizes={"setup": "figure 4", "parameters": 3, "tol": 1e-5, "oversampling": 5},
+        ranges={"samples": range(8, 129)},
+        others={"samples": 16, "methods": ["krp", "lazy", "kron"]},
+        remark="The paper varies N from 8 to 128, and its kron stalls too.",
     ),
     "figure 6": Preset(
-        "transport",
-        {"condition": "figure 6", "cells": 32, "tol": 1e-6},
-        {"degree": 2, "velocities": 100, "methods": _THE_PAPERS},
-        "It varies k at Nξ = 100, and Nξ at k = 1.",
+        view="transport",
+        sizes={"condition": "figure 6", "cells": 32, "tol": 1e-6},
+        ranges={"velocities": range(16, 257)},
+        others={"degree": 2, "velocities": 100, "methods": _THE_PAPERS},
+        remark="The paper varies k at Nξ = 100, and Nξ from 16 to 256 at k = 1.",
     ),
 }
 
@@ -78,7 +84,10 @@ def comparison(name: str, settings: Mapping[str, Any]) -> str:
         return ""
     preset = PRESETS[name]
     recorded = link("the recorded figure", "paper", {"figure": name.replace(" ", "")})
-    if all(settings[key] == value for key, value in preset.sizes.items()):
+    if "sweep" in settings:  # a swept slider has no one value
+        settings = {**settings, settings["sweep"]: None}
+    is_in_range = all(settings[key] in values for key, values in preset.ranges.items())
+    if is_in_range and all(settings[key] == value for key, value in preset.sizes.items()):
         return f"<b>These are the paper's sizes.</b> {preset.remark} Compare {recorded}."
     way_back = preset_link(name, "Set them")
     return (

@@ -79,6 +79,7 @@ class Trail:
 
     def __init__(self, case: Case, axis: str | None = None) -> None:
         self.case, self.axis = case, axis
+        self._visited = {self._place(case)}
         self._rows: dict[tuple[Any, str], Row] = {}  # by the value on the axis, and the method
         self._complete: set[tuple[Any, str]] = set()
 
@@ -90,14 +91,15 @@ class Trail:
         changed = [name for name in case if case[name] != self.case[name]]
         if changed in ([], [self.axis]):
             self.case = case
+            self._visited.add(self._place(case))
             return self
         if len(changed) > 1 or changed[0] not in axes:
             return Trail(case)
-        trail = Trail(case, changed[0])
+        trail = Trail(self.case, changed[0])
         for (value, method), row in self._rows.items():
             if value == self._place(self.case):
                 trail._keep(row, (value, method) in self._complete)
-        return trail
+        return trail.moved_to(case, axes)
 
     def record(self, run: Run) -> None:
         """Keep what a run has found so far, if its case lies on this trail."""
@@ -112,7 +114,7 @@ class Trail:
 
     def gap(self, methods: Sequence[str]) -> Run | None:
         """Return a run that a drag has cut short, at one of a few evenly picked points."""
-        values = sorted({value for value, _ in self._rows})
+        values = sorted(self._visited)
         if len(values) > _POINTS_TO_FILL:
             stride = (len(values) - 1) / (_POINTS_TO_FILL - 1)
             values = [values[round(at * stride)] for at in range(_POINTS_TO_FILL)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import logging
 from collections.abc import Callable, Collection, Sequence
 
 from ..experiments.measure import Row
@@ -10,7 +11,7 @@ from .results import STOPPED, Case, Run, Trail
 from .scheduling import QUEUE, Task
 
 # A run that is this near its end when a slider moves on still adds its point to the trail.
-_GRACE_SECONDS = 0.05
+_GRACE_SECONDS = 0.15
 
 
 class Runner:
@@ -103,6 +104,7 @@ class Runner:
         try:
             await QUEUE.run(task, receive)
         except Exception as error:  # the page must outlive any failure
-            run.add({"status": f"failed: {error!r}"})
+            logging.getLogger("tuckerlab").exception("A task of the dashboard failed")
+            run.add({"status": f"failed: {error}"})
         run.is_over = True
         self.trail.record(run)

@@ -23,26 +23,28 @@ _SWEEPS: dict[str, Any] = {
     "tol": (1e-2, 1e-4, 1e-6, 1e-8, 1e-10),
     "oversampling": (0, 1, 2, 5, 10, 20),
 }
+_FOLLOW_TOL = "The terms' sizes follow the tolerance, so each tolerance has another sum."
 _ABOUT = {
     "parametric": "Random terms whose singular values decay in three modes. Any further mode has "
     "rank 2, like a parameter, so the sum stays small at every order.",
     "decaying": "Random terms whose singular values decay in every mode. From order 5 on, even the "
     "rounded sum is large.",
-    "figure 1": "Terms of rank 1 in a common subspace, whose dimension Rank sets.",
-    "figure 2": "A small sum under huge noise that cancels. Rank is that of the noise.",
-    "cancellation": "A huge term and its negative hide small ones from a rank estimate.",
-    "flat tail": "Many unrelated terms are each below the tolerance, but not together.",
+    "figure 1": "Terms of rank 1 in a common subspace. Rank is that of their sum.",
+    "figure 2": "A small sum under huge noise that cancels in pairs, so an odd d is rounded up. "
+    "Rank is that of the noise.",
+    "cancellation": f"A huge term and its negative hide d small ones. {_FOLLOW_TOL}",
+    "flat tail": f"One term, and 2d that are below the tolerance, but not together. {_FOLLOW_TOL}",
     "slow decay": "Singular values fall only like a power of their index.",
     "hidden scale": "The terms' size lies in a factor, while the paper weighs them by their cores.",
-    "skewed modes": "One long mode stands beside short ones.",
-    "aligned factors": "Each term is a single entry, and their sizes differ widely.",
-    "faint component": "One component lies just above the tolerance.",
+    "skewed modes": "One mode has length 10n, and the others n/5.",
+    "aligned factors": f"Each term is a single entry, and their sizes differ widely. {_FOLLOW_TOL}",
+    "faint component": f"One more term lies just above the tolerance. {_FOLLOW_TOL}",
     "complex": "Complex terms with decaying singular values.",
     "float32": "Terms in single precision, whose roundoff adds to the rank.",
 }
 _KRON_ON_THIN_MODES = (
-    "Kron's rule puts most of its sketch on those modes, which cannot fill it, so it misses or "
-    "grows too large; “figure 1” suits it better."
+    "kron counts on more directions from those modes than they have, so it misses or grows too "
+    "large; “figure 1” suits it better."
 )
 _STAGE_LEGEND = '<span style="margin-left: 1.5em">Stages:</span>' + "".join(
     legend_entry("■", colour, stage) for stage, colour in STAGE_COLOURS.items()
@@ -61,7 +63,7 @@ def _error(row: Row) -> str:
 
 
 def _verdict(row: Row) -> str:
-    return "likely " * row["error_is_estimate"] + verdict(row["error"], row["tol"])
+    return "likely " * row["error_is_estimate"] + verdict(row)
 
 
 class SumsView(LiveView):
@@ -77,7 +79,9 @@ class SumsView(LiveView):
         Control(
             "n", "Mode size n", "The length of each axis: a tensor has nᴺ entries.", 300, (20, 4000)
         ),
-        Control("rank", "Rank", "The size of a term's core along each mode.", 3, (1, 20)),
+        Control(
+            "rank", "Rank", "A term's core size, unless the problem says otherwise.", 3, (1, 20)
+        ),
         Control("seed", "Seed", "Another seed draws other terms and sketches.", 0, (0, 999)),
         Control(
             "problem",
@@ -95,7 +99,7 @@ class SumsView(LiveView):
             ("none", *_SWEEPS),
         ),
     )
-    task, problem, budget = "sums", "problem", 20
+    task, problem, budget = "sums", "problem", 30
     more_legend, more_glossary = _STAGE_LEGEND, _STAGE_MEANINGS
     not_computed = ("methods", "sweep")
     columns: ClassVar[Columns] = {
@@ -139,7 +143,7 @@ class SumsView(LiveView):
     def drawings(self) -> list[Any]:
         rows, shown = self.rows(), self.runner.methods
         error = Quantity(
-            "error_over_tol", "Error; above the dashes: missed", "error / tolerance", level=1
+            "error_over_tol", "Error (above 1: tolerance missed)", "error / tolerance", level=1
         )
         rank = Quantity("max_rank", "Largest rank; dotted: widest sketch", "columns", is_log=False)
         return [
@@ -155,21 +159,24 @@ class SumsView(LiveView):
         s, sweep = self.settings, self.settings["sweep"]
         value = {name: name if name == sweep else repr(s[name]) for name in s}
         problem = ", ".join(f"{k}={value[k]}" for k in ("d", "order", "n", "rank", "tol", "seed"))
+        options = f"tol={value['tol']}, oversampling={value['oversampling']}"
+        in_library = [name for name in s["methods"] if name != LITERAL]
+        remark = "  # literal is no method of round_sum" if LITERAL in s["methods"] else ""
         body = [
             f"terms = example_sum({s['problem']!r}, {problem})",
-            f"for method in {[name for name in s['methods'] if name != LITERAL]!r}:",
+            f"for method in {in_library!r}:{remark}",
             "    try:",
-            f"        z = round_sum(terms, tol={value['tol']}, method=method, rng=[{s['seed']}, 1],",
-            f"                      oversampling={value['oversampling']}, max_bytes={MAX_BYTES})",
+            f"        z = round_sum(terms, method=method, {options},",
+            f"                      rng=[{s['seed']}, 1], max_bytes={MAX_BYTES})",
             "        print(method, z.ranks, z.info.timings)",
             "        print(f'error {relative_error(terms, z):.2e}')",
-            "    except TooLargeError as error:",
-            "        print(method, error)",
+            "    except ValueError as refusal:",
+            "        print(method, refusal)",
         ]
         if sweep in _SWEEPS:
             body = [f"for {sweep} in {_SWEEPS[sweep]}:", *(f"    {line}" for line in body)]
         imports = [
-            "from tuckerlab import TooLargeError, relative_error, round_sum",
+            "from tuckerlab import relative_error, round_sum",
             "from tuckerlab.problems.catalogue import example_sum",
         ]
         return "\n".join([*imports, "", *body])

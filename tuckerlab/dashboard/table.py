@@ -14,17 +14,22 @@ Columns = Mapping[str, Callable[[Row], str]]
 
 TIMES: Columns = {
     "time": lambda row: seconds(row["seconds"]) if "status" in row else "running",
-    "speed-up": lambda row: ratio(row["speed_up"]),
+    "speed-up": lambda row: ratio(row["speed_up"]) + " (missed)" * _has_missed(row),
 }
 
 
-def verdict(error: float, tol: float) -> str:
-    """Say whether an error keeps a tolerance.
+def verdict(row: Row) -> str:
+    """Say whether a result keeps its tolerance.
 
-    >>> verdict(1e-7, 1e-6), verdict(2.5e-6, 1e-6)
+    >>> verdict({"error_over_tol": 0.1}), verdict({"error_over_tol": 2.5})
     ('met', 'missed by 2.5×')
     """
-    return "met" if error <= tol else f"missed by {ratio(error / tol)}"
+    factor = row["error_over_tol"]
+    return f"missed by {ratio(factor)}" if _has_missed(row) else "met"
+
+
+def _has_missed(row: Row) -> bool:
+    return bool(row.get("error_over_tol", 0) > 1)
 
 
 def table_html(rows: Sequence[Row], labels: Sequence[str], columns: Columns) -> str:

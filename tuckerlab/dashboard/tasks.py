@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._resources import TooLargeError, format_bytes
 from ..experiments.cookie import PAPER_SETTINGS, iteration_row
 from ..experiments.error_check import check_error
 from ..experiments.measure import Row, format_sizes, peak_bytes, result_row, sketch_columns, timed
@@ -52,9 +53,21 @@ _terms = lru_cache(maxsize=1)(partial(example_sum, max_bytes=MAX_BYTES))
 _cookie_problem = lru_cache(maxsize=1)(CookieProblem.assemble)
 
 
+def shortage(error: MemoryError) -> str:
+    """Say what some work needs, beside the limit that this is over."""
+    if not isinstance(error, TooLargeError) or error.limit is None:
+        return f"needs more memory than the limit of {format_bytes(MAX_BYTES)}"
+    needed, total = format_bytes(error.needed), format_bytes(error.needed * error.copies)
+    with_work = f", and {total} with work space" if error.copies > 1 else ""
+    return f"needs {needed}{with_work}: over the limit of {format_bytes(error.limit)}"
+
+
 def sums(send: Send, method: str, oversampling: int, **problem: Any) -> None:
     """Time one method on one sum. Its error and memory follow, so that neither can cost it."""
-    terms = _terms(**problem)
+    try:
+        terms = _terms(**problem)
+    except TooLargeError as refusal:
+        return send({"status": f"storing the terms {shortage(refusal)}"})
     options = {"tol": problem["tol"], "oversampling": oversampling, "max_bytes": MAX_BYTES}
     runs: list[Row] = []
 
@@ -70,7 +83,8 @@ def sums(send: Send, method: str, oversampling: int, **problem: Any) -> None:
         z = run()
         while len(runs) < MOST_RUNS and sum(row["seconds"] for row in runs) < REPEAT_SECONDS:
             run()
-        send({"status": "ok", "sketch_columns": format_sizes(sketch_columns(z)), **fastest()})
+        sizes = {"terms": len(terms), "sketch_columns": format_sizes(sketch_columns(z))}
+        send({"status": "ok", **sizes, **fastest()})
         error = check_error(terms, z)
         send({"error": error.value, "error_is_estimate": error.is_estimate})
         # Tracing can only slow a run. If this one is faster still, the first had waited for pages.

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 from ..experiments.measure import Row, format_sizes
 from ..experiments.summaries import seconds
-from .charts import Chart, Map, Picture
+from .charts import EARLIER, Chart, Map, Picture
 from .controls import Control, methods, tolerance
 from .drawings import RUNTIME, Along, Quantity, axis, curves
 from .live import LiveView
@@ -63,7 +63,13 @@ class TransportView(LiveView):
             tuple(CONDITIONS),
         ),
         methods(["auto", "krp", "lazy"], _FASTEST_FIRST),
-        Control("final_time", "Final time", "How long the particles stream.", 1, (1, 8)),
+        Control(
+            "final_time",
+            "Final time",
+            "How long the particles stream, except in figure 6.",
+            1,
+            (1, 8),
+        ),
         Control(
             "frame", "Frame", "Picks the time of the picture, with no new run.", FRAMES, (1, FRAMES)
         ),
@@ -87,7 +93,7 @@ class TransportView(LiveView):
         return " ".join([_SOLVER, _ABOUT[condition], error])
 
     def make_charts(self) -> list[Any]:
-        return [Chart(), Chart(), Map("Magma256"), Chart(), Chart(), Chart()]
+        return [Chart(), Chart(), Map("Density", "Magma256"), Chart(), Chart(), Chart()]
 
     def drawings(self) -> list[Any]:
         in_time = [
@@ -103,14 +109,15 @@ class TransportView(LiveView):
         ]
 
     def _phase_space(self) -> Picture | None:
-        """Return a frame of the first method that has any."""
-        run = next((run for run in self.runner.planned if run.steps), None)
+        """Return a frame of the first method that has any, at the present settings if possible."""
+        runs = [*self.runner.planned, *self.runner.latest().values()]
+        run = next((run for run in runs if run.steps), None)
         if run is None:
             return None
         frame, top = run.steps[: self.settings["frame"]][-1], _course(run.case).scheme.xi_max
         title = f"Density f(x, ξx) at t = {frame['time']:.3g}"
         x, y = axis("position x", 0, 2 * math.pi), axis("velocity ξx", -top, top)
-        return Picture(title, x, y, frame["pixels"])
+        return Picture(title if run in self.runner.planned else EARLIER, x, y, frame["pixels"])
 
     def snippet(self) -> str:
         s, course = self.settings, _course(self.case)

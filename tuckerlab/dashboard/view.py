@@ -10,6 +10,9 @@ from .controls import Control
 from .looks import box
 from .screen import Screen
 
+# Panel has no option for how long it gathers changes, and its 50 ms are a third of the wait.
+_WAIT_MS = 5
+
 
 class View:
     """A subclass names its controls, fills `main`, and says what a change starts."""
@@ -27,6 +30,7 @@ class View:
         parts = []
         for control in self.controls:
             widget = self.widgets[control.name]
+            widget._debounce = _WAIT_MS
             widget.param.watch(partial(self._widget_changed, control), "value")
             parts += control.around(widget)
         self.sidebar = box("sidebar", *parts)
@@ -46,6 +50,12 @@ class View:
         """Change the settings to `values` and the defaults, and have the widgets follow."""
         self.settings = self._complete(values)
         self.screen.show(self._show_settings)
+
+    def reset(self) -> None:
+        """Go back to the defaults."""
+        self.set_all({})
+        self.start()
+        self._moved("all")
 
     def _complete(self, values: Mapping[str, Any]) -> dict[str, Any]:
         return {c.name: values.get(c.name, c.default) for c in self.controls}

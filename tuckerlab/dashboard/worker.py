@@ -10,6 +10,7 @@ from __future__ import annotations
 import multiprocessing
 import os
 import sys
+import threading
 from contextlib import suppress
 from multiprocessing.connection import Listener, wait
 from time import monotonic
@@ -17,25 +18,24 @@ from typing import Any
 
 import psutil
 
-from .._resources import TooLargeError, format_bytes, on_one_blas_thread
+from .._resources import on_one_blas_thread
 from ..kernels import compiled
 from . import tasks
 
 _BACKSTOP = 3 * tasks.MAX_BYTES  # for the terms, a method and its error check together
 
 
-def shortage(error: MemoryError) -> str:
-    """Say what some work needs, beside the limit that this is over."""
-    if not isinstance(error, TooLargeError) or error.limit is None:
-        return f"needs more memory than the limit of {format_bytes(tasks.MAX_BYTES)}"
-    needed, total = format_bytes(error.needed), format_bytes(error.needed * error.copies)
-    with_work = f", and {total} with work space" if error.copies > 1 else ""
-    return f"needs {needed}{with_work}: over the limit of {format_bytes(error.limit)}"
+def _end_with_parent() -> None:
+    """Nothing could stop a computation whose worker has been killed."""
+    parent: Any = multiprocessing.parent_process()
+    parent.join()
+    os._exit(1)
 
 
 def _work(pipe: Any, other_end: Any, is_complex: bool) -> None:
     """Run tasks until the pipe closes. None means that the child is free."""
     other_end.close()
+    threading.Thread(target=_end_with_parent, daemon=True).start()
     tasks.warm_up()
     compiled.load(is_complex)
     if sys.platform == "linux":  # for any allocation that the library does not foresee
@@ -54,9 +54,9 @@ def _run(pipe: Any, name: str, arguments: dict[str, Any]) -> None:
     try:  # the server and the browser need a core too
         on_one_blas_thread(lambda: getattr(tasks, name)(pipe.send, **arguments))
     except MemoryError as error:
-        pipe.send({"status": shortage(error)})
+        pipe.send({"status": tasks.shortage(error)})
     except Exception as error:
-        pipe.send({"status": f"failed: {error or type(error).__name__}"})
+        pipe.send({"status": f"failed: {str(error) or type(error).__name__}"})
 
 
 class _Child:
@@ -95,7 +95,7 @@ def _relay(server: Any, child: _Child, ticket: int, task: Any, budget: float) ->
                 return True
             server.send((ticket, row))
             if "status" in row:  # what follows a result has a budget of its own
-                deadline = monotonic() + 2 * budget
+                deadline = monotonic() + budget
         status = f"over its {budget:g} s budget"
     except (EOFError, OSError):
         status = "failed: its process was ended"
