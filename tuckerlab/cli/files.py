@@ -39,7 +39,10 @@ def sum_files(args: Namespace) -> int:
     _check_output(args)  # again: another run may have finished meanwhile
     save(args.out, z)
     if not notes and error and error > args.tol > 0 and error * z.norm() > args.atol:
-        notes = [f"the error, {error:.1e}, is above --tol; drop --max-rank, or use --method auto"]
+        ways_out = ["drop --max-rank"] if args.max_rank else []
+        ways_out += ["use --method auto"] if args.method != "auto" else []
+        advice = ", or ".join(ways_out) or "use a larger one"
+        notes = [f"the error, {error:.1e}, is above --tol; {advice}"]
     for note in notes:
         say(f"tuckerlab: warning: {note}", sys.stderr)
     facts = {"output": str(args.out), "files": len(files), "method": z.info and z.info.method}

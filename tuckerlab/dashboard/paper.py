@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,7 @@ from .screen import Screen
 from .view import View
 
 _OVERVIEW = "claims"
+_PAUSE_SECONDS = 0.02
 _TITLES = {_OVERVIEW: "The answer and all claims"} | {k: e.title for k, e in EXHIBITS.items()}
 
 
@@ -53,6 +54,22 @@ def _report_html(name: str) -> str:
     )
 
 
+def _provenance_html(name: str) -> str:
+    notebook = EXHIBITS.get(name, EXHIBITS["figure1"]).notebook
+    run = _recorded()[1]["runs"][notebook]
+    where = html.escape(f"{run['date']} on {run['machine']}")
+    return f"<b>{html.escape(_TITLES[name])}.</b> Recorded, not live: {where}."
+
+
+def _plot_parts(name: str) -> Iterator[Any]:
+    """Yield a figure's one legend, and then its rows of panels."""
+    plot = EXHIBITS[name].draw(_recorded()[0]) if name in EXHIBITS else None
+    if plot is not None:
+        yield text_pane("legend", legend_html(plot))
+        for panels in rows_of(plot):
+            yield box("panels", *(box("panel", _figure_pane(panel)) for panel in panels))
+
+
 def _figure_pane(panel: Any) -> Any:
     figure = bokeh_figure(panel)
     figure.styles = CLIPPED
@@ -77,30 +94,28 @@ class PaperView(View):
     ) -> None:
         super().__init__(values, screen, moved)
         self.widgets["figure"].options = {title: name for name, title in _TITLES.items()}
+        self._parts: Iterator[Any] = iter(())
         self._status = text_pane("status", "Loading…")
         self._plots, self._report = box("figure"), text_pane("report")
         self.main = box("main", box("bar", self._status), self._plots, self._report)
 
     def start(self) -> None:
-        self.screen.show(self._clear)
+        self.screen.show(self._show_words)
 
-    def _clear(self) -> None:
-        """Say so before drawing, which can take seconds."""
-        self._plots.objects, self._report.object, self._status.object = [], "", "Drawing…"
-        self.screen.show(self._show)
+    def cancel(self) -> None:
+        self._parts = iter(())
 
-    def _show(self) -> None:
+    def _show_words(self) -> None:
         name = self.settings["figure"]
-        (tables, facts), exhibit = _recorded(), EXHIBITS.get(name)
-        parts = []
-        if exhibit is not None and exhibit.plot:
-            plot = exhibit.draw(tables)
-            parts.append(text_pane("legend", legend_html(plot)))
-            for panels in rows_of(plot):
-                figures = list(map(_figure_pane, panels))
-                parts.append(box("panels", *(box("panel", figure) for figure in figures)))
-        self._plots.objects = parts
-        self._report.object = _report_html(name)
-        run = facts["runs"][(exhibit or EXHIBITS["figure1"]).notebook]
-        where = html.escape(f"{run['date']} on {run['machine']}")
-        self._status.object = f"<b>{html.escape(_TITLES[name])}.</b> Recorded, not live: {where}."
+        self._status.object, self._report.object = "Drawing…", _report_html(name)
+        self._plots.objects, self._parts = [], _plot_parts(name)
+        self.screen.show_within(_PAUSE_SECONDS, self._show_next_part)
+
+    def _show_next_part(self) -> None:
+        """Draw one row. A whole figure can take seconds, in which no tab would get an answer."""
+        part = next(self._parts, None)
+        if part is None:
+            self._status.object = _provenance_html(self.settings["figure"])
+        else:
+            self._plots.append(part)
+            self.screen.show_within(_PAUSE_SECONDS, self._show_next_part)

@@ -11,7 +11,7 @@ BEST_FIRST = (REPRODUCED, CONSISTENT, PARTLY, INCONCLUSIVE, NOT_REPRODUCED, NOT_
 
 RULES = (
     "A speed-up is reproduced at two thirds of the paper's or more, and partly at one third; "
-    "from 3 times the paper's, it is explained too. An error is reproduced at up to 3 times the "
+    "one of 3 times the paper's or more gets a remark. An error is reproduced at up to 3 times the "
     "paper's, and partly at up to 30 times. A magnitude must be within a factor of 3, or of 30, "
     "and an order or exponent within 0.25. An exponent is consistent with an O(·) bound at up to "
     "0.25 above it. Times are not operation counts, so up to 0.75 above it is inconclusive. Where "
