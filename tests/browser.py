@@ -13,6 +13,7 @@ from playwright.sync_api import expect, sync_playwright
 CHROMIUM = next(
     filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
 )
+SLOW = "?d=400&n=300&rank=12&problem=figure+2&methods=eager"  # far beyond its time budget
 QUIET = [
     "--disable-background-networking",
     "--disable-component-update",

@@ -7,13 +7,12 @@ from pathlib import Path
 import pandas as pd
 import psutil
 import pytest
-from browser import Tab, served, wait_until
+from browser import SLOW, Tab, served, wait_until
 from playwright.sync_api import expect
 
 from tuckerlab.dashboard.presets import PRESETS
 
 ROOT = Path(__file__).parent.parent
-SLOW = "?d=400&n=300&rank=12&problem=figure+2&methods=eager"  # far beyond its time budget
 
 
 @pytest.fixture(scope="module")

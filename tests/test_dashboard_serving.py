@@ -9,14 +9,13 @@ import sys
 from pathlib import Path
 
 import pytest
-from browser import Tab, served
+from browser import SLOW, Tab, served
 from panel.io import document
 from playwright.sync_api import expect
 from tunnel import Tunnel
 
 from tuckerlab.cli import main
 
-SLOW = "?d=400&n=300&rank=12&problem=figure+2&methods=eager"
 BUSY_FOR_A_MINUTE = "import time\nend = time.time() + 60\nwhile time.time() < end: pass"
 
 

@@ -48,8 +48,9 @@ class Link(DataModel):
     """What the server and ``page.js`` tell each other."""
 
     is_ready = properties.Bool(False)
+    # Both lists end with a number that grows, so that a repeated address is a change too.
     shown = properties.Any()  # the address of the present settings, and if it is a new entry
-    asked = properties.Any()  # the address that Back or a link has opened, and a running number
+    asked = properties.Any()  # the address that Back or a link has opened
     beat = properties.Int(0)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -44,8 +45,9 @@ class Screen:
     def _apply(self) -> None:
         changes, self._due = self._due, {}
         self._document.hold("combine")  # which also keeps Panel from sending them itself
-        try:
-            for change in changes:
+        for change in changes:
+            try:
                 change()
-        finally:
-            self._document.unhold()
+            except Exception:  # a plot that fails must not hold the status back
+                logging.getLogger("tuckerlab").exception("A part of the dashboard failed to draw")
+        self._document.unhold()

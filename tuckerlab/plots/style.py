@@ -239,16 +239,15 @@ def boxes(
     high: Any,
     colours: Any,
     y: str,
-    alpha: float = 1,
-    label: str = "",
+    alpha: float,
 ) -> Any:
     """Return bars of one `width`, centred `at` these positions."""
     sides = {"position": at - width / 2, y: low, "x_end": at + width / 2, "y_end": np.asarray(high)}
     table = pd.DataFrame(sides).assign(colour=colours)
     colour = colours if isinstance(colours, str) else "colour"
     return styled(
-        hv.Rectangles(table, list(sides), "colour", label=label),
-        {"alpha": alpha, "color": colour, "show_legend": bool(label)},
+        hv.Rectangles(table, list(sides), "colour"),
+        {"alpha": alpha, "color": colour, "show_legend": False},
         {},
         {"line_color": None},
     )
