@@ -135,6 +135,14 @@ def test_stop_ends_the_work_and_a_closed_tab_leaves_no_process(visit, server):
     assert listening == ["127.0.0.1"]
 
 
+def test_a_sweep_over_a_size_that_the_paper_fixes_is_pointed_out(visit):
+    tab = visit("?problem=figure+1&order=4&n=4000&rank=10&oversampling=2&methods=krp")
+    about = tab.page.locator(".about")
+    expect(about).to_contain_text("These are the paper's sizes", timeout=30_000)
+    tab.page.locator(".control-sweep select").select_option("oversampling")
+    expect(about).to_contain_text("not the paper's sizes", timeout=30_000)
+
+
 def test_a_killed_worker_is_reported_and_takes_its_child_along(visit, server):
     tab = visit(SLOW)
     tab.status("Running eager")

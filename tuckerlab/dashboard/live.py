@@ -185,14 +185,15 @@ class LiveView(View):
 
     def _show_text(self) -> None:
         runner = self.runner
+        in_effect = {k: v for k, v in self.settings.items() if k not in self.ignored()}
         for name, widget in self.widgets.items():
-            widget.disabled = name in self.ignored()
+            widget.disabled = name not in in_effect
         self._clear.disabled = runner.is_sweep or runner.trail.axis is None
         found = {row["method"]: row for row in self.rows()}
         rows = [found.get(method) or self._placeholder(method) for method in runner.methods]
         labels = ["method", *([str(runner.trail.axis)] if runner.is_sweep else [])]
         self._table.object = table_html(rows, labels, self.columns)
-        sizes = comparison(self.settings[self.problem], self.settings)
+        sizes = comparison(self.settings[self.problem], in_effect)
         self._about.object = f"{self.about()} {sizes}"
         self._legend.object = notes.legend(runner.methods, self.more_legend)
         code = html.escape(self.snippet())

@@ -48,7 +48,7 @@ def _report_html(name: str) -> str:
         name=name,
         exhibit=EXHIBITS[name],
         exhibits=EXHIBITS,
-        section_name=section["name"],
+        section=section,
         summary=EXHIBITS[name].summarise(tables),
         live=preset_link(preset, "Run it live.") if preset in PRESETS else "",
     )

@@ -84,10 +84,8 @@ def comparison(name: str, settings: Mapping[str, Any]) -> str:
         return ""
     preset = PRESETS[name]
     recorded = link("the recorded figure", "paper", {"figure": name.replace(" ", "")})
-    if "sweep" in settings:  # a swept slider has no one value
-        settings = {**settings, settings["sweep"]: None}
-    is_in_range = all(settings[key] in values for key, values in preset.ranges.items())
-    if is_in_range and all(settings[key] == value for key, value in preset.sizes.items()):
+    is_in_range = all(settings.get(key) in values for key, values in preset.ranges.items())
+    if is_in_range and all(settings.get(key) == value for key, value in preset.sizes.items()):
         return f"<b>These are the paper's sizes.</b> {preset.remark} Compare {recorded}."
     way_back = preset_link(name, "Set them")
     return (

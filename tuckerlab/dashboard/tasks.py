@@ -137,13 +137,10 @@ def transport(send: Send, method: str, tol: float, condition: str, **sizes: Any)
     for row, state in _history(course, condition, method=method, tol=tol):
         row["error"] = scheme.relative_distance(state, _expected(course, condition, row["time"]))
         ranks = [row[f"rank_{mode}"] for mode in range(3)]
-        row["max_rank"] = max(ranks)
+        row |= {"ranks": format_sizes(ranks), "max_rank": max(ranks)}
         _, pixels = phase_pixels(scheme.x, scheme.marginal(state))
         send({"step": row | {"pixels": pixels.astype(np.float32)}})
-    send(
-        {"status": "ok", "seconds": row["seconds"], "steps": row["steps"]}
-        | {"error": row["error"], "ranks": format_sizes(ranks)}
-    )
+    send({"status": "ok"} | {key: row[key] for key in ("seconds", "steps", "error", "ranks")})
 
 
 def _history(course: Course, condition: str, **options: Any) -> Any:

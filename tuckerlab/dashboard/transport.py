@@ -6,7 +6,6 @@ import math
 from collections.abc import Collection
 from typing import Any, ClassVar
 
-from ..experiments.measure import Row, format_sizes
 from ..experiments.summaries import seconds
 from .charts import EARLIER, Chart, Map, Picture
 from .controls import Control, methods, tolerance
@@ -33,10 +32,6 @@ _AGAINST_SCHEME = f"The error is against the same scheme at a tolerance of {REFE
 
 def _course(case: Case) -> Course:
     return transport_course(**{name: value for name, value in case.items() if name != "tol"})
-
-
-def _ranks(row: Row) -> str:
-    return format_sizes([row[f"rank_{mode}"] for mode in range(3)])
 
 
 class TransportView(LiveView):
@@ -80,7 +75,7 @@ class TransportView(LiveView):
         **TIMES,
         "time per step": lambda row: seconds(row["seconds"] / row["steps"]),
         "reached t": lambda row: f"{row['time']:.3g}",
-        "largest ranks": _ranks,
+        "largest ranks": lambda row: row["ranks"],
         "error": lambda row: f"{row['error']:.3e}",
     }
 
@@ -96,6 +91,7 @@ class TransportView(LiveView):
         return [Chart(), Chart(), Map("Density", "Magma256"), Chart(), Chart(), Chart()]
 
     def drawings(self) -> list[Any]:
+        steps = self.steps()
         in_time = [
             Quantity("error", "Error", "relative L² error"),
             Quantity("max_rank", "Largest rank at any point", "rank", is_log=False),
@@ -105,7 +101,7 @@ class TransportView(LiveView):
             self.compare(RUNTIME),
             self.speed_ups(),
             self._phase_space(),
-            *(curves(self.steps(), _TIME, quantity) for quantity in in_time),
+            *(curves(steps, _TIME, quantity) for quantity in in_time),
         ]
 
     def _phase_space(self) -> Picture | None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import tracemalloc
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -13,6 +12,7 @@ from .._resources import TooLargeError, format_bytes
 from ..kernels import compiled
 from ..rounding import relative_error
 from ..summation.roundoff import collected_roundoff
+from ..summation.subranks import kronecker_widths
 from ..tucker import Tucker
 from .variants import round_by
 
@@ -85,9 +85,7 @@ def sketch_columns(z: Tucker) -> list[int]:
     if z.info is None:
         return []
     sizes = z.info.sketch_sizes
-    if z.info.method == "kron":
-        return [math.prod(sizes) // size for size in sizes]
-    return list(sizes)
+    return kronecker_widths(sizes) if z.info.method == "kron" else list(sizes)
 
 
 def measure_sum(

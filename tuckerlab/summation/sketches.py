@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from ..kernels.bases import economy_basis, extend_basis
@@ -11,7 +9,7 @@ from ..kernels.multilinear import CHUNK, EPS, Array, multi_ttm, norms
 from .finish import Rounded, project, truncate
 from .job import Job
 from .stacked import StackedTerms, gaussian_tests
-from .subranks import effective_ranks, kronecker_subranks
+from .subranks import effective_ranks, kronecker_subranks, kronecker_widths
 from .switches import TRIMMED_SKETCH
 
 _ADVICE = 'Use a larger tol, or method="adaptive", which sizes its core by the sum itself.'
@@ -72,7 +70,7 @@ def _first(sizes: Array) -> Array:
 
 def _kronecker_sketch(terms: StackedTerms, sizes: Array, job: Job) -> list[Array]:
     top = sizes.max(axis=0).tolist()
-    widths = [math.prod(top) // size for size in top]
+    widths = kronecker_widths(top)
     job.require(terms, "A sketch", (sum(terms.shape), max(widths)), _ADVICE)
     tests = gaussian_tests(job.seed(), terms.shape, top)
     tests = [_first(own)[..., None] * test for own, test in zip(sizes.T, tests, strict=True)]

@@ -64,3 +64,8 @@ def kronecker_subranks(targets: Sequence[int]) -> list[int]:
         size if (size * target) ** power >= product else size + 1
         for size, target in zip(sizes, targets, strict=True)
     ]
+
+
+def kronecker_widths(sizes: Sequence[int]) -> list[int]:
+    """Return the columns of each mode's sketch: the product of the other modes' subranks."""
+    return [math.prod(sizes) // size for size in sizes]
