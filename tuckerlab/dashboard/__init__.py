@@ -10,9 +10,9 @@ TITLE = "tuckerlab"
 
 def page() -> Any:
     """Build the page for one browser tab."""
-    from .frame import Page  # not at the top: the worker imports this package, and needs no Panel
+    from .frame import page  # not at the top: the worker imports this package, and needs no Panel
 
-    return Page().layout
+    return page()
 
 
 def serve(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import html
+from functools import partial
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -21,7 +22,7 @@ from .looks import box, styled, text_pane
 from .paper import PaperView
 from .presets import PRESETS, address, preset_link
 from .scheduling import QUEUE
-from .screen import Screen
+from .screen import Screen, log_error
 from .sums import SumsView
 from .transport import TransportView
 from .view import View
@@ -70,6 +71,23 @@ def read_query(query: dict[str, str]) -> tuple[str, dict[str, Any], list[str]]:
     return values.pop("view"), values, refusals
 
 
+def page() -> Any:
+    """Return a tab's page, or else the error that kept it from being built."""
+    try:
+        return Page().layout
+    except Exception as error:
+        log_error(error)
+        return text_pane("failure", _error_html(error))
+
+
+def _error_html(error: Exception) -> str:
+    what = html.escape(f"{type(error).__name__}: {error}")
+    return (
+        f"The dashboard met an error, so this page may be incomplete: <b>{what}</b><br>"
+        'The terminal that runs it has the details. <a href="">Reload</a> to try again.'
+    )
+
+
 class Page:
     """The header, and the view that is showing. Only that view has work running."""
 
@@ -77,7 +95,7 @@ class Page:
         query = {k: v[-1].decode(errors="replace") for k, v in pn.state.session_args.items()}
         self._name, values, self._refusals = read_query(query)
         self._document: Any = pn.state.curdoc
-        self._screen = Screen(self._document)
+        self._screen = Screen(self._document, self._show_error)
         self._views = {self._name: VIEWS[self._name](values, self._screen, self._moved)}
         self._last_moved: str | None = None
         self._is_new_entry = False
@@ -89,13 +107,17 @@ class Page:
             button_style="outline",
             **styled("tabs"),
         )
-        self._tabs.param.watch(self._tab_changed, "value")
+        self._tabs.param.watch(
+            lambda event: self._screen.handle(partial(self._tab_changed, event.new)), "value"
+        )
         presets = [preset_link(name, name.capitalize()) for name in PRESETS]
         presets_pane = text_pane("presets", f"Run the paper's {' '.join(presets)}")
         header = box("header", text_pane("title", _TITLE), self._tabs, presets_pane)
         self._notice, self._body = text_pane("refusal"), box("body")
+        self._failure = text_pane("failure")
+        self._failure.visible = False
         self._show_view()
-        self.layout = box("page", header, self._connect(), self._notice, self._body)
+        self.layout = box("page", header, self._connect(), self._failure, self._notice, self._body)
 
     @property
     def _view(self) -> View:
@@ -104,8 +126,9 @@ class Page:
     def _connect(self) -> Any:
         """Return the banner for a lost connection, and have the browser run ``page.js``."""
         self._link: Any = Link()
-        self._link.on_change("is_ready", lambda name, old, new: self._begin())
-        self._link.on_change("asked", lambda name, old, new: self._open(new[0]))
+        handle = self._screen.handle
+        self._link.on_change("is_ready", lambda name, old, new: handle(self._begin))
+        self._link.on_change("asked", lambda name, old, new: handle(partial(self._open, new[0])))
         # A model that only a script refers to would not be part of the document.
         lost = Div(text=_LOST, visible=False, tags=[self._link], **styled("lost"))
         if self._document is not None:
@@ -115,7 +138,7 @@ class Page:
 
     def _begin(self) -> None:
         QUEUE.tabs += 1
-        self._watcher = asyncio.ensure_future(self._watch())
+        self._watcher = self._screen.start(self._watch())
         self._view.start()
         self._screen.show(self._show_address)
 
@@ -140,10 +163,10 @@ class Page:
         self._last_moved = control
         self._screen.show(self._show_address)
 
-    def _tab_changed(self, event: Any) -> None:
-        if event.new != self._name:
+    def _tab_changed(self, name: str) -> None:
+        if name != self._name:
             self._refusals = []
-            self._switch(event.new, None)
+            self._switch(name, None)
             self._moved("view")
 
     def _open(self, search: str) -> None:
@@ -171,6 +194,10 @@ class Page:
         self._tabs.value = self._name
         if self._view.main not in self._body.objects:
             self._body.objects = [self._view.sidebar, self._view.main]
+
+    def _show_error(self, error: Exception) -> None:
+        self._failure.object, self._failure.visible = _error_html(error), True
+        self._view.status.object = "Failed: see the error above."
 
     def _show_address(self) -> None:
         self._link.shown = [

@@ -5,6 +5,7 @@ from __future__ import annotations
 import html
 import io
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any, ClassVar
 
 import pandas as pd
@@ -62,22 +63,24 @@ class LiveView(View):
         self, values: Mapping[str, Any], screen: Screen, moved: Callable[[str], None]
     ) -> None:
         super().__init__(values, screen, moved)
-        self.runner = Runner(self.task, self.budget, self.case, self._progressed)
+        self.runner = Runner(self.task, self.budget, self.case, screen, self._progressed)
         self._charts = self.make_charts()
         self._has_first_row = self._has_fast_plots = False
-        self._status = text_pane("status", "Starting…")
         self._about, self._table = text_pane("about"), text_pane("results")
         self._legend, self._code = text_pane("legend"), text_pane("snippet")
-        self._clear = _button("Clear trail", self.runner.clear_trail)
+        self._clear = self._button("Clear trail", self.runner.clear_trail)
         download = pn.widgets.FileDownload(
-            callback=self._csv, filename="tuckerlab.csv", label="Download CSV", **styled("action")
+            callback=self._download,
+            filename="tuckerlab.csv",
+            label="Download CSV",
+            **styled("action"),
         )
-        buttons = [_button("Stop", self.runner.stop), _button("Run again", self.start)]
-        buttons.append(_button("Defaults", self.reset))
+        buttons = [self._button("Stop", self.runner.stop), self._button("Run again", self.start)]
+        buttons.append(self._button("Defaults", self.reset))
         figures = [pn.pane.Bokeh(chart.figure, margin=0) for chart in self._charts]
         self.main = box(
             "main",
-            box("bar", self._status, *buttons, self._clear, download),
+            box("bar", self.status, *buttons, self._clear, download),
             self._about,
             self._table,
             self._legend,
@@ -198,7 +201,7 @@ class LiveView(View):
         self._legend.object = notes.legend(runner.methods, self.more_legend)
         code = html.escape(self.snippet())
         self._code.object = f"<b>Repeat this run in Python</b><pre>{code}</pre>"
-        self._status.object = notes.status(runner)
+        self.status.object = notes.status(runner)
 
     def _placeholder(self, method: str) -> Row:
         current = self.runner.current
@@ -206,7 +209,19 @@ class LiveView(View):
             return {"method": method, "status": "running"}
         return {"method": method, "status": "waiting" if self.runner.is_busy else "not run"}
 
-    def _csv(self) -> io.StringIO:
+    def _button(self, label: str, action: Callable[[], None]) -> Any:
+        button = pn.widgets.Button(name=label, **styled("action"))
+        button.on_click(lambda _: self.screen.handle(action))
+        return button
+
+    def _download(self) -> io.StringIO:
+        try:
+            return io.StringIO(self._csv())
+        except Exception as error:
+            self.screen.handle(partial(self.screen.report, error))
+            raise  # so that no file is sent
+
+    def _csv(self) -> str:
         runner = self.runner
         steps = [
             run.case | {"method": run.method} | plain(step)
@@ -214,8 +229,4 @@ class LiveView(View):
             for step in run.steps
         ]
         table = pd.DataFrame([*steps, *runner.trail.rows(runner.methods)])
-        return io.StringIO(table.to_csv(index=False))
-
-
-def _button(label: str, action: Callable[[], None]) -> Any:
-    return pn.widgets.Button(name=label, on_click=lambda _: action(), **styled("action"))
+        return table.to_csv(index=False)

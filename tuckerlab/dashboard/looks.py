@@ -22,6 +22,11 @@ def text_pane(kind: str, markup: str = "") -> Any:
     return pn.pane.HTML(markup, disable_math=True, **styled(kind))
 
 
+def while_connected(markup: str) -> str:
+    """Return HTML that the browser hides by itself when it loses the server."""
+    return f'<span style="display: var(--while-connected, inline)">{markup}</span>'
+
+
 def box(kind: str, *parts: Any) -> Any:
     """Return a container with the CSS class `kind`."""
     return pn.Column(*parts, **styled(kind))

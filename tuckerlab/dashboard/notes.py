@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from ..plots.display import GLYPHS, legend_entry
 from ..plots.style import STYLES
+from .looks import while_connected
 from .runner import Runner
 from .scheduling import QUEUE
 
@@ -37,8 +38,7 @@ def status(runner: Runner) -> str:
     done, total = sum(run.is_over for run in runner.planned), len(runner.planned)
     text = _activity(runner, done) if QUEUE.is_warm else _LOADING
     bar = f'<progress value="{done}" max="{total}"></progress>'
-    # The browser hides this by itself when it loses the server.
-    return f'<span style="display: var(--while-connected, inline)">{bar}{html.escape(text)}</span>'
+    return while_connected(bar + html.escape(text))
 
 
 def _activity(runner: Runner, done: int) -> str:

@@ -95,9 +95,8 @@ class PaperView(View):
         super().__init__(values, screen, moved)
         self.widgets["figure"].options = {title: name for name, title in _TITLES.items()}
         self._parts: Iterator[Any] = iter(())
-        self._status = text_pane("status", "Loading…")
         self._plots, self._report = box("figure"), text_pane("report")
-        self.main = box("main", box("bar", self._status), self._plots, self._report)
+        self.main = box("main", box("bar", self.status), self._plots, self._report)
 
     def start(self) -> None:
         self.screen.show(self._show_words)
@@ -107,7 +106,7 @@ class PaperView(View):
 
     def _show_words(self) -> None:
         name = self.settings["figure"]
-        self._status.object, self._report.object = "Drawing…", _report_html(name)
+        self.status.object, self._report.object = "Drawing…", _report_html(name)
         self._plots.objects, self._parts = [], _plot_parts(name)
         self.screen.show_within(_PAUSE_SECONDS, self._show_next_part)
 
@@ -115,7 +114,7 @@ class PaperView(View):
         """Draw one row. A whole figure can take seconds, in which no tab would get an answer."""
         part = next(self._parts, None)
         if part is None:
-            self._status.object = _provenance_html(self.settings["figure"])
+            self.status.object = _provenance_html(self.settings["figure"])
         else:
             self._plots.append(part)
             self.screen.show_within(_PAUSE_SECONDS, self._show_next_part)

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import asyncio
-import logging
 from collections.abc import Callable, Collection, Sequence
 
 from ..experiments.measure import Row
 from .results import STOPPED, Case, Run, Trail
 from .scheduling import QUEUE, Task
+from .screen import Screen
 
 # A run that is this near its end when a slider moves on still adds its point to the trail.
 _GRACE_SECONDS = 0.15
@@ -20,8 +20,11 @@ class Runner:
     `changed` is called whenever there is more to show.
     """
 
-    def __init__(self, task: str, budget: float, case: Case, changed: Callable[[], None]) -> None:
-        self._task, self._budget, self._changed = task, budget, changed
+    def __init__(
+        self, task: str, budget: float, case: Case, screen: Screen, changed: Callable[[], None]
+    ) -> None:
+        self._task, self._budget = task, budget
+        self._screen, self._changed = screen, changed
         self.trail = Trail(case)
         self.methods: Sequence[str] = []
         self.planned: list[Run] = []
@@ -77,13 +80,13 @@ class Runner:
         if self._running is not None:
             asyncio.get_running_loop().call_later(_GRACE_SECONDS, self._running.cancel)
         if self._loop is None or self._loop.done():
-            self._loop = asyncio.ensure_future(self._work())
+            self._loop = self._screen.start(self._work())
         self._changed()
 
     async def _work(self) -> None:
         while run := self._next():
             self.current = run
-            self._running = asyncio.ensure_future(self._run(run))
+            self._running = self._screen.start(self._run(run))
             self._changed()
             await asyncio.wait([self._running])
         self.current = None
@@ -103,8 +106,8 @@ class Runner:
         task = Task(self._task, run.case | {"method": run.method}, self._budget)
         try:
             await QUEUE.run(task, receive)
-        except Exception as error:  # the page must outlive any failure
-            logging.getLogger("tuckerlab").exception("A task of the dashboard failed")
+        except Exception as error:  # the other methods may still succeed
+            self._screen.report(error)
             run.add({"status": f"failed: {error}"})
         run.is_over = True
         self.trail.record(run)

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any, ClassVar
 
 from .controls import Control
-from .looks import box
+from .looks import box, text_pane, while_connected
 from .screen import Screen
 
 # Panel has no option for how long it gathers changes, and its 50 ms are a third of the wait.
@@ -34,6 +34,7 @@ class View:
             widget.param.watch(partial(self._widget_changed, control), "value")
             parts += control.around(widget)
         self.sidebar = box("sidebar", *parts)
+        self.status = text_pane("status", while_connected("Starting…"))
 
     def start(self) -> None:
         """Show the present settings."""
@@ -65,7 +66,10 @@ class View:
             self.widgets[control.name].value = control.to_widget(self.settings[control.name])
 
     def _widget_changed(self, control: Control, event: Any) -> None:
-        if event.new != control.to_widget(self.settings[control.name]):
-            self.settings[control.name] = control.from_widget(event.new)
+        self.screen.handle(partial(self._change_setting, control, event.new))
+
+    def _change_setting(self, control: Control, held: Any) -> None:
+        if held != control.to_widget(self.settings[control.name]):
+            self.settings[control.name] = control.from_widget(held)
             self.control_changed(control.name)
             self._moved(control.name)
