@@ -5,7 +5,7 @@ PYTHONPATH=tests python benchmarks/dashboard.py
 
 from statistics import median
 
-from browser import Tab, chromium, served
+from browser import DASHBOARD, Tab, chromium, served
 
 from tuckerlab.dashboard import tasks
 
@@ -78,7 +78,7 @@ def disturbance(tab: Tab) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    with served("tuckerlab", "dashboard") as (url, _), chromium() as browser:
+    with served(*DASHBOARD) as (url, _), chromium() as browser:
         print("| view: control | first row | fast plots | everything | `lazy` itself |")
         for view, controls in CONTROLS.items():
             tab = Tab(browser, f"{url}?view={view}")

@@ -14,6 +14,7 @@ CHROMIUM = next(
     filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
 )
 SLOW = "?d=400&n=300&rank=12&problem=figure+2&methods=eager"  # far beyond its time budget
+DASHBOARD = ("-m", "tuckerlab", "dashboard")
 QUIET = [
     "--disable-background-networking",
     "--disable-component-update",
@@ -30,12 +31,12 @@ def wait_until(condition, seconds=60):
 
 
 @contextlib.contextmanager
-def served(*command, path="/", host="localhost"):
+def served(*command, path="/", host="localhost", stderr=None):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     url = f"http://{host}:{port}{path}"
-    process = subprocess.Popen([sys.executable, "-m", *command, "--port", str(port)])
+    process = subprocess.Popen([sys.executable, *command, "--port", str(port)], stderr=stderr)
 
     def answers():
         assert process.poll() is None, "the server has exited"

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 import psutil
 import pytest
-from browser import SLOW, Tab, served, wait_until
+from browser import DASHBOARD, SLOW, Tab, served, wait_until
 from playwright.sync_api import expect
 
 from tuckerlab.dashboard.presets import PRESETS
@@ -17,7 +17,7 @@ ROOT = Path(__file__).parent.parent
 
 @pytest.fixture(scope="module")
 def server(browser):
-    with served("tuckerlab", "dashboard") as (url, process):
+    with served(*DASHBOARD) as (url, process):
         yield url, psutil.Process(process.pid)
 
 
@@ -44,6 +44,7 @@ def is_computing(server):
         return any(task.status() == psutil.STATUS_RUNNING for task in running_tasks(server))
 
 
+@pytest.mark.smoke
 def test_each_main_control_changes_the_numbers_and_the_link_repeats_them(visit, capsys):
     tab = visit("?methods=adaptive,krp")
     before = tab.table()

@@ -1,33 +1,22 @@
-"""The dashboard on a busy machine, behind a forwarded port, and when the connection goes."""
+"""The dashboard on a busy machine, behind a forwarded port, and when something fails."""
 
 import contextlib
 import http.client
-import os
 import socket
-import subprocess
-import sys
 from pathlib import Path
 
+import psutil
 import pytest
-from browser import SLOW, Tab, served
+from browser import DASHBOARD, SLOW, Tab, served, wait_until
+from busy import busy_cores
+from faulty import PLACES
 from panel.io import document
 from playwright.sync_api import expect
 from tunnel import Tunnel
 
 from tuckerlab.cli import main
 
-BUSY_FOR_A_MINUTE = "import time\nend = time.time() + 60\nwhile time.time() < end: pass"
-
-
-@contextlib.contextmanager
-def busy_cores():
-    loads = [subprocess.Popen([sys.executable, "-c", BUSY_FOR_A_MINUTE]) for _ in range(2)]
-    try:
-        yield
-    finally:
-        for load in loads:
-            load.kill()
-            load.wait()
+TESTS = Path(__file__).parent
 
 
 def handshake(url, host, origin):
@@ -45,14 +34,13 @@ def tunnel():
     own.cut()
 
 
-def test_the_last_update_arrives_under_load_and_over_a_congested_socket(browser, monkeypatch):
+def test_the_last_update_arrives_under_load_and_over_a_congested_socket(browser):
     if not all(hasattr(document, name) for name in ("_run_write_futures", "_dispatch_msgs")):
         pytest.skip("this version of Panel queues its updates in another way")
-    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent), prepend=os.pathsep)
-    with served("congested", "dashboard") as (url, _):
+    with served(str(TESTS / "congested.py"), "dashboard") as (url, _):
         tab = Tab(browser, url + "?sweep=oversampling&d=10&methods=krp")
         tab.table()
-        with busy_cores():
+        with busy_cores(2):
             for d in range(11, 15):
                 tab.move("d", "ArrowRight")
                 tab.code(f"d={d}")
@@ -62,7 +50,7 @@ def test_the_last_update_arrives_under_load_and_over_a_congested_socket(browser,
 
 def test_a_forwarded_port_is_served_if_allowed_and_its_loss_is_shown(browser, tunnel):
     allow = ("--allow-websocket-origin", f"localhost:{tunnel.port}")
-    with served("tuckerlab", "dashboard", *allow) as (url, _):
+    with served(*DASHBOARD, *allow) as (url, _):
         other = Tunnel()
         stranger = Tab(browser, other.lead_to(url))
         expect(stranger.page.locator("body")).to_contain_text("--allow-websocket-origin")
@@ -83,7 +71,7 @@ def test_a_forwarded_port_is_served_if_allowed_and_its_loss_is_shown(browser, tu
 
 def test_a_frozen_connection_is_shown_until_it_thaws(browser, tunnel):
     allow = ("--allow-websocket-origin", f"http://localhost:{tunnel.port}/")
-    with served("tuckerlab", "dashboard", *allow) as (url, _):
+    with served(*DASHBOARD, *allow) as (url, _):
         tab = Tab(browser, tunnel.lead_to(url) + "?view=paper")
         tab.status("Recorded")
         tunnel.flowing.clear()
@@ -98,18 +86,66 @@ def test_ipv6_loopback(browser):
         socket.create_server(("::1", 0), family=socket.AF_INET6).close()
     except OSError:
         pytest.skip("this machine has no IPv6")
-    with served("tuckerlab", "dashboard", "--address", "::1", host="[::1]") as (url, _):
+    with served(*DASHBOARD, "--address", "::1", host="[::1]") as (url, _):
         tab = Tab(browser, url + "?view=paper")
         tab.status("Recorded")
         tab.page.close()
 
 
+@pytest.mark.smoke
 def test_panel_serve(browser):
-    script = str(Path(__file__).parent.parent / "dashboards/explorer.py")
-    with served("panel", "serve", script, "--address", "127.0.0.1", path="/explorer") as (url, _):
+    script = str(TESTS.parent / "dashboards/explorer.py")
+    with served("-m", "panel", "serve", script, "--address", "127.0.0.1", path="/explorer") as (
+        url,
+        _,
+    ):
         tab = Tab(browser, url + "?methods=adaptive")
         assert tab.table()["adaptive"]["tolerance"] == "met" and not tab.problems
         tab.page.close()
+
+
+@pytest.fixture(scope="module")
+def faulty_server(browser):
+    with served(str(TESTS / "faulty.py"), "dashboard") as (url, _):
+        yield url
+
+
+@pytest.mark.parametrize("seed, place", list(enumerate(PLACES, 1)))
+def test_an_error_in_a_view_shows_on_the_page_as_text(browser, faulty_server, seed, place):
+    tab = Tab(browser, f"{faulty_server}?methods=krp&d=2&seed={seed}")
+    provoke = {
+        "a slider": lambda: tab.move("d", "ArrowRight"),
+        "a button": lambda: tab.click("Defaults"),
+        "the download": tab.page.get_by_text("Download CSV").click,
+    }
+    if place in provoke:
+        tab.table()
+        expect(tab.page.locator(".failure")).to_be_hidden()
+        provoke[place]()
+    message = f"RuntimeError: <i>{PLACES[place][1]} broke"
+    expect(tab.page.locator(".failure")).to_contain_text(message, timeout=60_000)
+    if place != "building":  # which leaves no view
+        tab.status("Failed")
+    tab.page.close()
+
+
+def test_tabs_that_close_while_they_start_leave_no_traceback_and_no_process(
+    browser, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))  # as after an install, it must compile
+    log = tmp_path / "stderr"
+    with log.open("w") as stderr, served(*DASHBOARD, stderr=stderr) as (url, process):
+        for milliseconds in (0, 50, 300, 1000):
+            page = browser.new_page()
+            with page.expect_websocket():
+                page.goto(url, wait_until="commit")
+            page.wait_for_timeout(milliseconds)
+            page.close()
+        tab = Tab(browser, url)
+        wait_until(lambda: "compiling" in log.read_text())
+        tab.page.close()
+        wait_until(lambda: not psutil.Process(process.pid).children(), 10)
+    assert "Traceback" not in log.read_text()
 
 
 @pytest.mark.parametrize("origin", ["", "localhost:port", "::1:5006"])

@@ -15,6 +15,8 @@ from tuckerlab.plots.sheet import legend_layers, options_of, rows_of
 from tuckerlab.reproduction.exhibits import EXHIBITS
 from tuckerlab.reproduction.results import read_tables
 
+pytestmark = pytest.mark.slow
+
 NAMES = ["KronSum-Tucker (kron)", "KRPSum-Tucker (krp)", "TuckerAxby+TuckerRounding (lazy)"]
 
 
@@ -83,7 +85,7 @@ def test_in_jupyterlab_a_plot_has_hover_and_zoom_with_no_network(browser, tmp_pa
     nbformat.write(notebook, tmp_path / "plot.ipynb")
     for name in ("JUPYTER_CONFIG_DIR", "JUPYTER_DATA_DIR", "JUPYTER_RUNTIME_DIR"):
         monkeypatch.setenv(name, str(tmp_path / name))
-    lab = ["jupyterlab", "--no-browser", "--allow-root", f"--ServerApp.root_dir={tmp_path}"]
+    lab = ["-m", "jupyterlab", "--no-browser", "--allow-root", f"--ServerApp.root_dir={tmp_path}"]
     lab += ["--ip=127.0.0.1", "--IdentityProvider.token=test", "--log-level=ERROR"]
     lab += ["--LabApp.news_url=", "--LabApp.extension_manager=readonly"]
     lab += ["--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"]

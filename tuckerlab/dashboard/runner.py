@@ -84,11 +84,15 @@ class Runner:
         self._changed()
 
     async def _work(self) -> None:
-        while run := self._next():
-            self.current = run
-            self._running = self._screen.start(self._run(run))
-            self._changed()
-            await asyncio.wait([self._running])
+        try:
+            while run := self._next():
+                self.current = run
+                self._running = self._screen.start(self._run(run))
+                self._changed()
+                await asyncio.wait([self._running])
+        except Exception:
+            self.stop()  # or the page would wait for work that nobody takes up
+            raise
         self.current = None
         self._changed()
 

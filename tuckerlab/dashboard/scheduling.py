@@ -84,11 +84,13 @@ class WorkQueue:
 
     async def _stop_worker(self) -> None:
         worker, self._worker = self._worker, None
-        self.is_warm = False
+        was_warm, self.is_warm = self.is_warm, False
         with suppress(OSError):
             if worker is not None:
                 process, connection = await worker
                 connection.close()  # on which the worker kills its child, and exits
+                if not was_warm:  # it would compile on first, beside the worker of a reloaded page
+                    process.terminate()
                 await asyncio.to_thread(process.wait)
 
 
