@@ -27,7 +27,7 @@ def numeric_array(value: Any, name: str) -> Array:
 
 def is_finite(array: Array) -> bool:
     """Tell whether no entry is NaN or inf. On a small array, a search of bytes beats `all`."""
-    return 0 not in np.isfinite(array).tobytes()
+    return 0 not in np.isfinite(array).ravel("K").tobytes()
 
 
 def floating_array(value: Any, name: str) -> Array:

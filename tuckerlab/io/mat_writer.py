@@ -17,20 +17,20 @@ def write_mat(stream: BinaryIO, x: Tucker | TuckerSum) -> None:
     terms = x.terms if isinstance(x, TuckerSum) else (x,)
     if sum(term.nbytes for term in terms) >= 2**31:
         raise ValueError("a v7 .mat file holds at most 2 GiB in a variable; write an .npz")
-    objects = [
-        _object(
-            "ttensor",
-            core=_object("tensor", data=term.core, size=np.array([term.ranks], float)),
-            u=_cell(term.factors),
-        )
-        for term in terms
-    ]
+    objects = [_ttensor(term) for term in terms]
     content = (
         {"terms": _cell(objects), "weights": x.weights}
         if isinstance(x, TuckerSum)
         else {"T": objects[0]}
     )
     scipy.io.savemat(stream, content, oned_as="column")
+
+
+def _ttensor(x: Tucker) -> Any:
+    # MATLAB's order. Left to SciPy, the reordering fails beyond 32 axes on NumPy 2.0.
+    data = np.asfortranarray(x.core)
+    core = _object("tensor", data=data, size=np.array([x.ranks], float))
+    return _object("ttensor", core=core, u=_cell(x.factors))
 
 
 def _cell(items: Any) -> Array:
