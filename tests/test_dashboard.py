@@ -132,7 +132,8 @@ def test_stop_ends_the_work_and_a_closed_tab_leaves_no_process(visit, server):
     wait_until(lambda: is_computing(server))
     tab.page.close()
     wait_until(lambda: not server[1].children(recursive=True), 6)
-    listening = [c.laddr.ip for c in server[1].net_connections() if c.status == "LISTEN"]
+    own = (getattr(server[1], "net_connections", None) or server[1].connections)()  # psutil 5
+    listening = [c.laddr.ip for c in own if c.status == "LISTEN"]
     assert listening == ["127.0.0.1"]
 
 

@@ -57,14 +57,14 @@ class _KnownHostsOnly(AuthProvider):
         self._origins = origins
 
     @property
-    def get_user(self) -> Any:
-        return self._admit
+    def get_user_async(self) -> Any:
+        return self._admit  # which every Bokeh calls before it accepts a socket, unlike get_user
 
     @property
     def login_url(self) -> str:
         return "/"  # Bokeh asks for one, though nobody is sent there
 
-    def _admit(self, handler: Any) -> str:
+    async def _admit(self, handler: Any) -> str:
         if not check_allowlist(handler.request.host.lower(), self._origins):
             raise HTTPError(403, reason=_NOT_ALLOWED)
         return "anyone"
