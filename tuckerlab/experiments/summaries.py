@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,18 +33,33 @@ def number(value: float) -> str:
     return f"{value:.3g}" if value < 999 else f"{value:,.0f}"
 
 
+def error(value: float, roundoff: float = 0.0) -> str:
+    """Write an error with two digits, or as a bound if it is below `roundoff`.
+
+    The digits of roundoff differ between processors, and so cannot be compared between runs.
+
+    >>> error(3.14e-7, roundoff=1e-12), error(2e-15, roundoff=1e-12)
+    ('3.1e-07', '< 1e-12')
+    """
+    return f"< {roundoff:.0e}" if value < roundoff else f"{value:.1e}"
+
+
 def ratio(value: float) -> str:
     """Write a ratio of times."""
     return f"{number(value)}×"
 
 
 def by_method(
-    runs: pd.DataFrame, by: Sequence[str] = (), errors: Sequence[str] = ("error",)
+    runs: pd.DataFrame,
+    by: Sequence[str] = (),
+    errors: Sequence[str] = ("error",),
+    *,
+    roundoff: float = 0.0,
 ) -> pd.DataFrame:
     """Return one row per case and method: median time, its range, speed-up, ranks, errors.
 
     The speed-up is over `lazy`. Where a method also ran uncompiled, "from compiling" is the factor
-    of its speed that it owes to the compiled kernel.
+    of its speed that it owes to the compiled kernel. Errors are written by `error`.
     """
     rows = []
     for key, case in runs.groupby(list(by), sort=False) if by else [((), runs)]:
@@ -69,14 +85,14 @@ def by_method(
             row["ranks"] = str(trials["ranks"].iloc[0])
             for name in errors:
                 if name in trials and trials[name].notna().any():
-                    row[name] = f"{trials[name].median():.1e}"
+                    row[name] = error(trials[name].median(), roundoff)
             rows.append(row)
     return pd.DataFrame(rows).fillna("")
 
 
-def low_rank(runs: pd.DataFrame) -> pd.DataFrame:
+def low_rank(runs: pd.DataFrame, *, roundoff: float = 0.0) -> pd.DataFrame:
     """Return the table of Figure 1."""
-    return by_method(runs, ["d"], ["error", "error_vs_lazy"])
+    return by_method(runs, ["d"], ["error", "error_vs_lazy"], roundoff=roundoff)
 
 
 def benchmark(runs: pd.DataFrame) -> pd.DataFrame:
@@ -152,9 +168,30 @@ def misses(runs: pd.DataFrame) -> pd.DataFrame:
     return counts.rename_axis(columns=None).reset_index()
 
 
-def cookie(runs: pd.DataFrame) -> pd.DataFrame:
-    """Return the table of Figure 4; ``ranks`` are the largest of any Krylov vector."""
-    return by_method(runs[runs["final"]], ["samples"], ["residual"])
+def cookie(runs: pd.DataFrame, *, bracketed: Sequence[str] = ()) -> pd.DataFrame:
+    """Return the table of Figure 4; ``ranks`` are the largest of any Krylov vector.
+
+    For the methods in `bracketed`, the spatial rank and the residual are given between bounds.
+    """
+    table = by_method(runs[runs["final"]], ["samples"], ["residual"])
+    for at, row in table.iterrows():
+        if row["method"] in bracketed and row.get("residual"):  # a refused solve has none
+            spatial, *others = row["ranks"].split()
+            table.loc[at, "ranks"] = " ".join([_bracket(int(spatial)), *others])
+            table.loc[at, "residual"] = _bracket(float(row["residual"]))
+    return table
+
+
+def _bracket(value: float) -> str:
+    """Write the round numbers on either side of a positive value.
+
+    >>> _bracket(130), _bracket(7.1e-3)
+    ('[100, 200]', '[0.005, 0.01]')
+    """
+    decade = 10.0 ** math.floor(math.log10(value))
+    digit = value / decade
+    low, high = (1, 2) if digit < 2 else (2, 5) if digit < 5 else (5, 10)
+    return f"[{low * decade:g}, {high * decade:g}]"
 
 
 def convergence(runs: pd.DataFrame) -> pd.DataFrame:
