@@ -16,6 +16,7 @@ from .._resources import TooLargeError
 from ..problems.cookie import CookieProblem, field_at, mean_and_deviation
 from ..solvers.gmres import Iteration, Solution
 from ..tucker import Tucker
+from .contention import mark_busy
 from .measure import Row, format_sizes, interleaved, peak_bytes, refusal, timed
 from .resume import resumable
 from .speed import targets_table
@@ -68,6 +69,7 @@ def _solve(problem: CookieProblem, samples: int, name: str, **options: Any) -> S
         return problem.solve(samples, method=method, **options)
 
 
+@mark_busy
 def _trials(
     problem: CookieProblem, samples: int, method: str, trials: int, seed: int, budget: float,
     repeat: float, options: dict[str, Any],

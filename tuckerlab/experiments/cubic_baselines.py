@@ -13,7 +13,8 @@ from ..problems.transport import Transport, six_maxwellians
 from ..rounding import relative_error, round_sum
 from ..tucker import Tucker, TuckerSum
 from . import textbook
-from .measure import interleaved
+from .contention import mark_busy
+from .measure import Row, interleaved
 from .transport_speed import XI_MAX, paper_step
 from .variants import literal_sum, weighted_pairs
 
@@ -42,23 +43,27 @@ def cubic_baselines(
     """
     grid_bytes = 8 * max(velocities) ** 3
     require_memory(grid_bytes, "The full grid", "Use fewer velocities.", copies=_COPIES_OF_THE_GRID)
+    return pd.DataFrame(row for size in velocities for row in _race(size, tol, trials, seed))
+
+
+@mark_busy
+def _race(size: int, tol: float, trials: int, seed: int) -> list[Row]:
+    scheme = Transport(1, _CELLS, size, XI_MAX)
+    start = scheme.initial(six_maxwellians)
+    total = scheme.stage_sums(start, paper_step(scheme), start)[0]
+    calls: dict[str, Callable[[], Tucker]] = {
+        "krp": partial(round_sum, total, tol=tol, method="krp", rng=seed),
+        "lazy": partial(round_sum, total, tol=tol, method="lazy"),
+        "literal": partial(literal_sum, total, tol),
+        "complete QR": partial(_by_complete_qr, total, tol),
+        "dense": partial(_on_the_full_grid, total, tol),
+    }
+    errors = {name: relative_error(total, call()) for name, call in calls.items()}  # a warm-up
     rows = []
-    for size in velocities:
-        scheme = Transport(1, _CELLS, size, XI_MAX)
-        start = scheme.initial(six_maxwellians)
-        total = scheme.stage_sums(start, paper_step(scheme), start)[0]
-        calls: dict[str, Callable[[], Tucker]] = {
-            "krp": partial(round_sum, total, tol=tol, method="krp", rng=seed),
-            "lazy": partial(round_sum, total, tol=tol, method="lazy"),
-            "literal": partial(literal_sum, total, tol),
-            "complete QR": partial(_by_complete_qr, total, tol),
-            "dense": partial(_on_the_full_grid, total, tol),
-        }
-        errors = {name: relative_error(total, call()) for name, call in calls.items()}  # a warm-up
-        for name, times in interleaved(calls, trials, _SECONDS_EACH).items():
-            case = {"velocities": size, "method": name, "status": "ok", "error": errors[name]}
-            rows += [case | {"trial": at, "seconds": seconds} for at, seconds in enumerate(times)]
-    return pd.DataFrame(rows)
+    for name, times in interleaved(calls, trials, _SECONDS_EACH).items():
+        case = {"velocities": size, "method": name, "status": "ok", "error": errors[name]}
+        rows += [case | {"trial": at, "seconds": seconds} for at, seconds in enumerate(times)]
+    return rows
 
 
 def _by_complete_qr(total: TuckerSum, tol: float) -> Tucker:

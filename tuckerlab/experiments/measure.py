@@ -14,6 +14,7 @@ from ..rounding import relative_error
 from ..summation.roundoff import collected_roundoff
 from ..summation.subranks import kronecker_widths
 from ..tucker import Tucker
+from .contention import mark_busy
 from .variants import round_by
 
 T = TypeVar("T")
@@ -88,6 +89,7 @@ def sketch_columns(z: Tucker) -> list[int]:
     return kronecker_widths(sizes) if z.info.method == "kron" else list(sizes)
 
 
+@mark_busy
 def measure_sum(
     terms: Sequence[Tucker],
     method: str,

@@ -20,7 +20,7 @@ def resumable(
     """Return the saved rows of `case`, or measure and save them.
 
     A saved case is reused only with the same parameters, source code, library versions, machine
-    and BLAS threads. With no `folder`, nothing is saved.
+    and BLAS threads. With no `folder` nothing is saved, nor is a case timed on a busy machine.
     """
     if folder is None:
         return measure()
@@ -29,6 +29,7 @@ def resumable(
     with suppress(OSError, ValueError, KeyError, TypeError):  # absent or damaged: measure again
         return list(json.loads(path.read_text("utf-8"))["rows"])
     rows = measure()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    write_file(path, json.dumps({"case": key, "rows": rows}))
+    if not any(row.get("busy") for row in rows):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_file(path, json.dumps({"case": key, "rows": rows}))
     return rows

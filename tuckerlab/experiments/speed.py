@@ -14,6 +14,7 @@ from .._resources import TooLargeError
 from ..problems.synthetic import cancelling_sum, decaying_sum, low_rank_sum, unrelated_sum
 from ..rounding import relative_error, round_sum
 from ..tucker import Tucker
+from .contention import mark_busy
 from .measure import Row, format_sizes, interleaved, peak_bytes, refusal, timed
 from .peers import PEERS, installed_peers
 from .variants import round_by
@@ -77,6 +78,7 @@ def yardstick(terms: Sequence[Tucker], ranks: Sequence[int]) -> None:
             np.matmul(stack, matrix)
 
 
+@mark_busy
 def _measure(
     terms: list[Tucker], methods: Sequence[str], trials: int, seconds_each: float, seed: int
 ) -> list[Row]:

@@ -18,6 +18,7 @@ from ..rounding import round_sum, round_sums
 from ..summation.terms import term_from_rows
 from ..tucker import Tucker, TuckerSum, tensor_of
 from . import textbook
+from .contention import mark_busy
 from .measure import Row, format_sizes, interleaved, peak_bytes, timed
 from .resume import resumable
 from .speed import targets_table
@@ -71,6 +72,7 @@ def paper_step(scheme: Transport) -> float:
     return 0.1 * scheme.dx / ((2 * scheme.degree + 1) * scheme.xi_max)
 
 
+@mark_busy
 def _race(
     scheme: Transport, start: str, stepper: str, methods: list[str], final_time: float,
     tol: float, trials: int, seed: int,

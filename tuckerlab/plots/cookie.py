@@ -66,7 +66,8 @@ def cookie(runs: pd.DataFrame) -> Any:
             _krylov_ranks(steps, at, spatial=False),
             curves(solves, "samples", "residual", accuracy, logx=True, reference=1e-5),
             curves(steps, "iteration", "estimate", estimated, reference=1e-5),
-        ]
+        ],
+        timings=runs,
     )
 
 

@@ -13,7 +13,7 @@ from bokeh.models.layouts import Column, Row
 from bokeh.models.widgets.markups import Div
 from bokeh.resources import INLINE
 
-from .sheet import is_map, legend_layers, options_of, rows_of
+from .sheet import WARNING_COLOUR, is_map, legend_layers, options_of, rows_of, warning_of
 from .static import png
 
 _ROW_HEIGHT, _MAP_SIDE, _LEGEND_HEIGHT, _FRAME_MARGIN = 340, 240, 50, 20  # pixels
@@ -67,7 +67,8 @@ def _interactive(plot: Any) -> str:
     page = file_html(Column(children=[*rows, legend], sizing_mode="stretch_width"), INLINE, "plot")
     height = _ROW_HEIGHT * len(rows) + _LEGEND_HEIGHT + _FRAME_MARGIN
     style = f"width: 100%; height: {height}px; border: 0; background: white"
-    return f'<div><iframe style="{style}" srcdoc="{html.escape(page)}"></iframe></div>'
+    warning = f'<b style="color: {WARNING_COLOUR}">{html.escape(warning_of(plot))}</b>'
+    return f'<div>{warning}<iframe style="{style}" srcdoc="{html.escape(page)}"></iframe></div>'
 
 
 def bokeh_figure(panel: Any) -> Any:

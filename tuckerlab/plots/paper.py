@@ -48,7 +48,8 @@ def figure1(runs: pd.DataFrame) -> Any:
         [
             grouped_bars(runs, "d", "", "Number of summands (d)", least=0.01),
             table_panel(table.reset_index(), "Relative approximation error"),
-        ]
+        ],
+        timings=runs,
     )
 
 
@@ -78,7 +79,9 @@ def figure2(steps: pd.DataFrame, runs: pd.DataFrame) -> Any:
     )
     errors = runs.groupby("method")["error"].median()[list(names)].map(_scientific)
     table = pd.DataFrame({"Method": names.values(), "Relative error": errors.to_numpy()})
-    return grid([ranks, times, table_panel(table, "(c) Relative approximation error")])
+    return grid(
+        [ranks, times, table_panel(table, "(c) Relative approximation error")], timings=runs
+    )
 
 
 def figure3(triangles: pd.DataFrame) -> Any:
@@ -111,7 +114,8 @@ def figure4(runs: pd.DataFrame) -> Any:
             ranks_by_iteration(runs[runs["samples"] == shown], f"(b) Max Tucker rank, N = {shown}"),
             method_curves(gains, "samples", "speed_up", gain, logx=True, logy=False, covers=[12]),
             method_curves(solves, "samples", "residual", accuracy, logx=True, covers=[1e-6, 0.1]),
-        ]
+        ],
+        timings=runs,
     )
 
 
@@ -143,7 +147,8 @@ def figure6(runs: pd.DataFrame) -> Any:
             method_curves(
                 grids, "velocities", "speed_up", right, logx=True, logy=False, covers=[35]
             ),
-        ]
+        ],
+        timings=runs,
     )
 
 

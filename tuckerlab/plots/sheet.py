@@ -7,6 +7,7 @@ from typing import Any
 import holoviews as hv
 
 WIDE = "Wide"  # the HoloViews group of a panel that has a row to itself
+WARNING_COLOUR = "#B00020"
 
 
 def rows_of(plot: Any) -> list[list[Any]]:
@@ -27,6 +28,11 @@ def rows_of(plot: Any) -> list[list[Any]]:
 def options_of(element: Any, backend: str) -> dict[str, Any]:
     """Return the options that were set on a panel or a layer."""
     return dict(element.opts.get(backend=backend, defaults=False).kwargs)
+
+
+def warning_of(plot: Any) -> str:
+    """Return the line above all panels, which only a warning has; or else an empty text."""
+    return options_of(plot, "matplotlib").get("title", "") if isinstance(plot, hv.Layout) else ""
 
 
 def is_map(panel: Any) -> bool:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from PIL import Image
 
-from .sheet import WIDE, is_map, options_of, rows_of
+from .sheet import WARNING_COLOUR, WIDE, is_map, options_of, rows_of, warning_of
 
 _WIDTHS = {1: 6.0, 2: 9.6, 3: 11.5}  # inches, by the number of columns
 _ROW_HEIGHT, _MAP_HEIGHT, _LEGEND_ROW = 3.2, 4.4, 0.3
@@ -61,6 +61,8 @@ def _draw(plot: Any) -> Figure:
         for place, panel in enumerate(row):
             left = first + place * span
             handles |= _draw_panel(panel, figure, figure.add_subplot(cells[at, left : left + span]))
+    if warning := warning_of(plot):
+        figure.suptitle(warning, color=WARNING_COLOUR, fontweight="bold")
     if handles:
         _add_legend(figure, handles)
     return figure

@@ -25,7 +25,8 @@ def scaling(runs: pd.DataFrame) -> Any:
                 ("seconds", "Runtime", "time (s)"),
                 ("peak_mib", "Peak memory beyond the terms", "memory (MiB)"),
             ]
-        ]
+        ],
+        timings=runs,
     )
 
 
@@ -49,7 +50,7 @@ def benchmark(runs: pd.DataFrame) -> Any:
         panels.append(
             panel(layers, str(workload), "time (s)", "", logx=True, show_legend=False, **options)
         )
-    return grid(panels or [panel([], "No workload has rivals", "", "")])
+    return grid(panels or [panel([], "No workload has rivals", "", "")], timings=runs)
 
 
 def reliability(runs: pd.DataFrame) -> Any:

@@ -12,6 +12,7 @@ import holoviews.plotting.mpl
 import numpy as np
 import pandas as pd
 
+from ..experiments.contention import was_busy
 from .display import displayable
 
 
@@ -40,6 +41,7 @@ STYLES = {
     "dense": Style("#A2142F", "h", "hex"),
 }
 OTHER = Style("#8A8A8A", "h", "hex")
+_BUSY = "The machine was busy, so these times are unreliable. Run again when it is idle."
 
 
 def styled(element: Any, both: dict[str, Any], mpl: dict[str, Any], bokeh: dict[str, Any]) -> Any:
@@ -267,9 +269,10 @@ def by_position(
     return panel(layers, title, xlabel, ylabel, **ticks, **options)
 
 
-def grid(panels: Sequence[Any], columns: int = 2) -> Any:
-    """Lay panels out in rows, each with its own axes."""
+def grid(panels: Sequence[Any], columns: int = 2, timings: pd.DataFrame | None = None) -> Any:
+    """Lay panels out in rows, under a warning if their `timings` come from a busy machine."""
     layout = hv.Layout(list(panels)).cols(columns)
-    return displayable(
-        styled(layout, {"shared_axes": False}, {"sublabel_format": ""}, {"toolbar": None})
-    )
+    options: dict[str, Any] = {"shared_axes": False}
+    if timings is not None and was_busy(timings):
+        options["title"] = _BUSY
+    return displayable(styled(layout, options, {"sublabel_format": ""}, {"toolbar": None}))

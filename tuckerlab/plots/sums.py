@@ -23,7 +23,8 @@ def low_rank(runs: pd.DataFrame) -> Any:
             curves(
                 runs, "d", "max_rank", ("Rank of the result", TERMS, "largest rank"), logy=False
             ),
-        ]
+        ],
+        timings=runs,
     )
 
 
@@ -45,6 +46,7 @@ def cancellation(runs: pd.DataFrame) -> Any:
             bars(runs, "error", "Error against the exact sum", "relative error"),
         ],
         columns=1,
+        timings=runs,
     )
 
 

@@ -73,7 +73,7 @@ def transport_speedup(runs: pd.DataFrame) -> Any:
         panels.append(
             curves(stored[stored["panel"] == x], x, "error", labels, logx=x == "velocities")
         )
-    return grid(panels, columns=3)
+    return grid(panels, columns=3, timings=runs)
 
 
 def cubic_baselines(runs: pd.DataFrame) -> Any:
@@ -87,5 +87,6 @@ def cubic_baselines(runs: pd.DataFrame) -> Any:
         [
             curves(runs, "velocities", "seconds", times, logx=True),
             curves(rivals, "velocities", "speed_up", gains, logx=True),
-        ]
+        ],
+        timings=runs,
     )

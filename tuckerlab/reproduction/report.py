@@ -12,6 +12,7 @@ import pandas as pd
 from .._files import bundled, write_file
 from ..experiments import summaries
 from ..experiments.claims import Tables, claims_table
+from ..experiments.contention import was_busy
 from ..experiments.verdicts import BEST_FIRST, RULES
 from .exhibits import EXHIBITS
 from .findings import findings
@@ -44,6 +45,7 @@ def report_facts(source: Path, tables: Tables, recorded: bool) -> dict[str, Any]
         "recorded": recorded,
         "text": text,
         "counts": _counts(claims),
+        "busy": [name for name, table in tables.items() if was_busy(table)],
         "findings": findings(tables),
         "sections": sections,
         "rules": RULES,
