@@ -1,34 +1,50 @@
 # Needs Python 3.11+ and make. Every target creates .venv when it is missing or out of date.
 PYTHON ?= python3
 PROFILE ?= quick
-BIN := .venv/bin
+VENV = .venv
+# The versions that may be installed. With `BOUNDS=` they are the newest.
+BOUNDS = constraints.txt
+TESTS = tests tuckerlab notebooks
 
-.PHONY: reproduce test lint lab dashboard
+BIN = $(VENV)/bin
+# Two processes of one BLAS thread each: with more threads than cores, BLAS is many times slower.
+PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadscope
 
-reproduce: .venv/.has-core
+.PHONY: reproduce test check lint lab dashboard bounds
+
+reproduce: $(VENV)/.has-core
 	$(BIN)/tuckerlab reproduce --profile $(PROFILE) $(ARGS)
 
-# Two processes of one BLAS thread each: with more threads than cores, BLAS is many times slower.
-test: .venv/.has-test
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest tests tuckerlab notebooks \
-		--numprocesses 2 --dist loadscope \
-		--nbval --nbval-current-env --nbval-sanitize-with tests/nbval.cfg $(ARGS)
+# nbval would take a notice of compiling, or of a font cache being built, for a changed output.
+test: $(VENV)/.has-test
+	$(BIN)/python -c 'import tuckerlab.plots, tuckerlab.kernels.compiled as kernels; \
+		kernels.load_arithmetic(); kernels.load_arithmetic(is_complex=True)'
+	$(PYTEST) $(TESTS) --nbval --nbval-current-env --nbval-sanitize-with tests/nbval.cfg $(ARGS)
 
-lint: .venv/.has-test
+check: lint
+	$(PYTEST) --quiet -m "not slow and not browser" $(ARGS)
+
+lint: $(VENV)/.has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-lab: .venv/.has-lab
+lab: $(VENV)/.has-lab
 	$(BIN)/jupyter lab notebooks
 
-dashboard: .venv/.has-core
+dashboard: $(VENV)/.has-core
 	$(BIN)/tuckerlab dashboard $(ARGS)
 
-$(BIN)/pip:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "tuckerlab needs Python 3.11 or later: run make PYTHON=python3.11")'
-	$(PYTHON) -m venv .venv
+bounds:
+	rm -rf build/newest
+	$(MAKE) lint test VENV=build/newest BOUNDS=
+	build/newest/bin/python .ci/bounds.py renew
 
-.venv/.has-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter core,$*),,[$*])"
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "tuckerlab needs Python 3.11 or later: run make PYTHON=python3.13")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml $(BOUNDS) | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet $(BOUNDS:%=--constraint %) --editable ".$(if $(filter core,$*),,[$*])" \
+		|| { echo "If your Python is too new for the tested versions, see docs/development.md."; exit 1; }
 	@touch $@

@@ -16,6 +16,7 @@ promising = pytest.mark.parametrize("method", ["adaptive", "direct", "auto"])
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_hard_families_keep_the_tolerance_at_near_optimal_ranks(family):
     for seed, tol in enumerate([1e-2, 1e-4, 1e-6] if family == "float32" else [1e-2, 1e-7, 1e-12]):
         terms = hard_sum(family, tol, seed)

@@ -38,6 +38,7 @@ def run(code, **environment):
     return done.stderr.splitlines()
 
 
+@pytest.mark.slow
 def test_only_the_first_process_compiles_and_says_so_in_one_line(tmp_path):
     code = """
     filters = list(warnings.filters)
@@ -56,6 +57,7 @@ def test_only_the_first_process_compiles_and_says_so_in_one_line(tmp_path):
     assert run(code, NUMBA_CACHE_DIR=str(tmp_path)) == []
 
 
+@pytest.mark.slow
 def test_with_no_writable_folder_it_compiles_in_memory():
     code = """
     import tempfile
@@ -96,6 +98,7 @@ def test_batches_run_before_and_after_a_fork_and_leave_no_thread():
     run(code, NUMBA_NUM_THREADS="3")
 
 
+@pytest.mark.slow
 def test_dask_workers_use_the_kernel():
     from distributed import Client
 
@@ -112,7 +115,7 @@ def test_dask_workers_use_the_kernel():
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, ValueError])
 def test_a_failure_in_any_thread_ends_the_batch(failure):
-    seen, before = [], threading.active_count()
+    seen, before = [], set(threading.enumerate())
 
     def work(item):
         seen.append(item)
@@ -122,4 +125,4 @@ def test_a_failure_in_any_thread_ends_the_batch(failure):
 
     with pytest.raises(failure):
         run_on_threads(work, range(10_000), 3)
-    assert len(seen) < 10_000 and threading.active_count() == before
+    assert len(seen) < 10_000 and set(threading.enumerate()) <= before

@@ -143,6 +143,7 @@ def test_impossible_requests_are_refused(terms, options, message, method):
         round_sum(terms, method=method, **options)
 
 
+@pytest.mark.slow
 def test_neither_moments_nor_ranks_drift_over_a_thousand_steps():
     """A density relaxes towards a Maxwellian that wanders about."""
     v = np.linspace(-6, 6, N)

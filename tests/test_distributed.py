@@ -16,6 +16,8 @@ from tuckerlab.io import streaming
 from tuckerlab.problems.hard import hard_sum
 from tuckerlab.problems.synthetic import decaying_sum, low_rank_sum
 
+pytestmark = pytest.mark.slow
+
 TERMS, WEIGHTS = decaying_sum(24, n=50, rank=3, rng=0), np.linspace(-1, 2, 24)
 
 

@@ -17,6 +17,8 @@ from tuckerlab.io.matrices import read_system
 from tuckerlab.io.npz import write_npz
 from tuckerlab.io.weights import read_weights
 
+pytestmark = pytest.mark.slow
+
 G, F = np.arange(1.0, 9).reshape(2, 2, 2), np.arange(6.0).reshape(3, 2)
 SIZE = np.array([[2.0, 2, 2]])
 SPARSE = toolbox("sptensor", subs=[[1, 2, 2]], vals=2j, size=SIZE)

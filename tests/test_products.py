@@ -36,6 +36,7 @@ from tuckerlab.summation import METHODS
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_hard_products_keep_the_tolerance_at_the_reference_ranks(family):
     runs = product_reliability(families=[family], trials=6, seed=1)
     assert set(runs["order"]) == {1, 2, 3, 4, 5, 6}

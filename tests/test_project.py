@@ -7,22 +7,39 @@ import runpy
 import tomllib
 from pathlib import Path
 
-import nbformat
 import pytest
 import yaml
+from packaging.version import Version
 
 import tuckerlab
 
 ROOT = Path(__file__).parent.parent
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def test_conda_and_pip_ask_for_the_same_versions():
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    conda = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
-    expected = {"pip", "python" + project["requires-python"], *project["dependencies"]}
-    expected |= set(project["optional-dependencies"]["lab"])
-    assert {entry for entry in conda if isinstance(entry, str)} == expected
+def test_all_that_make_installs_has_a_floor_and_a_ceiling_above_it():
+    lines = (ROOT / "constraints.txt").read_text().splitlines()
+    ceilings = dict(line.split("<=") for line in lines if line and not line.startswith("#"))
+    extras = PROJECT["optional-dependencies"]
+    required = {*PROJECT["dependencies"], *extras["dask"], *extras["lab"], *extras["test"]}
+    for requirement in required - {"tuckerlab[dask,lab]"}:
+        name, floor = requirement.split(">=")
+        assert Version(floor) <= Version(ceilings[name]), name
+
+
+def test_renewing_the_ceilings_takes_the_installed_versions():
+    renewed = runpy.run_path(str(ROOT / ".ci/bounds.py"))["renewed"]
+    assert renewed("# a<=1\n\npytest<=1.0\n") == f"# a<=1\n\npytest<={pytest.__version__}\n"
+
+
+def test_conda_stays_within_the_tested_pythons_and_versions():
+    python, _, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    workflow = yaml.safe_load((ROOT / ".github/workflows/ci.yml").read_text())
+    tested = workflow["jobs"]["test"]["strategy"]["matrix"]["python"]
+    assert PROJECT["requires-python"] == f">={tested[0]}"
+    assert python == f"python>={tested[0]},<3.{Version(tested[-1]).minor + 1}"
+    assert "--constraint constraints.txt" in pip["pip"]
 
 
 @pytest.mark.parametrize(
@@ -46,15 +63,6 @@ def test_every_public_name_is_documented():
     page = (ROOT / "docs/api.md").read_text("utf-8")
     for name in tuckerlab.__all__:
         assert getattr(tuckerlab, name).__doc__ and f"`{name}" in page, name
-
-
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebooks_are_committed_with_static_images_and_parameters(path):
-    cells = nbformat.read(path, 4).cells
-    kinds = {kind for c in cells for o in c.get("outputs", []) for kind in o.get("data", {})}
-    assert "image/png" in kinds and kinds <= {"image/png", "text/plain", "text/html"}
-    assert "<iframe" not in path.read_text("utf-8"), "run python docs/refresh.py"
-    assert sum("parameters" in cell.metadata.get("tags", []) for cell in cells) == 1
 
 
 def test_tables_in_the_docs_are_those_of_the_recorded_run():

@@ -55,6 +55,7 @@ def unit_terms(rng, count, order):
 
 @pytest.mark.parametrize("method", ["auto", "adaptive", "direct"])
 @pytest.mark.parametrize(("order", "max_bytes"), [(8, None), (8, 2e6), (14, None)])
+@pytest.mark.slow
 def test_max_rank_gives_an_answer_where_the_sum_does_not_compress(rng, method, order, max_bytes):
     terms, weights = unit_terms(rng, 30, order), 0.6 ** np.arange(30)
     z = round_sum(terms, weights, max_rank=2, method=method, max_bytes=max_bytes, rng=0)
@@ -66,6 +67,7 @@ def test_max_rank_gives_an_answer_where_the_sum_does_not_compress(rng, method, o
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_max_rank_finds_the_heaviest_term_at_any_order(seed):
     terms = unit_terms(np.random.default_rng(seed), 10, 40)
     z = round_sum(terms, [1] * 9 + [4], max_rank=1, rng=seed)

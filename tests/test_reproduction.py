@@ -15,6 +15,8 @@ from tuckerlab.reproduction.exhibits import EXHIBITS
 from tuckerlab.reproduction.report import write_report
 from tuckerlab.reproduction.results import read_provenance, write_provenance
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_failure_is_named_and_loses_nothing_even_with_a_broken_kernel_registered(
     tmp_path, monkeypatch, capsys

@@ -62,6 +62,7 @@ def test_rank_six_condition_agrees_with_a_dense_solver_and_keeps_its_mass(
     assert scheme.mass(end) == pytest.approx(scheme.mass(start), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_l1_errors_match_the_fourier_analysis():
     runs = transport_convergence(degrees=[0, 1, 2], cells=[4, 8], methods=["krp"])
     np.testing.assert_allclose(runs.l1_error, np.ravel(list(L1_ERRORS.values())), rtol=1e-4)
@@ -69,6 +70,7 @@ def test_l1_errors_match_the_fourier_analysis():
     np.testing.assert_allclose(runs.order[1::2], orders, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_table_on_meshes_that_do_not_double():
     case = {"degrees": [1], "cells": [3, 5], "methods": ["auto", "lazy"], "final_time": 0.1}
     runs = transport_convergence(**case)
