@@ -34,7 +34,7 @@ def test_notebooks_are_committed_with_static_images_and_parameters(path):
 
 @each_notebook
 def test_no_digits_of_roundoff_are_compared(path):
-    values = re.findall(r"(< |below |within )?(\d(?:\.\d+)?e[-+]\d+)", as_compared(printed(path)))
+    values = re.findall(r"(<_|below_|within_)?(\d(?:\.\d+)?e[-+]\d+)", as_compared(printed(path)))
     assert [value for bound, value in values if not bound and float(value) < 1e-10] == []
 
 
