@@ -229,3 +229,17 @@ def test_mat_reader_agrees_with_scipy_on_files_of_many_matlab_versions():
         assert len(ours) == sum(not name.startswith("__") for name in theirs), path.name
         compared += sum(count_equal_arrays(v, theirs[name]) for name, v in ours.items())
     assert compared > 50
+
+
+def test_a_stored_false_in_a_logical_sparse_matrix_is_zero(tmp_path):
+    mask = scipy.sparse.csc_array(np.ones((2, 2), bool))
+    mask[0, 1] = False
+    scipy.io.savemat(tmp_path / "mask.mat", {"A": mask})
+    np.testing.assert_allclose(load(tmp_path / "mask.mat").to_dense(), [[1, 0], [1, 1]], atol=1e-14)
+
+
+@pytest.mark.parametrize("size", [1, 30])
+def test_a_file_of_version_4_is_named_as_such(tmp_path, size):
+    scipy.io.savemat(tmp_path / "old.mat", {"X": np.eye(size)}, format="4")
+    with pytest.raises(ValueError, match=r"version 4.*'-v7'"):
+        load(tmp_path / "old.mat")

@@ -67,9 +67,23 @@ def _byte_order(header: bytes) -> str:
             "the v7.3 (HDF5) and Octave text formats are not read; in MATLAB or Octave, "
             f"load the file and save it again with {_SAVE_AGAIN}"
         )
+    if _is_version_4(header):
+        raise ValueError(
+            "MATLAB's format of version 4 is not read; in MATLAB or Octave, load the file and "
+            f"save it again with {_SAVE_AGAIN}"
+        )
     if header[126:] not in (b"IM", b"MI"):
         raise ValueError(f"not a MATLAB file; save it with {_SAVE_AGAIN}")
     return "<" if header[126:] == b"IM" else ">"
+
+
+def _is_version_4(header: bytes) -> bool:
+    """It starts with five integers: a type, two sizes, a complex flag and a name's length."""
+    for order, first_type in ("<", 0), (">", 1000):
+        kind, _, _, is_complex, length = struct.unpack_from(f"{order}5I", header.ljust(20, b"\0"))
+        if kind - first_type in range(100) and is_complex < 2 and length:
+            return True
+    return False
 
 
 class _Span(NamedTuple):
@@ -215,9 +229,8 @@ class _Elements:
 
     def _sparse(self, flags: int, shape: list[int]) -> Any:
         rows, starts = self._numbers(), self._numbers()
-        if flags & _IS_LOGICAL:  # MATLAB gives these values a wrong type
-            self._element()
-            values = np.ones(len(rows))
+        if flags & _IS_LOGICAL:  # a byte each, whatever type MATLAB gives them
+            values = np.frombuffer(self._element()[1], np.uint8).astype(bool)
         else:
             values = self._entries(flags)
         is_whole = "f" not in (rows.dtype.kind, starts.dtype.kind)
