@@ -126,3 +126,25 @@ def test_a_failure_in_any_thread_ends_the_batch(failure):
     with pytest.raises(failure):
         run_on_threads(work, range(10_000), 3)
     assert len(seen) < 10_000 and set(threading.enumerate()) <= before
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("module", ["numba.core.types", "numba.np.arrayobj"])
+def test_ctrl_c_while_numba_loads_leaves_later_sums_compiled(module):
+    code = f"""
+    import signal
+    class Interrupter:
+        def find_spec(self, name, *_):
+            if name == {module!r}:
+                sys.meta_path.remove(self)
+                signal.raise_signal(signal.SIGINT)
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    sys.meta_path.insert(0, Interrupter())
+    try:
+        check()
+        sys.exit("no interrupt came")
+    except KeyboardInterrupt:
+        check()
+    assert compiled.load() is not None and gc.isenabled()
+    """
+    assert not [line for line in run(code) if "compiling" not in line]

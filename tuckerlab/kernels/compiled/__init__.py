@@ -7,7 +7,7 @@ import logging
 import os
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 from ..multilinear import Array
@@ -71,10 +71,20 @@ def load_arithmetic(is_complex: bool = False) -> Arithmetic | None:
 
 
 def _load_once(group: str, is_complex: bool) -> Any:
-    with _lock:
-        if (group, is_complex) not in _loaded:
-            with _collector_paused():
-                _loaded[group, is_complex] = _build(group, is_complex)
+    """Load in another thread, which Ctrl-C does not reach: it would leave Numba half imported."""
+
+    def work() -> None:
+        with _lock:
+            if (group, is_complex) not in _loaded:
+                with _collector_paused():
+                    _loaded[group, is_complex] = _build(group, is_complex)
+
+    if (group, is_complex) not in _loaded:
+        loader = threading.Thread(target=work, name="tuckerlab kernels", daemon=True)
+        with suppress(RuntimeError):  # no thread may start, as at exit
+            loader.start()
+            loader.join()
+        work()
     return _loaded[group, is_complex]
 
 
