@@ -7,7 +7,7 @@ import numpy as np
 from hypothesis import strategies as st
 from reference import dense, draw, random_tucker
 
-from tuckerlab.expressions import choice, contracting, measures, pairs, rounding
+from tuckerlab.expressions import choice, contracting, measures, pairs, rounding, values
 from tuckerlab.kernels import kronecker
 
 FORMULAS = {
@@ -37,7 +37,8 @@ def as_if_large():
             (choice, "_MOST_WRITTEN", -1),
             (choice, "_ALWAYS_FORMED", 0),
             (rounding, "_FORMED", 0),
-            (rounding, "_FORMED_FOR_MEASURES", 0),
+            (rounding, "_FORMED_FOR_VALUES", 0),
+            (values, "_MOST_DENSE", 0),
             (pairs, "CHUNK", 16),
             (kronecker, "CHUNK", 64),
             (kronecker, "_CACHED", 64),

@@ -147,3 +147,10 @@ def test_compressed_files_are_held_by_their_size_in_memory(tmp_path, monkeypatch
         tracemalloc.stop()
         assert load(f"{folder}.npz").norm() == pytest.approx(8 * count)
     assert peaks[1] < 1.3 * peaks[0]
+
+
+def test_a_bag_of_futures_is_summed_on_the_active_cluster(client):
+    with client.as_current():
+        bag = dask.bag.from_delayed(futures := client.scatter([TERMS[:10], TERMS[10:]]))
+        assert error(stream_sum(bag, WEIGHTS), dense_sum(TERMS, WEIGHTS)) <= 1e-6
+    assert len(futures) == 2

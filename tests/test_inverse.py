@@ -166,3 +166,10 @@ def test_iterations_do_not_grow_with_the_grid_and_nothing_is_dense(n, wind, iter
     finally:
         tracemalloc.stop()
     assert r.converged and len(r.history) == iterations and peak < 1e9
+
+
+@pytest.mark.parametrize("kind", ["bsr", "coo", "csc", "csr", "dia", "dok", "lil"])
+def test_every_sparse_format_is_taken(kind):
+    expected = np.linalg.cond(A.toarray())
+    for own in sp.csr_array(A), sp.csr_matrix(A):
+        assert kronecker_sum_inverse([own.asformat(kind)]).condition == pytest.approx(expected)

@@ -77,7 +77,7 @@ LAYERS = [
     "_checks _indices _matvec",
     "summation",
     "expressions",
-    "_array_methods _chain _foreign _parts _pickling",
+    "_array_methods _chain _foreign _numpy _parts _pickling",
     "tucker",
     "concatenation rounding",
     "solvers",

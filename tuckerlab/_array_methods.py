@@ -17,10 +17,11 @@ from .kernels.multilinear import Array
 
 
 class ArrayMethods:
-    """Operations that follow NumPy, and form no dense tensor unless they return one.
+    """Operations that follow NumPy, and form no large dense tensor unless they return one.
 
     Those that return a tensor keep its kind: a `Tucker` gives a `Tucker`, and an unevaluated
-    expression gives an expression.
+    expression gives an expression. On products, their values are within 1e-11 of the size of the
+    terms, or they give a `RoundoffWarning`.
     """
 
     __slots__ = ("_shape",)
@@ -80,12 +81,14 @@ class ArrayMethods:
             _indices.require_within(indices[:, mode], size, mode)
         return entries.at_points(self._expression(), indices)
 
-    def take(self, indices: ArrayLike, axis: int) -> Any:
+    def take(self, indices: ArrayLike | slice, axis: int) -> Any:
         """Return the slices at `indices` along `axis`, still compressed, as `numpy.take` would.
 
         A single index drops the mode, and gives a number if that was the only one.
         """
-        mode, picks = _indices.one_mode(axis, self.ndim), _indices.integers(indices, "indices")
+        mode = _indices.one_mode(axis, self.ndim)
+        given = range(self._shape[mode])[indices] if isinstance(indices, slice) else indices
+        picks = _indices.integers(given, "indices")
         if picks.ndim > 1 or not picks.size:
             raise ValueError(f"give one index, or a list of one or more, not shape {picks.shape}")
         _indices.require_within(picks, self._shape[mode], mode)
@@ -151,9 +154,7 @@ class ArrayMethods:
         expression = self._expression()
         if len(vectors) < self.ndim:
             return self._adopt(contracting.contracted(expression, vectors))
-        dtype = np.result_type(expression.dtype, *vectors.values())
-        outer = rank_one.outer([vectors[mode].conj() for mode in range(self.ndim)], dtype)
-        return dtype.type(measures.inner(Expression([outer]), expression))
+        return measures.contracted_fully(expression, vectors)
 
     def ttm(self, matrix: Any, mode: int) -> Any:
         """Multiply the fibres along `mode` by an array, sparse matrix or LinearOperator."""

@@ -8,6 +8,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from ._checks import require_few_terms
+
 
 class Run(NamedTuple):
     """Terms that are already in a row, with their weights."""
@@ -19,10 +21,19 @@ class Run(NamedTuple):
 class Link:
     """``left + sign * right``. Each side is a `Link`, a `Run` or one term, and never changes."""
 
-    __slots__ = ("left", "right", "sign")
+    __slots__ = ("count", "left", "right", "sign")
 
     def __init__(self, left: Any, right: Any, sign: float) -> None:
         self.left, self.right, self.sign = left, right, sign
+        ours, theirs = _count(left), _count(right)
+        require_few_terms(min(ours, theirs))
+        self.count: int = ours + theirs
+
+
+def _count(side: Any) -> int:
+    if type(side) is Link:
+        return side.count
+    return len(side.terms) if type(side) is Run else 1
 
 
 def unroll(chain: Link) -> Run:

@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from ._resources import require_memory
+from ._resources import TooLargeError, require_memory
 from .kernels.multilinear import Array
 
 # The types that a tensor may have, and their ε.
 PRECISION = {np.dtype(name): float(np.finfo(name).eps) for name in ("f4", "f8", "c8", "c16")}
+_MOST_NEW_TERMS = 2**17
 
 
 def numeric_array(value: Any, name: str) -> Array:
@@ -36,14 +37,16 @@ def floating_array(value: Any, name: str) -> Array:
         return value
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them first")
-    if isinstance(value, Mapping | set | frozenset):  # NumPy would take a mapping's keys
-        raise TypeError(f"{name} must be an array of numbers, not a {type(value).__name__}")
     if is_from(value, "pyttb", "tensor"):
         value = value.data
     elif hasattr(value, "toarray") or (is_from(value, "pyttb") and hasattr(value, "full")):
         needed = 8 * math.prod(map(int, value.shape))
         require_memory(needed, f"Expanding {name}", "Use a smaller one.", copies=2)
         value = value.toarray() if hasattr(value, "toarray") else value.full().data
+    elif isinstance(value, Mapping | set | frozenset):  # NumPy would take a mapping's keys
+        raise TypeError(f"{name} must be an array of numbers, not a {type(value).__name__}")
+    elif is_from(value, "tuckerlab") and hasattr(value, "to_dense"):
+        raise TypeError(f"{name} must be an array, not a compressed tensor; pass x.to_dense()")
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -99,6 +102,16 @@ def same_shapes(shapes: list[tuple[int, ...]]) -> None:
         f"term {index} has size {shape[mode]} in mode {mode}, but term 0 has {first[mode]}; "
         f"all terms need one shape, not {shape} and {first}"
     )
+
+
+def require_few_terms(added: int) -> None:
+    """Stop a loop that multiplies its terms in every step, long before memory runs out."""
+    if added > _MOST_NEW_TERMS:
+        raise TooLargeError(
+            f"This would add {added:,} terms to a sum at once, as when a loop doubles them in "
+            "every step. Round in each step, as in u = (u - dt * v).round(tol). To join sums "
+            "this long on purpose, write TuckerSum([a, b])."
+        )
 
 
 def whole_number(value: Any, name: str, least: int) -> int:
@@ -168,6 +181,8 @@ def weight_vector(weights: Sequence[complex] | Array | None, count: int) -> Arra
     if not is_array and np.iterable(weights):
         weights = in_order(weights, "weights")
     array = floating_array(weights, "weights")
+    if not array.ndim:
+        raise ValueError(f"weights needs a number per term; for a tolerance, write tol={weights}")
     if array.shape != (count,):
         raise ValueError(
             f"weights has shape {array.shape}, but there are {count} terms; "

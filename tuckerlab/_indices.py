@@ -54,6 +54,61 @@ def require_within(indices: Array, size: int, mode: int) -> None:
             raise IndexError(f"index {index} is out of bounds for mode {mode}, of size {size}")
 
 
+def per_mode(key: Any, shape: tuple[int, ...]) -> tuple[list[Any], list[int]]:
+    """Return what ``x[key]`` selects in each mode, as a slice or a vector, and the result's shape.
+
+    Flat lists select independently of each other. Arrays with more axes must do so in NumPy too,
+    as those of `numpy.ix_` do.
+    """
+    key = key if isinstance(key, tuple) else (key,)
+    dots = [at for at, index in enumerate(key) if index is Ellipsis]
+    missing = len(shape) - len(key) + len(dots)
+    if len(dots) > 1 or missing < 0 or any(index is None for index in key):
+        raise IndexError(f"give at most one index for each of the {len(shape)} modes")
+    at = dots[0] if dots else len(key)
+    given = [*key[:at], *[slice(None)] * missing, *key[at + 1 :]]
+    indices = [_index(index, size, mode) for mode, (index, size) in enumerate(zip(given, shape))]
+    shapes = [
+        (len(range(size)[index]),) if isinstance(index, slice) else index.shape
+        for index, size in zip(indices, shape)
+    ]
+    if max(map(len, shapes)) > 1:
+        modes = [mode for mode, index in enumerate(indices) if not isinstance(index, slice)]
+        shapes[modes[0] : modes[-1] + 1] = [_mesh_shape([shapes[k] for k in modes], modes)]
+    flat = [index if isinstance(index, slice) else index.ravel() for index in indices]
+    return flat, [size for own in shapes for size in own]
+
+
+def _index(index: Any, size: int, mode: int) -> Any:
+    """Return a slice as it is, and anything else as an array of integers."""
+    if isinstance(index, slice):
+        return index
+    array = np.asarray(index)
+    if array.dtype.kind == "b":
+        if array.shape != (size,):
+            raise IndexError(
+                f"mode {mode}: a mask needs shape ({size},), not {array.shape}; for one of the "
+                "whole tensor, use x.entries(np.argwhere(mask))"
+            )
+        return np.flatnonzero(array)
+    if array.size and array.dtype.kind not in "iu":
+        raise IndexError(f"mode {mode}: give an integer, a slice or a list of integers")
+    require_within(array, size, mode)
+    return array.astype(np.intp)
+
+
+def _mesh_shape(shapes: list[tuple[int, ...]], modes: list[int]) -> tuple[int, ...]:
+    """Return the shape of index arrays that each vary along axes of their own, in order."""
+    varying = [axis for own in shapes for axis in range(-len(own), 0) if own[axis] != 1]
+    are_neighbours = modes[-1] - modes[0] < len(modes)
+    if not are_neighbours or varying != sorted(set(varying)):
+        raise IndexError(
+            "NumPy would pair these index arrays up or reorder their axes. For entries at a list "
+            "of points use x.entries(points), and for a block a flat list per mode or np.ix_"
+        )
+    return np.broadcast_shapes(*shapes)
+
+
 def as_floats(value: Any, name: str) -> Array:
     """Return a finite array; integers get the least precision that NumPy would promote them to."""
     array = numeric_array(value, name)
@@ -76,6 +131,8 @@ def is_array(value: Any) -> bool:
     """Tell whether `value` is meant as an array of numbers. For np.matrix, ``*`` means ``@``."""
     if isinstance(value, (np.ndarray, np.generic)):
         return value.dtype.kind in "biufc" and not isinstance(value, np.matrix)
+    if hasattr(value, "__array__"):  # such as a pandas Series
+        return is_array(np.asarray(value))
     return isinstance(value, list | tuple | range)
 
 

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from ._indices import one_mode
-from .expressions.rearranging import concatenated
+from ._numpy import FUNCTIONS, is_tensor
+from .expressions.concatenating import concatenated
 from .tucker import TuckerSum, expression_of, listed_tensors, sum_of
 
 
 def concatenate(tensors: Any, axis: int = 0) -> TuckerSum:
-    """Join tensors along an existing mode, exactly, as `numpy.concatenate` would.
+    """Join tensors along an existing mode, as `numpy.concatenate` would.
 
     Parameters
     ----------
@@ -21,7 +24,14 @@ def concatenate(tensors: Any, axis: int = 0) -> TuckerSum:
     Returns
     -------
     TuckerSum
-        Of the tensors, each padded with zeros. Round it to find the ranks that they share.
+        Of the tensors, each padded with zeros. Round it to find the ranks that they share. Where
+        the padding would take over 4 MiB, and bases that all tensors share to roundoff take less,
+        the sum has a single term in those bases.
+
+    Raises
+    ------
+    TooLargeError
+        Before any work, if the result would not fit in memory.
 
     Examples
     --------
@@ -47,3 +57,12 @@ def concatenate(tensors: Any, axis: int = 0) -> TuckerSum:
 
 def _without(shape: tuple[int, ...], mode: int) -> tuple[int, ...]:
     return shape[:mode] + shape[mode + 1 :]
+
+
+def _for_numpy(arrays: Any, /, axis: int | None = 0) -> Any:
+    if axis is None or not all(map(is_tensor, arrays)):
+        return NotImplemented
+    return concatenate(arrays, axis)
+
+
+FUNCTIONS[np.concatenate] = _for_numpy

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
+import inspect
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ._array_methods import ArrayMethods
 from ._chain import Link, Run, unroll
 from ._foreign import foreign_terms, is_foreign
 from ._indices import is_array
+from ._numpy import UfuncHook, call_function
 from ._parts import checked_outer, checked_term
 from ._pickling import State, restore, state_of
 from ._resources import format_bytes
@@ -31,8 +33,10 @@ from .summation.roundoff import warn_of_roundoff
 from .summation.span import Functionals
 from .summation.terms import Result, Sum, Term, layout_of
 
+_OPTIONS = [*(field.name for field in dataclasses.fields(Options)), "weights"]
 
-@dataclass(frozen=True, slots=True)
+
+@dataclasses.dataclass(frozen=True, slots=True)
 class SumInfo:
     """How a rounded sum was computed.
 
@@ -59,7 +63,11 @@ class _Arithmetic(ArrayMethods):
     """The operators, and whatever else takes a second tensor."""
 
     __slots__ = ()
-    __array_ufunc__ = None  # an array or a NumPy scalar on the left defers to __rmul__
+    __array_ufunc__ = UfuncHook()
+    __pandas_priority__ = 5000  # a Series on the left defers to __rmul__
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        return call_function(function, args, kwargs)
 
     def _adopt(self, expression: Expression) -> Any:
         return tensor_of(expression.terms[0]) if expression.is_lone else sum_of(expression)
@@ -123,6 +131,8 @@ class _Arithmetic(ArrayMethods):
         `options` are those of `round_sum`. A single tensor is rounded deterministically
         (Algorithm 2) unless they name a method.
         """
+        if unknown := options.keys() - _OPTIONS:
+            raise TypeError(f"round has no option {min(unknown)}; it takes {', '.join(_OPTIONS)}")
         if isinstance(self, Tucker):
             options.setdefault("method", "direct")
         total = TuckerSum([self], options.pop("weights")) if "weights" in options else self
@@ -132,7 +142,8 @@ class _Arithmetic(ArrayMethods):
     def inner(self, other: Any) -> Any:
         """Return the sum of ``conj(self) * other`` over all entries, as `numpy.vdot` does.
 
-        It is good to the roundoff of the terms, about ``ε Σ|a_i|·‖X_i‖ Σ|b_j|·‖Y_j‖``.
+        It is good to the roundoff of the terms, also where one side is large only in the other's
+        tails. With products in either, it may give a `RoundoffWarning` instead.
         """
         if isinstance(self, Tucker) and isinstance(other, Tucker) and self._shape == other._shape:
             return inner_of_terms(self._term, other._term)
@@ -282,6 +293,20 @@ class Tucker(_Arithmetic):
         return f"<table><caption>Tucker tensor</caption>{cells}</table>"
 
 
+# Python's own errors name a method's class, which should be one that users know.
+for _name, _method in inspect.getmembers(Tucker, inspect.isfunction):
+    if not _name.startswith("_"):
+        _method.__module__, _method.__qualname__ = __name__, f"Tucker.{_name}"
+        setattr(Tucker, _name, _method)  # where pickle and doctest now look for it
+
+
+def _not_evaluated(x: Any) -> Any:
+    raise AttributeError(
+        f"a {type(x).__name__} is not evaluated, so it has no core and factors yet; "
+        "take them from x.round(tol)"
+    )
+
+
 class TuckerProduct(_Arithmetic):
     """An elementwise product, unevaluated: what ``x * y`` gives, and a term like any other.
 
@@ -299,6 +324,7 @@ class TuckerProduct(_Arithmetic):
 
     __slots__ = ("_term",)
     _term: Product | Pair
+    core = factors = property(_not_evaluated)
 
     def __init__(self, *_: Any, **__: Any) -> None:
         raise TypeError("write a product as x * y")
@@ -344,8 +370,11 @@ class TuckerSum(_Arithmetic):
     _chain: Link | None
     _terms: tuple[Any, ...]
     _weights: Array
+    core = factors = property(_not_evaluated)
 
     def __init__(self, terms: Any, weights: Sequence[complex] | Array | None = None) -> None:
+        if isinstance(weights, _Arithmetic):
+            raise TypeError("the second argument is weights; give the tensors as a list, [x, y]")
         if isinstance(terms, TuckerSum):
             terms, scales = terms.terms, terms.weights
             weights = scales * _checks.weight_vector(weights, len(terms))
@@ -412,10 +441,8 @@ class TuckerSum(_Arithmetic):
         return total
 
     def __repr__(self) -> str:
-        return (
-            f"TuckerSum({len(self.terms)} terms, shape={self.shape}, ranks={self.ranks}, "
-            f"dtype={self.dtype})"
-        )
+        count = "1 term" if len(self.terms) == 1 else f"{len(self.terms)} terms"
+        return f"TuckerSum({count}, shape={self.shape}, ranks={self.ranks}, dtype={self.dtype})"
 
 
 # The functions up to `rounded` are the package's own way between tensors and plain data.

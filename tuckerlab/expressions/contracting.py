@@ -3,42 +3,52 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._checks import numeric_array
+from .._checks import numeric_array, require_few_terms
 from .._matvec import applied
 from .._resources import require_memory
-from ..kernels.multilinear import CHUNK, Array, khatri_rao, ttm
-from ..summation.terms import Term, equilibrated, term_from_rows, tightened
-from .flat import Flat, as_pair, entries_to_form, partly_formed
-from .mapping import parts_of
+from ..kernels.multilinear import CHUNK, Array, khatri_rao, ttm, unfold
+from ..summation.terms import Term, equilibrated, term_from_rows
+from .flat import as_pair, entries_to_form, partly_formed
+from .mapping import parts_of, require_copies
 from .nodes import Expression, Leaf, Pair, in_double
 from .number_types import standing_for, stored
 from .pairs import ROUND_FIRST, PairBlock, require_work_space
-from .rounding import expand_for_good, expand_to_roundoff
+from .rearranging import scaled_along_each
+from .values import as_expression, flatten
 
 _FORMED = 2**15  # entries of a product that is formed, so that the compiled kernel can round it
 _LARGEST_CORE = 4 * CHUNK  # entries, of a contracted product that becomes one term
 _FACTOR_COPIES = 4  # of a product's factor, while a matrix is applied to it
+_DOUBLE = np.dtype(np.float64)
 
 Matrices = Mapping[int, Any]  # by mode: arrays, sparse matrices or operators
 
 
 def with_matrices_applied(expression: Expression, rows: Sequence[Matrices]) -> Expression:
     """Apply a sum of Kronecker products, each given by its matrices that are not the identity."""
+    if len(rows) > 1:
+        require_few_terms(len(expression.terms) * (len(rows) - 1))
     if expression.is_plain:
-        images: list[Leaf] = [_term_image(term, row) for term in expression.terms for row in rows]
-        weights = expression.weights
-    else:
-        flat = expand_for_good(expression)
-        flat = partly_formed(flat, lambda item: entries_to_form(item) <= _FORMED)
-        leaves = [x if isinstance(x, Term) else as_pair(x, flat.dtype) for x in flat.items]
-        images = [_image_in_double(leaf, row, flat.dtype) for leaf in leaves for row in rows]
-        weights = _weights(flat, list(flat.items.values()))
-    return Expression(images, weights if len(rows) == 1 else weights.repeat(len(rows)))
+        return _images(expression, rows, _term_image)
+    flat = flatten(expression, then=partial(_images, rows=rows, image=_image_in_double))
+    flat = partly_formed(flat, lambda item: entries_to_form(item) <= _FORMED)
+    return _images(as_expression(flat), rows, partial(_image_in_double, dtype=flat.dtype))
+
+
+def _images(
+    leaves: Expression, rows: Sequence[Matrices], image: Callable[[Any, Matrices], Leaf]
+) -> Expression:
+    if len(leaves.terms) > 1:
+        sizes = {mode: matrix.shape[0] for row in rows for mode, matrix in row.items()}
+        require_copies(leaves, sizes, count=len(rows))
+    images = [image(leaf, row) for leaf in leaves.terms for row in rows]
+    return Expression(images, leaves.weights.repeat(len(rows)) if len(rows) > 1 else leaves.weights)
 
 
 def _term_image(term: Term, matrices: Matrices) -> Term:
@@ -49,7 +59,7 @@ def _term_image(term: Term, matrices: Matrices) -> Term:
     return term_from_rows(term.core.astype(dtype), rows)
 
 
-def _image_in_double(leaf: Leaf, matrices: Matrices, dtype: np.dtype[Any]) -> Leaf:
+def _image_in_double(leaf: Leaf, matrices: Matrices, dtype: np.dtype[Any] = _DOUBLE) -> Leaf:
     """Return an image that stands for `dtype`, or for more if the matrices are wider."""
     dtype = np.result_type(dtype, *[getattr(m, "dtype", None) or float for m in matrices.values()])
     if isinstance(leaf, Term):
@@ -84,7 +94,8 @@ def contracted(expression: Expression, vectors: Mapping[int, Array]) -> Expressi
         nodes: list[Any] = [_contracted_term(term, vectors) for term in expression.terms]
         weights = expression.weights
     else:
-        flat, nodes, numbers = expand_to_roundoff(expression), [], []
+        flat = flatten(expression, then=partial(scaled_along_each, vectors=vectors))
+        nodes, numbers = [], []
         for item, weight in flat.items.items():
             if isinstance(item, Term):
                 own: Sequence[Leaf] = [_contracted_term(item, vectors)]
@@ -93,14 +104,9 @@ def contracted(expression: Expression, vectors: Mapping[int, Array]) -> Expressi
                 own, weight = _contracted_pair(block, vectors, dtype), block.weight
             nodes += own
             numbers += [weight] * len(own)
-        weights = _weights(flat, numbers)
+        weights = np.array(numbers, in_double(flat.dtype))  # complex terms may have cancelled
     adopt = stored if len(nodes) == 1 else standing_for
     return Expression([adopt(x, dtype) if isinstance(x, Term) else x for x in nodes], weights)
-
-
-def _weights(flat: Flat, numbers: list[complex]) -> Array:
-    """The weights are complex if the sum is, as its complex terms may have cancelled."""
-    return np.array(numbers, in_double(flat.dtype))
 
 
 def _contracted_term(term: Term, vectors: Mapping[int, Array]) -> Term:
@@ -145,4 +151,10 @@ def _without_idle_ranks(core: Array, rows: list[Array]) -> Term:
     for mode, matrix in enumerate(rows):
         if len(matrix) > matrix.shape[1]:
             core, rows[mode] = ttm(core, matrix.T, mode), np.eye(matrix.shape[1])
-    return tightened(term_from_rows(core, rows))
+    mode = int(np.argmax(core.shape))
+    if core.shape[mode] ** 2 > core.size:  # an SVD would do too, but lose the small entries
+        fibres = unfold(core, mode)
+        rows[mode] = fibres.T @ rows[mode]
+        others = np.delete(core.shape, mode)
+        core = np.moveaxis(np.eye(fibres.shape[1], dtype=core.dtype).reshape(-1, *others), 0, mode)
+    return term_from_rows(core, rows)

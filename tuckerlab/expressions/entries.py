@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from .._indices import per_mode
 from ..kernels.kronecker import add_kron_ttm, kron_dots
 from ..kernels.multilinear import CHUNK, Array, khatri_rao
 from ..summation.dense import expand, require_dense
-from ..summation.terms import Term, equilibrated, term_from_rows
-from .nodes import Expression, Pair, Product, in_double, weighted
+from ..summation.terms import Term, equilibrated
+from .mapping import leaf_of, parts_of
+from .nodes import Expression, Leaf, Pair, Product, in_double, weighted
 from .pairs import as_matrices, normalised, require_work_space
 
 _MOST_POINTS = 2**14  # at a time
@@ -20,9 +22,15 @@ _MOST_POINTS = 2**14  # at a time
 
 def block(expression: Expression, key: Any) -> Any:
     """Return ``dense[key]``, where lists of indices select independently in each mode."""
-    indices = _per_mode(key, len(expression.shape))
-    values = _evaluated(expression, indices, _term_block, _pair_block)
-    return values.astype(expression.dtype, copy=False)[()]
+    return evaluate_block(expression, key).astype(expression.dtype, copy=False)[()]
+
+
+def evaluate_block(expression: Expression, key: Any) -> Array:
+    """Do the same in double precision."""
+    indices, shape = per_mode(key, expression.shape)
+    if 0 in shape:
+        return np.zeros(shape, in_double(expression.dtype))
+    return _evaluated(expression, indices, expand, _pair_block).reshape(shape)
 
 
 def at_points(expression: Expression, points: Array) -> Array:
@@ -30,17 +38,20 @@ def at_points(expression: Expression, points: Array) -> Array:
     values = np.empty(len(points), expression.dtype)
     for at in range(0, len(points), _MOST_POINTS):
         some = slice(at, at + _MOST_POINTS)
-        values[some] = _evaluated(expression, points[some], _term_points, _pair_points)
+        values[some] = _evaluated(expression, points[some].T, _term_points, _pair_points)
     return values
 
 
 def _evaluated(
     expression: Expression,
-    where: Any,
-    of_term: Callable[[Term, Any], Array],
-    of_pair: Callable[[Pair, complex, Any], Array],
+    indices: Any,
+    of_term: Callable[[Term], Array],
+    of_pair: Callable[[Pair], Array],
 ) -> Array:
-    """Add and multiply the leaves' entries at `where`, as NumPy would, in double precision."""
+    """Add and multiply the leaves' entries, as NumPy would, in double precision.
+
+    Only the rows at each mode's `indices` are read of a factor.
+    """
     operands: dict[int, Array] = {}  # those with products of their own, which powers repeat
 
     def of_operand(operand: Expression) -> Array:
@@ -59,9 +70,11 @@ def _evaluated(
                 part = np.asarray(np.multiply(left, right, dtype=work))
                 part *= weight
             elif isinstance(node, Pair):
-                part = np.asarray(of_pair(node, weight, where), work)
+                unit, weight = normalised(_picked(node, indices), weight)
+                part = np.asarray(of_pair(unit), work)
+                part *= weight
             else:
-                part = np.asarray(of_term(weighted(node, weight), where), work)
+                part = np.asarray(of_term(weighted(_picked(node, indices), weight)), work)
             result = part if result is None else np.add(result, part, out=result)
         assert result is not None
         return result
@@ -69,67 +82,41 @@ def _evaluated(
     return of_sum(expression)
 
 
-def _per_mode(key: Any, order: int) -> tuple[Any, ...]:
-    key = key if isinstance(key, tuple) else (key,)
-    dots = [i for i, index in enumerate(key) if index is Ellipsis]
-    if len(dots) > 1 or len(key) - len(dots) > order or any(i is None for i in key):
-        raise IndexError(f"give at most one index for each of the {order} modes")
-    at = dots[0] if dots else len(key)
-    return (*key[:at], *[slice(None)] * (order - len(key) + len(dots)), *key[at + 1 :])
+def _picked(leaf: Leaf, indices: Any) -> Any:
+    parts = parts_of(leaf)
+    rows = [tuple(matrix[:, own] for matrix in both) for both, own in zip(parts.rows, indices)]
+    return leaf_of(parts._replace(rows=tuple(rows)))
 
 
-def _picked(matrices: Sequence[Array], indices: Sequence[Any]) -> tuple[list[Array], list[int]]:
-    """Return the columns that each index picks of its matrix, and the shape of the block."""
-    picked = []
-    for mode, (matrix, index) in enumerate(zip(matrices, indices, strict=True)):
-        try:
-            picked.append(matrix.T[index])
-        except IndexError as error:
-            raise IndexError(f"mode {mode}: {error}".replace("axis 0 with ", "")) from None
-    shape = [size for part in picked for size in part.shape[:-1]]
-    return [part.reshape(-1, part.shape[-1]).T for part in picked], shape
+def _pair_block(pair: Pair) -> Array:
+    require_dense(pair.shape, pair.dtype)
+    require_work_space(pair, max(pair.shape))
+    out = np.zeros(pair.shape, in_double(pair.dtype))
+    add_kron_ttm(out, *pair.cores, _matrices_at(pair, slice(None)))
+    return out
 
 
-def _term_block(term: Term, indices: Sequence[Any]) -> Array:
-    rows, shape = _picked(term.rows, indices)
-    if 0 in shape:
-        return np.zeros(shape, term.dtype)
-    return expand(term_from_rows(term.core, rows)).reshape(shape)
-
-
-def _pair_block(pair: Pair, weight: complex, indices: Sequence[Any]) -> Array:
-    unit, weight = normalised(pair, weight)
-    places, shape = _picked([np.arange(size)[None] for size in pair.shape], indices)
-    sizes, work = [own.size for own in places], np.result_type(in_double(pair.dtype), weight)
-    require_dense(sizes, work)
-    require_work_space(pair, max(sizes))
-    out = np.zeros(sizes, work)
-    if out.size:
-        left, right = unit.cores
-        add_kron_ttm(out, weight * left, right, _matrices_at(unit, [own[0] for own in places]))
-    return out.reshape(shape)
-
-
-def _matrices_at(pair: Pair, places: Sequence[Array] | Array) -> list[Array]:
+def _matrices_at(pair: Pair, places: slice) -> list[Array]:
     return [
-        as_matrices(pair, mode, khatri_rao([matrix[:, own] for matrix in matrices]).T)
-        for mode, (matrices, own) in enumerate(zip(pair.rows, places, strict=True))
+        as_matrices(pair, mode, khatri_rao([matrix[:, places] for matrix in matrices]).T)
+        for mode, matrices in enumerate(pair.rows)
     ]
 
 
-def _pair_points(pair: Pair, weight: complex, points: Array) -> Array:
-    unit, weight = normalised(pair, weight)
+def _pair_points(pair: Pair) -> Array:
+    """Return the entries at (i, i, ..., i) for every i, as `_term_points` does."""
     step = max(1, CHUNK // sum(pair.ranks))
     require_work_space(pair, step)
-    parts = [points[at : at + step].T for at in range(0, len(points), step)]
-    return weight * np.concatenate([kron_dots(*unit.cores, _matrices_at(unit, p)) for p in parts])
+    parts = [slice(at, at + step) for at in range(0, pair.shape[0], step)]
+    return np.concatenate([kron_dots(*pair.cores, _matrices_at(pair, part)) for part in parts])
 
 
-def _term_points(term: Term, points: Array) -> Array:
+def _term_points(term: Term) -> Array:
+    """Return the entries at (i, i, ..., i): the points, once each factor has a row per point."""
     (core,), stacks = equilibrated(term)
     step, values = max(1, CHUNK // math.prod(core.shape[1:])), []
-    for at in range(0, len(points), step):
-        first, *others = (stack[0].T[own] for stack, own in zip(stacks, points[at : at + step].T))
+    for at in range(0, term.shape[0], step):
+        first, *others = (stack[0].T[at : at + step] for stack in stacks)
         partial = first @ core.reshape(len(core), -1)
         for rows in others:
             partial = (rows[:, None] @ partial.reshape(*rows.shape, -1))[:, 0]

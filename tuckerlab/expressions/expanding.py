@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -43,6 +43,7 @@ class _Operand(NamedTuple):
 
     terms: dict[Term, complex]
     slack: float = 0.0
+    peak: float | None = None  # a bound on its entries, where that of its terms is far too high
 
 
 def expand(expression: Expression, policy: Policy | None = None) -> Flat:
@@ -55,6 +56,7 @@ class _Expansion:
 
     def __init__(self, policy: Policy | None) -> None:
         self._policy = policy
+        self._flats: dict[int, Flat] = {}
         self._operands: dict[int, _Operand] = {}
         self._terms: dict[Pair, Term] = {}
 
@@ -66,6 +68,11 @@ class _Expansion:
                 node = self._as_term(node)
             if type(node) is not Product:
                 items[node] = items.get(node, 0) + weight
+                continue
+            if node.depth > 1 and (scaled := self._scaled(node)):
+                for item, own in scaled.items.items():
+                    items[item] = items.get(item, 0) + weight * own
+                slack += abs(weight) * scaled.slack
                 continue
             left, right = self._operand(node.left), self._operand(node.right)
             if len(left.terms) > 1 and len(right.terms) > 1:
@@ -88,32 +95,67 @@ class _Expansion:
         if len(expression.terms) == 1 and type(term := expression.terms[0]) is Term:
             return _Operand({term: expression.weights.item()})
         if id(expression) not in self._operands:
-            flat = self.flat(expression, in_double(expression.dtype))
-            self._operands[id(expression)] = self._without_products(flat)
+            self._operands[id(expression)] = self._without_products(self._flat_once(expression))
         return self._operands[id(expression)]
 
-    def _without_products(self, flat: Flat) -> _Operand:
+    def _flat_once(self, expression: Expression) -> Flat:
+        if id(expression) not in self._flats:
+            self._flats[id(expression)] = self.flat(expression, in_double(expression.dtype))
+        return self._flats[id(expression)]
+
+    def _scaled(self, node: Product) -> Flat | None:
+        """Write (x·y)·w as (x·w)·y if w has rank 1, where x·y would otherwise have to be rounded.
+
+        This is exact, and such a weight may be huge where x·y is below its own roundoff.
+        """
+        weight, other = sorted([node.right, node.left], key=lambda side: max(side.ranks))
+        if self._policy is None or max(weight.ranks) > 1:
+            return None
+        flat = self._flat_once(other)
+        if not self._is_large(flat) or len(flat.items) > self._policy.most_pairs:
+            return None
+        if any(isinstance(item, Pair) for item in flat.items):
+            return None
+        factor = self._operand(weight)
+        items: Any = {}
+        for item, coefficient in flat.items.items():
+            first, *rest = cast(Any, item if isinstance(item, tuple) else [item])
+            scaled: Any = {}
+            _add_pairs(scaled, coefficient, {first: 1.0}, factor.terms)
+            ((term, coefficient),) = partly_formed(Flat(scaled, flat.dtype)).items.items()
+            items[(term, *rest) if rest else term] = coefficient
+        return Flat(items, flat.dtype, flat.slack * _peak_of_sum(factor))
+
+    def _is_large(self, flat: Flat) -> bool:
+        """Tell whether an operand's products are too many or too large to be formed."""
         products = [item for item in flat.items if type(item) is not Term]
         entries = sum(entries_to_form(item) for item in products if not only_scales(item))
         policy = self._policy
-        if policy and (entries > policy.most_entries or len(products) > policy.most_pairs):
-            return _rounded(flat, policy)
-        terms: Any = partly_formed(flat).items if products else flat.items
+        return bool(policy and (entries > policy.most_entries or len(products) > policy.most_pairs))
+
+    def _without_products(self, flat: Flat) -> _Operand:
+        if self._policy and self._is_large(flat):
+            return _rounded(flat, self._policy)
+        terms: Any = partly_formed(flat).items
         return _Operand(terms, flat.slack)
 
     def _shortened(
         self, left: _Operand, right: _Operand, dtype: np.dtype[Any]
     ) -> tuple[_Operand, _Operand]:
-        """Round two sums to a term each, if that is more accurate, or less work."""
+        """Round two sums to a term each if that is less work, or one of them if both cancel."""
         if (policy := self._policy) is None:
             return left, right
-        both_cancel = _cancels(left, dtype) and _cancels(right, dtype)
-        if both_cancel or len(left.terms) * len(right.terms) > policy.most_pairs:
-            with suppress(TooLargeError):
+        with suppress(TooLargeError):
+            if len(left.terms) * len(right.terms) > policy.most_pairs:
                 short = _rounded_operand(left, dtype, policy)
                 other = short if left is right else _rounded_operand(right, dtype, policy)
-                if both_cancel or _work(short, other) < _work(left, right):
+                if _work(short, other) < _work(left, right):
                     return short, other
+            if _cancels(left, dtype) and _cancels(right, dtype):
+                # The other keeps its terms, whose size shows how much roundoff is unavoidable.
+                short = _rounded_operand(left, dtype, policy)
+                other = short if left is right else _rounded_operand(right, dtype, policy)
+                return left._replace(peak=_peak_of_sum(short) + short.slack), other
         return left, right
 
 
@@ -179,8 +221,14 @@ def _slack_of_product(left: _Operand, right: _Operand) -> float:
     slack = left.slack * right.slack
     for rounded, other in (left, right), (right, left):
         if rounded.slack:
-            slack += rounded.slack * sum(abs(w) * _peak(t) for t, w in other.terms.items())
+            slack += rounded.slack * _peak_of_sum(other)
     return slack
+
+
+def _peak_of_sum(operand: _Operand) -> float:
+    if operand.peak is not None:
+        return operand.peak
+    return sum(abs(weight) * _peak(term) for term, weight in operand.terms.items())
 
 
 def _peak(term: Term) -> float:

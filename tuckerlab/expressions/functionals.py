@@ -10,38 +10,49 @@ import numpy as np
 
 from ..kernels.multilinear import EPS, frobenius
 from ..summation.small import SMALL_ENTRIES
-from ..summation.span import Functionals, span_of
+from ..summation.span import Functionals, Span, span_of
 from ..summation.terms import Term
 from .measures import to_roundoff
-from .nodes import Expression, Product
+from .nodes import Expression, Product, in_double
 from .number_types import real_and_imaginary
 
-_REAL, _COMPLEX = np.dtype(np.float64), np.dtype(np.complex128)
 _ROUNDOFF = 64 * EPS
+_MOST_REMEMBERED_BYTES = 2**22  # of one span; its tensors add at most 2 MiB
 # By content, so that it serves tensors that were built again, and none that were changed in place.
-_recent: deque[tuple[list[Any], Functionals]] = deque(maxlen=8)
+_recent: deque[tuple[list[Any], Span | None]] = deque(maxlen=8)
 
 
 def functionals_of(tensors: Sequence[Expression]) -> Functionals:
-    """Return the span of expressions, which need one shape; small ones are looked up."""
-    content = _content(tensors)
-    for known, functionals in tuple(_recent):  # a copy, as other threads may add to it
-        if known == content:
-            return functionals
+    """Check that expressions have one shape. Their span is found once the sum's type is known."""
     shape = tensors[0].shape
     for index, tensor in enumerate(tensors):
         if tensor.shape != shape:
             raise ValueError(
                 f"conserve[{index}] has shape {tensor.shape}, but the first has {shape}"
             )
+    spans: dict[str, Span | None] = {}
+
+    def span(dtype: np.dtype[Any]) -> Span | None:
+        if dtype.kind not in spans:
+            spans[dtype.kind] = _remembered_span(tensors, in_double(dtype))
+        return spans[dtype.kind]
+
+    return Functionals(shape, span)
+
+
+def _remembered_span(tensors: Sequence[Expression], work: np.dtype[Any]) -> Span | None:
+    content = _content(tensors, work)
+    for known, span in tuple(_recent):  # a copy, as other threads may add to it
+        if known == content:
+            return span
     terms = list(map(to_roundoff, tensors))
-    parts = terms
-    if any(term.dtype.kind == "c" for term in terms):
-        parts = [part for term in terms for part in _significant_parts(term)]
-    functionals = Functionals(shape, span_of(parts, _REAL), span_of(terms, _COMPLEX))
-    if content is not None:
-        _recent.appendleft((content, functionals))
-    return functionals
+    if work.kind != "c" and any(term.dtype.kind == "c" for term in terms):
+        # A real sum conserves the real and the imaginary parts, so that it stays real.
+        terms = [part for term in terms for part in _significant_parts(term)]
+    span = span_of(terms, work)
+    if content is not None and (span is None or span.nbytes <= _MOST_REMEMBERED_BYTES):
+        _recent.appendleft((content, span))
+    return span
 
 
 def _significant_parts(term: Term) -> list[Term]:
@@ -51,9 +62,9 @@ def _significant_parts(term: Term) -> list[Term]:
     return [part for part in parts if frobenius(part.core) > least]
 
 
-def _content(tensors: Sequence[Expression]) -> list[Any] | None:
-    """Return values that determine the tensors, or None if they would take too much room."""
-    content: list[Any] = [len(tensors)]
+def _content(tensors: Sequence[Expression], work: np.dtype[Any]) -> list[Any] | None:
+    """Return values that determine the span, or None if they would take too much room."""
+    content: list[Any] = [work, len(tensors)]
     pending, room = list(tensors), SMALL_ENTRIES
     for terms, weights in pending:  # which grows by the operands of products
         content += len(terms), weights.tobytes()

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._resources import require_memory
 from ..kernels.multilinear import Array
 from ..summation.terms import term_from_rows
-from .nodes import Expression, Leaf, Node, Pair, Product, Rows
+from .nodes import Expression, Leaf, Node, Pair, Product, Rows, formed_entries
+
+_ADVICE = "Round the sum first, as a loop should in every step; or ask for fewer slices."
 
 
 class Parts(NamedTuple):
@@ -37,6 +41,29 @@ def leaf_of(parts: Parts) -> Leaf:
         return Pair(*parts)
     core = parts.cores[0].astype(parts.dtype, copy=False)
     return term_from_rows(core, [matrix for (matrix,) in parts.rows])
+
+
+def require_copies(expression: Expression, sizes: Mapping[int, int], count: int = 1) -> None:
+    """Refuse unless `count` copies of all leaves fit, with these new `sizes` of some modes."""
+    require_memory(count * bytes_of_copy(expression, sizes), "The result", _ADVICE, copies=1.5)
+
+
+def bytes_of_copy(expression: Expression, sizes: Mapping[int, int]) -> int:
+    """Return the bytes of all distinct leaves, with these new `sizes` of some modes."""
+    shape = [sizes.get(mode, size) for mode, size in enumerate(expression.shape)]
+    seen, pending, entries = set(), list(expression.terms), 0
+    for node in pending:  # which grows by the operands of products
+        if node in seen:
+            continue
+        seen.add(node)
+        if isinstance(node, Product):
+            pending += [*node.left.terms, *node.right.terms]
+        elif isinstance(node, Pair):
+            heights = [sum(map(len, matrices)) for matrices in node.rows]
+            entries += sum(map(operator.mul, shape, heights))
+        else:
+            entries += formed_entries(shape, node.ranks)
+    return entries * expression.dtype.itemsize
 
 
 def mapped(

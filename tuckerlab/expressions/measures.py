@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._resources import on_one_blas_thread
 from ..kernels.bases import left_singular
 from ..kernels.multilinear import Array, frobenius, unfold
-from ..summation.inner import inner_of_sums, inner_of_terms, pieces
+from ..summation.inner import inner_of_sums, inner_of_terms, inner_with
 from ..summation.norm import norm_of_sum
 from ..summation.options import Options
 from ..summation.small import SMALL_ENTRIES
 from ..summation.terms import Sum, Term
 from .flat import Flat, FlatTerms, entries_to_form, formed_sum
-from .nodes import ONE, Expression, in_double
+from .nodes import Expression, Product, in_double
+from .number_types import conjugated
 from .pairs import OUT_OF_RANGE
-from .rounding import expand_to_roundoff, round_flat
+from .rank_one import ones, outer
+from .rearranging import scaled_along_each
+from .rounding import expansions_to_roundoff, round_flat
+from .values import flatten
 
 # What rounding leaves out is orthogonal to the rest, so this changes a norm by its square.
 _NORM_TOL = 1e-8
@@ -28,7 +33,7 @@ def norm(expression: Expression) -> float:
     """Return the Frobenius norm."""
     if expression.is_plain:
         return norm_of_sum(Sum(*expression))
-    flat = expand_to_roundoff(expression)
+    flat = flatten(expression)
     if _entries(flat) <= SMALL_ENTRIES:
         return norm_of_sum(formed_sum(flat))
     return frobenius(_as_term(flat, _NORM_TOL).core)
@@ -38,19 +43,27 @@ def inner(left: Expression, right: Expression) -> Any:
     """Return the sum of ``conj(left) * right`` over all entries.
 
     The side with less in products is written as Tucker terms, and the other is projected on them.
+    If either has to be rounded for that, their product is checked as any other would be.
     """
     if left.is_plain and right.is_plain:
         if left.is_lone and right.is_lone:
             return inner_of_terms(left.terms[0], right.terms[0])
         return inner_of_sums(Sum(*left), Sum(*right))
-    work = in_double(np.promote_types(left.dtype, right.dtype))
-    ours, theirs = (expand_to_roundoff(side)._replace(dtype=work) for side in (left, right))
-    is_swapped = _entries(ours) > _entries(theirs)
-    with np.errstate(over="ignore", invalid="ignore"):
-        product = _inner(theirs, ours).conjugate() if is_swapped else _inner(ours, theirs)
-    if not np.isfinite(product):
-        raise ValueError(OUT_OF_RANGE)
-    return product
+    ours, theirs = (next(expansions_to_roundoff(side)) for side in (left, right))
+    if ours.slack or theirs.slack or min(_entries(ours), _entries(theirs)) > SMALL_ENTRIES:
+        ours = Flat({ones(left.shape, ours.dtype): 1.0}, ours.dtype)
+        theirs = flatten(Expression([Product(conjugated(left), right)]))
+    return _inner_of_flats(ours, theirs)
+
+
+def contracted_fully(expression: Expression, vectors: Mapping[int, Array]) -> Any:
+    """Contract every mode with its vector."""
+    dtype = np.result_type(expression.dtype, *vectors.values())
+    term = outer([vectors[mode].conj() for mode in sorted(vectors)], dtype)
+    if expression.is_plain:
+        return dtype.type(inner(Expression([term]), expression))
+    flat = flatten(expression, then=partial(scaled_along_each, vectors=vectors))
+    return dtype.type(_inner_of_flats(Flat({term: 1.0}, dtype), flat))
 
 
 def singular_values(expression: Expression) -> list[Array]:
@@ -68,7 +81,7 @@ def singular_values(expression: Expression) -> list[Array]:
 
 def to_roundoff(expression: Expression) -> Term:
     """Return one term with orthonormal factors, in double precision, that has lost only noise."""
-    return _as_term(expand_to_roundoff(expression), 0.0)
+    return _as_term(flatten(expression), 0.0)
 
 
 def _as_term(flat: Flat, tol: float) -> Term:
@@ -79,16 +92,16 @@ def _entries(flat: Flat) -> int:
     return sum(map(entries_to_form, flat.items))
 
 
-def _inner(smaller: Flat, larger: Flat) -> Any:
-    if _entries(smaller) <= SMALL_ENTRIES:
-        plain = formed_sum(smaller)
-    else:
-        plain = Sum([_as_term(smaller, 0.0)], ONE.astype(smaller.dtype))
-    if _entries(larger) <= SMALL_ENTRIES:
-        return inner_of_sums(plain, formed_sum(larger))
-    terms = FlatTerms(larger)
-
-    def add_up() -> Any:
-        return sum(np.vdot(core, terms.project(rows)) for core, rows in pieces(plain))
-
-    return on_one_blas_thread(add_up, max(term.layout.widest for term in plain.terms) == 1)
+def _inner_of_flats(left: Flat, right: Flat) -> Any:
+    if _entries(left) > _entries(right):
+        return _inner_of_flats(right, left).conjugate()
+    work = in_double(np.promote_types(left.dtype, right.dtype))
+    plain, right = formed_sum(left._replace(dtype=work)), right._replace(dtype=work)
+    with np.errstate(over="ignore", invalid="ignore"):
+        if _entries(right) <= SMALL_ENTRIES:
+            product = inner_of_sums(plain, formed_sum(right))
+        else:
+            product = inner_with(plain, FlatTerms(right))
+    if not np.isfinite(product):
+        raise ValueError(OUT_OF_RANGE)
+    return product

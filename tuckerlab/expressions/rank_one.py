@@ -13,7 +13,7 @@ from ..summation.terms import Term, layout_of, tightened
 from .entries import block
 from .nodes import Expression, in_double
 from .number_types import stored
-from .rounding import without_products
+from .values import without_products
 
 
 def outer(vectors: Sequence[Array], dtype: np.dtype[Any]) -> Term:
@@ -38,7 +38,8 @@ def reciprocal(expression: Expression) -> Term:
     else:
         raise ValueError(
             f"the divisor must have rank 1, but has ranks {ranks}; if it is an outer product, "
-            "round it or build it with Tucker.outer"
+            "build it from its vectors with Tucker.outer. Rounding it would turn its small "
+            "entries into noise, which the division blows up"
         )
     if weight == 0 or not term.core.any():
         raise ZeroDivisionError("the divisor is zero")

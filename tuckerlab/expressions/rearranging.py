@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._resources import require_memory
 from ..kernels.multilinear import Array, divided
 from ..summation.terms import Term
-from .mapping import Parts, leaf_of, mapped, parts_of
-from .nodes import Expression, Leaf, in_double, joined
+from .mapping import Parts, leaf_of, mapped, parts_of, require_copies
+from .nodes import Expression, Leaf, in_double
 from .number_types import standing_for, stored, with_unit_columns
 
 
@@ -28,45 +27,20 @@ def transposed(expression: Expression, axes: Sequence[int]) -> Expression:
 
 def taken(expression: Expression, indices: Array, mode: int) -> Expression:
     """Return the slices at `indices` along `mode`."""
+    require_copies(expression, {mode: len(indices)})
 
     def change(leaf: Leaf) -> Leaf:
         parts = parts_of(leaf)
-        _require_room(parts.rows[mode], len(indices))
         return leaf_of(parts.with_rows(mode, [m.take(indices, axis=1) for m in parts.rows[mode]]))
 
     return mapped(expression, change)
-
-
-def concatenated(expressions: Sequence[Expression], mode: int) -> Expression:
-    """Return the sum of the expressions, each padded with zeros to its place along `mode`."""
-    ends = np.cumsum([own.shape[mode] for own in expressions]).tolist()
-    padded = [_padded(own, mode, end, ends[-1]) for own, end in zip(expressions, ends)]
-    return joined(padded, np.ones(len(padded)))
-
-
-def _padded(expression: Expression, mode: int, end: int, size: int) -> Expression:
-    def pad(matrix: Array) -> Array:
-        wide = np.zeros((len(matrix), size), matrix.dtype)
-        wide[:, end - matrix.shape[1] : end] = matrix
-        return wide
-
-    def change(leaf: Leaf) -> Leaf:
-        parts = parts_of(leaf)
-        _require_room(parts.rows[mode], size)
-        return leaf_of(parts.with_rows(mode, list(map(pad, parts.rows[mode]))))
-
-    return mapped(expression, change)
-
-
-def _require_room(matrices: Sequence[Array], size: int) -> None:
-    needed = sum(len(matrix) * size * matrix.itemsize for matrix in matrices)
-    require_memory(needed, "A factor of the result", "Use fewer slices.", copies=2)
 
 
 def scaled_along(expression: Expression, vector: Array, mode: int) -> Expression:
     """Multiply slice i along `mode` by ``vector[i]``."""
     if len(expression.terms) == 1 and type(term := expression.terms[0]) is Term:  # a solver's case
         return Expression([_scaled_term(term, vector, mode)], expression.weights)
+    require_copies(expression, {})
 
     def change(leaf: Leaf) -> Leaf:
         if isinstance(leaf, Term):
@@ -78,6 +52,13 @@ def scaled_along(expression: Expression, vector: Array, mode: int) -> Expression
         return leaf_of(parts.with_rows(mode, [first * divided(vector, peak), *others]))
 
     return mapped(expression, change, both_operands=False)
+
+
+def scaled_along_each(expression: Expression, vectors: Mapping[int, Array]) -> Expression:
+    """Do that for several modes, each with its vector."""
+    for mode, vector in vectors.items():
+        expression = scaled_along(expression, vector, mode)
+    return expression
 
 
 def _scaled_term(term: Term, vector: Array, mode: int) -> Term:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -40,9 +39,8 @@ _OPERAND_NOISE = 4 * NOISE  # of its terms: their roundoff, and the most that is
 # An operand's products are formed up to so many entries; and sums are multiplied out up to so many
 # pairs. The last try goes further, because exact operands need no bound.
 _FORMED, _PAIRS = 2**11, 2**8
-_FORMED_AT_LAST, _PAIRS_AT_LAST = 2**20, 2**12
-_FORMED_FOR_MEASURES = 2**15
-_HARMLESS_SLACK = 100 * NOISE  # of the products' sizes; slack is a worst case, and far too high
+_FORMED_AT_LAST, _PAIRS_AT_LAST = 2**20, 2**14
+_FORMED_FOR_VALUES = 2**15
 
 
 def round_expression(expression: Expression, options: Options) -> Result:
@@ -70,26 +68,14 @@ def round_expressions(expressions: Sequence[Expression], options: Options) -> li
     return [results[index] for index in range(len(expressions))]
 
 
-def expand_to_roundoff(expression: Expression) -> Flat:
-    """Return a flat sum in which operands have lost at most their roundoff; always the same."""
-    return expand(expression, _Operands(Options(rng=0)).policy(0.0, _FORMED_FOR_MEASURES, _PAIRS))
+def expansions_to_roundoff(expression: Expression) -> Iterator[Flat]:
+    """Yield flat sums whose operands have lost at most their roundoff: a quick one, then the best.
 
-
-def expand_for_good(expression: Expression) -> Flat:
-    """Return a flat sum that will stand for the expression, with no record of its slack.
-
-    So an operand is rounded only where that is lost in the roundoff of the products themselves, or
-    is more accurate than multiplying it out.
+    They are the same in every call.
     """
-    flat = expand_to_roundoff(expression)
-    if not flat.slack or flat.slack <= _HARMLESS_SLACK * FlatTerms(flat).term_norms.total[0]:
-        return flat
-    return expand(expression, _Operands(Options(rng=0)).policy(0.0, sys.maxsize, sys.maxsize))
-
-
-def without_products(expression: Expression) -> Sum:
-    """Return the same sum in Tucker terms, with products formed in double precision."""
-    return Sum(*expression) if expression.is_plain else formed_sum(expand_for_good(expression))
+    operands = _Operands(Options(rng=0))
+    yield expand(expression, operands.policy(0.0, _FORMED_FOR_VALUES, _PAIRS))
+    yield expand(expression, operands.policy(0.0, _FORMED_AT_LAST, _PAIRS_AT_LAST))
 
 
 def round_flat(flat: Flat, options: Options) -> Result:

@@ -6,6 +6,7 @@ kernels on its own, with test matrices rebuilt from a seed, and the results are 
 
 from __future__ import annotations
 
+import itertools
 import operator
 import os
 import sys
@@ -20,7 +21,7 @@ import numpy as np
 
 from .._checks import in_order, weight_vector
 from ..expressions.nodes import formed_entries
-from ..expressions.rounding import without_products
+from ..expressions.values import without_products
 from ..kernels.multilinear import Array, frobenius
 from ..summation.adaptive import adaptive_sum
 from ..summation.finish import unstack
@@ -112,8 +113,12 @@ def _client_holding(source: Any) -> Any:
     """Return the client of a bag whose data lie on a cluster, else None."""
     if not hasattr(source, "to_delayed") or "distributed" not in sys.modules:
         return None
-    futures = sys.modules["distributed"].futures_of(source)
-    return futures[0].client if futures else None
+    distributed, graph = sys.modules["distributed"], source.__dask_graph__()
+    if futures := distributed.futures_of(source):
+        return futures[0].client
+    # A bag that was made from futures keeps only their keys, which lead out of its graph.
+    needed = {key for task in graph.values() for key in getattr(task, "dependencies", ())}
+    return distributed.get_client() if needed - set(graph) else None
 
 
 def _parts(source: Any, client: Any, is_weighted: bool) -> list[Any]:
@@ -298,24 +303,30 @@ class _SplitTerms:
         return list(share.arrays)
 
     def _reduce(self, name: str, function: Callable[..., Any], calls: list[Any]) -> Any:
+        """Call `function` for each part, and add the results up."""
         self._progress(name, 0, len(calls))
         if self._client is not None:
-            return self._reduce_on_cluster(name, function, calls)
-        total = None
-        for done, (part, *arguments) in enumerate(calls, 1):
-            items = part if isinstance(part, list) else part.compute(scheduler="synchronous")
-            result = function(items, *arguments)
-            total = result if total is None else total + result
-            self._progress(name, done, len(calls))
-        return total
+            total = self._client.compute(_sum_as_graph(function, calls)).result()
+            self._progress(name, len(calls), len(calls))
+            return total
+        counter = itertools.count(1)
 
-    def _reduce_on_cluster(self, name: str, function: Callable[..., Any], calls: list[Any]) -> Any:
-        import dask
+        def counted(*arguments: Any) -> Any:
+            result = function(*arguments)
+            self._progress(name, next(counter), len(calls))
+            return result
 
-        level = [dask.delayed(function)(*call) for call in calls]
-        while len(level) > 1:
-            groups = (level[at : at + _FAN_IN] for at in range(0, len(level), _FAN_IN))
-            level = [dask.delayed(_add)(*group) for group in groups]
-        result = self._client.compute(level[0]).result()
-        self._progress(name, len(calls), len(calls))
-        return result
+        if isinstance(calls[0][0], list):  # files, which need no Dask
+            return reduce(operator.add, itertools.starmap(counted, calls))
+        # All partitions in one graph, or the work that they share would be done for each.
+        return _sum_as_graph(counted, calls).compute(scheduler="synchronous")
+
+
+def _sum_as_graph(function: Callable[..., Any], calls: list[Any]) -> Any:
+    import dask
+
+    level = [dask.delayed(function)(*call) for call in calls]
+    while len(level) > 1:
+        groups = (level[at : at + _FAN_IN] for at in range(0, len(level), _FAN_IN))
+        level = [dask.delayed(_add)(*group) for group in groups]
+    return level[0]

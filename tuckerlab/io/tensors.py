@@ -19,7 +19,7 @@ from .._console import printable
 from .._files import atomic_write
 from .._resources import TooLargeError
 from ..expressions.nodes import Expression
-from ..expressions.rounding import without_products
+from ..expressions.values import without_products
 from ..kernels.multilinear import EPS
 from ..tucker import Tucker, TuckerSum, expression_of, sum_of
 from .choice import chosen_tensor

@@ -101,9 +101,21 @@ def _spectrum(value: Any, name: str) -> Spectrum:
 
 def _require_hermitian(matrix: Array, precision: float, name: str) -> None:
     asymmetry, largest = abs(matrix - matrix.conj().T).max(), abs(matrix).max()
-    if asymmetry > max(_ASSEMBLY_ERROR, _ROUNDINGS * precision) * largest:
-        raise ValueError(
-            f"{name} is not Hermitian: A − Aᴴ reaches {asymmetry / largest:.1e} of its largest "
-            "entry. Pass its Hermitian part, (A + A.conj().T) / 2, or a symmetric discretisation "
-            f"of its diffusion alone, {_FOR_GMRES}"
+    if asymmetry <= max(_ASSEMBLY_ERROR, _ROUNDINGS * precision) * largest:
+        return
+    advice = (
+        "Pass its Hermitian part, (A + A.conj().T) / 2, or a symmetric discretisation of its "
+        f"diffusion alone, {_FOR_GMRES}"
+    )
+    # A row with no neighbour sets a boundary value, and makes the Hermitian part indefinite.
+    start = "1" if not matrix[0, 1:].any() and np.triu(matrix, 1).any() else ""
+    end = "-1" if not matrix[-1, :-1].any() and np.tril(matrix, -1).any() else ""
+    if start or end:
+        advice = (
+            "Drop the rows that set boundary values, and their columns: pass "
+            f"A[{start}:{end}, {start}:{end}], and solve for the other points"
         )
+    raise ValueError(
+        f"{name} is not Hermitian: A − Aᴴ reaches {asymmetry / largest:.1e} of its largest entry. "
+        f"{advice}"
+    )

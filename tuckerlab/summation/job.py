@@ -20,7 +20,7 @@ WORK_COPIES = 3  # a core or a sketch, and the work space of a factorisation of 
 
 
 class RoundoffWarning(RuntimeWarning):
-    """The terms cancel so far that their roundoff may exceed the tolerance of their sum."""
+    """Roundoff may exceed the promised accuracy, as when terms cancel or a weight magnifies it."""
 
 
 class TermNorms(NamedTuple):

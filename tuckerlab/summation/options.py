@@ -39,5 +39,8 @@ class Options:
 def check_method(method: Any) -> str:
     """Return `method` if it names a summation method."""
     if not isinstance(method, str) or method not in METHODS:
-        raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
+        raise ValueError(
+            f"unknown method {method!r}; choose from {', '.join(METHODS)}. The paper's baseline is "
+            "'lazy', and only the notebooks time its 'literal' version"
+        )
     return method

@@ -28,19 +28,23 @@ def collected_roundoff() -> Iterator[list[str]]:
 
 
 def warn_of_roundoff(results: Sequence[Result]) -> None:
-    """If a result is unreliable, warn at the first caller outside the package."""
+    """Warn if a result is unreliable."""
     doubtful = [index for index, result in enumerate(results) if result.unreliable]
     if not doubtful:
         return
     which = "the sum"
     if len(results) > 1:
         which = f"sum {doubtful[0]} ({len(doubtful)} of {len(results)} sums are affected)"
-    message = (
+    warn(
         f"The tolerance cannot be assured for {which}: the roundoff of its terms, about "
         "eps * sum(|w_i| * norm(X_i)), is too large for it, as happens under cancellation. "
-        "The result stops at that roundoff; info.error estimates its accuracy. "
-        "Raise tol, or set atol, to accept this."
+        "The result stops at that roundoff; info.error estimates its accuracy, or with products "
+        "of products gives a worst case. Raise tol, or set atol, to accept this."
     )
+
+
+def warn(message: str) -> None:
+    """Give a `RoundoffWarning` at the first caller outside the package, unless it is collected."""
     if (notes := _notes.get()) is not None:
         notes.append(message)
     else:

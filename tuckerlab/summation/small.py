@@ -129,7 +129,7 @@ def _small_entries(total: Sum) -> int:
     return entries if is_narrow and fits else 0
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=32)  # each has at most 512 kB, since the sum is small
 def _one_sum(count: int) -> tuple[Array, Array]:
     """Return the picks and the ends that stand for one sum of all `count` terms."""
     return np.arange(count, dtype=np.int64), np.array([count], np.int64)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from .terms import Term
 # Of tensors of norm 1, a direction this faint is their roundoff. Leaving it out costs an inner
 # product this share of the rounding error, which is itself far below the sum.
 _FAINT = 1e-13
+_COPIES = 8  # of the tensors' cores, with the work space of their SVD
 _ADVICE = "Conserve fewer tensors, or ones of lower rank."
 
 
@@ -32,17 +33,17 @@ class Span(NamedTuple):
         """The sizes of the bases."""
         return self.cores.shape[1:]
 
+    @property
+    def nbytes(self) -> int:
+        """The bytes that it holds: the cores once, and the bases in both forms."""
+        return self.cores.nbytes + 2 * self.flat.vectors.nbytes
+
 
 class Functionals(NamedTuple):
-    """What `conserve` stands for. A span is None if all of its tensors are zero."""
+    """What `conserve` stands for."""
 
     shape: tuple[int, ...]
-    for_real: Span | None  # of the real and the imaginary parts, so that a real sum stays real
-    for_complex: Span | None
-
-    def span(self, dtype: np.dtype[Any]) -> Span | None:
-        """Return the span for a sum of this type."""
-        return self.for_complex if dtype.kind == "c" else self.for_real
+    span: Callable[[np.dtype[Any]], Span | None]  # for a sum of this type; None if all are zero
 
 
 def span_of(tensors: Sequence[Term], dtype: np.dtype[Any]) -> Span | None:
@@ -60,7 +61,7 @@ def span_of(tensors: Sequence[Term], dtype: np.dtype[Any]) -> Span | None:
         bases.append(_row_space(np.concatenate(fibres, dtype=dtype))[None])
     ranks = [basis.shape[1] for basis in bases]
     needed = len(tensors) * math.prod(ranks) * dtype.itemsize
-    require_memory(needed, "The span of the tensors to conserve", _ADVICE, copies=3)
+    require_memory(needed, "The span of the tensors to conserve", _ADVICE, copies=_COPIES)
     cores = [
         multi_ttm(core[None], [rows @ basis.conj().mT for rows, basis in zip(term.rows, bases)])
         for term, core in zip(tensors, units, strict=True)

@@ -51,8 +51,9 @@ class Term:
     __slots__ = ("_rows", "columns", "core", "flat", "layout")
 
     def __init__(self, core: Array, columns: Array, layout: Layout) -> None:
-        self.core = core
-        self.flat = core.ravel()  # a view, which stays writable for Numba if a user locks `core`
+        # Numba needs writable arrays, and a user may have locked a core that this term shares.
+        self.core = core if core.flags.writeable else core.copy()
+        self.flat = self.core.ravel()  # a view, which stays writable if `core` is locked later
         self.columns = columns
         self.layout = layout
         self._rows: tuple[Array, ...] | None = None
