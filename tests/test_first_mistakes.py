@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from tuckerlab import Tucker, TuckerSum, kronecker_sum_inverse, round_sum
+from tuckerlab import Tucker, TuckerSum, kronecker_sum_inverse, relative_error, round_sum, save
 
 X = Tucker.outer([[1.0, 2], [1.0, 2, 3]])
 
@@ -17,6 +17,9 @@ X = Tucker.outer([[1.0, 2], [1.0, 2, 3]])
         (lambda: round_sum(X + X, 1e-6), "tol=1e-06"),
         (lambda: round_sum(X, X), r"\[x, y\]"),
         (lambda: round_sum([X], method="literal"), "baseline is 'lazy'"),
+        (lambda: Tucker(np.eye(2)), "from_dense"),
+        (lambda: relative_error(np.ones((2, 3)), X), "from_dense"),
+        (lambda: save(X, "x.npz"), r"save\(path, x\)"),
         (lambda: X.round(rank=2), "no option rank.*max_rank"),
         (lambda: (X * X).round(1e-3, 5), r"Tucker\.round\(\)"),
         (lambda: X.ttm(np.eye(2)), r"Tucker\.ttm\(\).*mode"),

@@ -16,25 +16,25 @@ from tuckerlab.expressions import concatenating, functionals
 
 
 def slabs(rng, count, dtype=float):
-    """Return tensors whose last two factors mix the same four vectors."""
+    """Return tensors whose last two factors hold two each of the same four vectors."""
     shared = draw(rng, (2, 30, 4), dtype)
     return [
         Tucker(
             draw(rng, (3, 2, 2), dtype),
-            [draw(rng, (10, 3), dtype), *shared @ draw(rng, (2, 4, 2), dtype)],
+            [draw(rng, (10, 3), dtype), *shared[..., rng.integers(4, size=2)]],
         )
         for _ in range(count)
     ]
 
 
-def test_pieces_that_share_bases_are_joined_in_linear_memory(rng):
+def test_pieces_that_share_columns_are_joined_in_linear_memory(rng):
     few, many = (peak_bytes(concatenate, slabs(rng, count)) for count in (200, 2000))
     assert many < 12 * few and many < 20e6  # padded, they would take 1 GB
 
 
 @pytest.mark.parametrize("axis", [0, 1, 2])
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
-def test_one_term_in_shared_bases_is_the_same_tensor(rng, axis, dtype):
+def test_one_term_for_all_pieces_is_the_same_tensor(rng, axis, dtype):
     pieces = [x.transpose(np.roll([0, 1, 2], axis)) for x in slabs(rng, 40, dtype)]
     pieces[:3] = 1e-100 * pieces[0], 0 * pieces[1], pieces[2] - 2j * pieces[3]
     with mock.patch.object(concatenating, "_ALWAYS_PADDED", 0):
@@ -43,6 +43,16 @@ def test_one_term_in_shared_bases_is_the_same_tensor(rng, axis, dtype):
     for found, piece in zip(np.split(joined.to_dense(), 40, axis), pieces, strict=True):
         expected = piece.to_dense()
         np.testing.assert_allclose(found, expected, rtol=0, atol=1e-13 * abs(expected).max())
+
+
+def test_unrelated_pieces_are_joined_in_linear_memory_and_keep_their_tails(rng):
+    grid = np.linspace(-10, 10, 12)
+    bumps = np.exp(-((grid - rng.uniform(-1, 1, (3000, 2, 1))) ** 2) / 2)
+    pieces = [Tucker.outer([np.ones(8), *own]) for own in bumps]
+    few, many = (peak_bytes(concatenate, pieces[:count]) for count in (300, 3000))
+    assert many < 12 * few
+    expected = np.concatenate([dense(x) for x in pieces[:300]])
+    np.testing.assert_allclose(concatenate(pieces[:300]).to_dense(), expected, rtol=1e-14)
 
 
 @pytest.mark.parametrize(

@@ -27,6 +27,7 @@ CALLS = [
     np.negative,
     np.conj,
     np.square,
+    lambda x: np.power(x, 2),
     lambda x: np.sum(x, axis=-1),
     lambda x: np.mean(a=x, axis=(0,)),
     lambda x: np.moveaxis(x, 0, -1),
@@ -92,6 +93,9 @@ def test_every_other_ufunc_does_so_too():
         lambda: np.fft.fftn(X, s=(8, 8, 8)),
         lambda: np.vdot(A, X),
         lambda: np.where(A > 0, X, 0),
+        lambda: np.where(A[:, :1, :1] > 0, X, X),
+        lambda: np.where(A[0, 0] > 0, X, 0),
+        lambda: np.equal(A, X),
         lambda: np.add.reduce(X),
         lambda: np.add(A, X, out=A),
         lambda: np.eye(3) @ X,
@@ -112,7 +116,7 @@ def test_a_tensor_is_still_one_element_of_a_grid():
         list(np.full(2, z)) == list(np.full(2, z, object)) == list(np.full_like(grid, z)) == [z, z]
     )
     assert list(grid == y) == [False, True] and list(np.roll(grid, 1)) == [y, X]
-    assert {X: 1, y: 2, z: 3}[y] == 2
+    assert {X: 1, y: 2, z: 3}[y] == 2 and X in [np.float64(1), X]
     assert_agrees(np.sum([X, y]), 3 * A)
     assert_agrees(np.dot([2, 3], grid), 8 * A)
 

@@ -11,7 +11,7 @@ from expressions import as_if_large
 from graded import FAMILIES, bumps, gaussian, near_gaussian, over_maxwellian
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reference import unfolding
+from reference import dense, random_tucker, unfolding
 from scipy.sparse.linalg import aslinearoperator
 
 from tuckerlab import (
@@ -19,12 +19,14 @@ from tuckerlab import (
     RoundoffWarning,
     TooLargeError,
     Tucker,
+    TuckerSum,
     load,
     relative_error,
     save,
 )
 from tuckerlab.expressions import rounding, values
 from tuckerlab.problems.products import smooth
+from tuckerlab.summation import inner
 
 N = 14
 
@@ -140,7 +142,7 @@ def test_the_warning_comes_where_nothing_else_helps_and_its_advice_works(rng):
     f, w = near_gaussian(rng, N, 6), over_maxwellian(N)
     expected = (f.to_dense() ** 3 * w.to_dense() ** 2).sum()
     with large_ranks():
-        with pytest.warns(RoundoffWarning, match=r"\(f / M\) \* f") as caught:
+        with pytest.warns(RoundoffWarning, match="cube root") as caught:
             wrong = (f**3 * w**2).sum()
         assert caught[0].filename == __file__ and abs(wrong / expected - 1) > 1e-11
         root = Tucker.outer([vector[:, 0] ** (2 / 3) for vector in w.factors])
@@ -155,3 +157,31 @@ def test_ordinary_expressions_on_a_large_grid_do_not_warn(rng):
     assert ((near - x) ** 2).sum() == pytest.approx((1e-8 * y.norm()) ** 2, rel=1e-6, abs=0)
     laplacian = np.diff(np.eye(300), 2, axis=0) * 300**2
     assert (x**3).ttm(laplacian, 0).shape == (298, 300, 300)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_matrix_that_picks_the_two_tails(rng, sign):
+    f = Tucker(rng.random((7,) * 3), [gaussian(24, 0.4 * rng.standard_normal(7), 14)] * 3)
+    ends = np.eye(24)[:1] + sign * np.eye(24)[-1:]
+    expected = np.tensordot(ends, dense(f) ** 3, 1)
+    assert np.linalg.norm((f**3).ttm(ends, 0)[...] - expected) < 1e-13 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("shape", [(5000,), (900, 20), (20, 900, 6)])
+def test_the_full_array_serves_on_grids_of_any_proportions(rng, shape):
+    rank = {1: 40, 2: 15, 3: 6}[len(shape)]
+    centres = 0.4 * rng.standard_normal(rank)
+    f = Tucker(rng.random((rank,) * len(shape)), [gaussian(n, centres) for n in shape])
+    w = Tucker.outer([gaussian(n, 0)[:, 0] ** -2 for n in shape])
+    assert (f**3 * w).sum() == pytest.approx((dense(f) ** 3 * dense(w)).sum(), rel=1e-13)
+
+
+def test_unrelated_or_orthogonal_sides_keep_the_quick_way(rng):
+    a, b, c, d = (random_tucker(rng, (60,) * 3, (8,) * 3) for _ in "abcd")
+    with large_ranks():
+        found = (a * b).inner(c * d)
+    assert found == pytest.approx(np.vdot(dense(a) * dense(b), dense(c) * dense(d)), rel=1e-9)
+    bases = rng.standard_normal((3, 30, 4))
+    s = TuckerSum(Tucker(rng.random((2,) * 3), bases @ rng.random((3, 4, 2))) for _ in range(50))
+    with mock.patch.object(inner, "_weighted", side_effect=AssertionError("term by term")):
+        assert abs(s.inner(s - s.round(1e-12))) < 1e-11 * s.norm() ** 2

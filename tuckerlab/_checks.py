@@ -15,7 +15,7 @@ from .kernels.multilinear import Array
 
 # The types that a tensor may have, and their ε.
 PRECISION = {np.dtype(name): float(np.finfo(name).eps) for name in ("f4", "f8", "c8", "c16")}
-_MOST_NEW_TERMS = 2**17
+_MOST_NEW_TERMS = 100_000
 
 
 def numeric_array(value: Any, name: str) -> Array:
@@ -182,7 +182,10 @@ def weight_vector(weights: Sequence[complex] | Array | None, count: int) -> Arra
         weights = in_order(weights, "weights")
     array = floating_array(weights, "weights")
     if not array.ndim:
-        raise ValueError(f"weights needs a number per term; for a tolerance, write tol={weights}")
+        raise ValueError(
+            f"weights needs a list with a number per term; if {weights} is a tolerance for "
+            f"rounding, write tol={weights}"
+        )
     if array.shape != (count,):
         raise ValueError(
             f"weights has shape {array.shape}, but there are {count} terms; "

@@ -47,10 +47,14 @@ class UfuncHook:
 
 def _call_ufunc(x: Any, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
     """Answer for a ufunc that has `x` among its inputs, as ``array * x`` does."""
-    answer = NotImplemented
+    answer: Any = NotImplemented
     if method == "__call__" and not kwargs:
         if ufunc in _UNARY:
             answer = _UNARY[ufunc](x)
+        elif ufunc is np.power and inputs[0] is x:
+            answer = x.__pow__(inputs[1])
+        elif ufunc in (np.equal, np.not_equal) and getattr(inputs[0], "shape", None) == ():
+            answer = ufunc is np.not_equal  # a NumPy scalar compares as Python's numbers do
         elif ufunc in _OPERATORS:
             left, right = inputs
             forward, reflected = _OPERATORS[ufunc]
@@ -77,14 +81,21 @@ def _refusal(function: Any, how: str = "", advice: str = "") -> TypeError:
 
 def _takes_as_element(function: Any, arguments: list[Any]) -> bool:
     """Tell whether the call builds or changes an object array, such as a grid of tensors."""
-    if function is np.where:  # a mask of the tensors' own shape is meant for their entries
-        shapes = [own.shape for own in arguments if is_tensor(own)]
-        return not is_tensor(arguments[0]) and np.shape(arguments[0]) not in shapes
     listed = [item for own in arguments if isinstance(own, list | tuple) for item in own]
-    has_objects = any(
-        isinstance(own, np.ndarray) and own.dtype == object for own in [*arguments, *listed]
+    if any(isinstance(own, np.ndarray) and own.dtype == object for own in [*arguments, *listed]):
+        return True
+    return function is np.append or (function is np.where and not _selects_entries(*arguments))
+
+
+def _selects_entries(mask: Any, *choices: Any) -> bool:
+    """Tell whether `numpy.where` is meant for the tensors' entries, as with a mask ``vx > 0``."""
+    if is_tensor(mask):
+        return True
+    given, shape = np.shape(mask), next(own.shape for own in choices if is_tensor(own))
+    fits = 0 < len(given) <= len(shape) and all(
+        a in (1, b) for a, b in zip(given[::-1], shape[::-1])
     )
-    return has_objects or function is np.append
+    return fits and (len(given) == len(shape) or not all(map(is_tensor, choices)))
 
 
 def _boxed(value: Any) -> Any:

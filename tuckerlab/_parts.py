@@ -43,6 +43,8 @@ def _checked_layout(ranks: tuple[int, ...], shapes: tuple[tuple[int, ...], ...])
         raise ValueError(
             f"the core has {len(ranks)} modes and there are {len(shapes)} factors; "
             "give one factor per mode, and at least one mode"
+            + ". To compress a dense array, use Tucker.from_dense"
+            * (not shapes)
         )
     for mode, (shape, rank) in enumerate(zip(shapes, ranks, strict=True)):
         if len(shape) != 2 or shape[1] != rank or 0 in shape:

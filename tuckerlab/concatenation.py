@@ -13,7 +13,7 @@ from .tucker import TuckerSum, expression_of, listed_tensors, sum_of
 
 
 def concatenate(tensors: Any, axis: int = 0) -> TuckerSum:
-    """Join tensors along an existing mode, as `numpy.concatenate` would.
+    """Join tensors along an existing mode, exactly, as `numpy.concatenate` would.
 
     Parameters
     ----------
@@ -25,8 +25,8 @@ def concatenate(tensors: Any, axis: int = 0) -> TuckerSum:
     -------
     TuckerSum
         Of the tensors, each padded with zeros. Round it to find the ranks that they share. Where
-        the padding would take over 4 MiB, and bases that all tensors share to roundoff take less,
-        the sum has a single term in those bases.
+        the padding would take over 4 MiB, and one term for all tensors takes less, the sum has
+        that single term.
 
     Raises
     ------

@@ -33,7 +33,7 @@ from .summation.roundoff import warn_of_roundoff
 from .summation.span import Functionals
 from .summation.terms import Result, Sum, Term, layout_of
 
-_OPTIONS = [*(field.name for field in dataclasses.fields(Options)), "weights"]
+_OPTIONS = [field.name for field in dataclasses.fields(Options)]
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -131,7 +131,7 @@ class _Arithmetic(ArrayMethods):
         `options` are those of `round_sum`. A single tensor is rounded deterministically
         (Algorithm 2) unless they name a method.
         """
-        if unknown := options.keys() - _OPTIONS:
+        if unknown := options.keys() - _OPTIONS - {"weights"}:
             raise TypeError(f"round has no option {min(unknown)}; it takes {', '.join(_OPTIONS)}")
         if isinstance(self, Tucker):
             options.setdefault("method", "direct")
@@ -185,7 +185,7 @@ class Tucker(_Arithmetic):
     _term: Term
     info: SumInfo | None
 
-    def __init__(self, core: ArrayLike, factors: Iterable[ArrayLike]) -> None:
+    def __init__(self, core: ArrayLike, factors: Iterable[ArrayLike] = ()) -> None:
         self._hold(checked_term(core, factors), None)
 
     def _hold(self, term: Term, info: SumInfo | None) -> None:
@@ -564,7 +564,10 @@ def _as_terms(terms: Any, is_weighted: bool) -> list[Any]:
     if _is_tensor(terms):
         terms = [terms]
     elif isinstance(terms, str | np.ndarray | Mapping) or not np.iterable(terms):
-        raise TypeError(f"terms must be a list of Tucker tensors, not {type(terms).__name__}")
+        advice = "; compress a dense array with Tucker.from_dense" * isinstance(terms, np.ndarray)
+        raise TypeError(
+            f"terms must be a list of Tucker tensors, not {type(terms).__name__}{advice}"
+        )
     elif is_weighted:
         terms = _checks.in_order(terms, "terms that have weights")
     parts = [_as_term(term, index) for index, term in enumerate(terms)]

@@ -9,33 +9,33 @@ from typing import Any
 import numpy as np
 
 from .._resources import require_memory
-from ..kernels.bases import extend_basis
-from ..kernels.multilinear import CHUNK, EPS, Array, multi_ttm, norms, unfold
-from ..summation.terms import Term, equilibrated, term_from_rows
+from ..kernels.multilinear import Array, unfold
+from ..summation.dense import expand
+from ..summation.terms import Term, term_from_fibres, term_from_rows
 from .mapping import bytes_of_copy, leaf_of, mapped, parts_of
 from .nodes import Expression, Leaf, in_double, joined
 from .number_types import stored
 
-_ALWAYS_PADDED = 2**22  # bytes of a result that is not worth a search for shared bases
-_COLUMN_ROUNDOFF = 16 * EPS
+_ALWAYS_PADDED = 2**22  # bytes of a result that is not worth a search for shared columns
 _ADVICE = "Join fewer tensors at a time, and round each group."
 
 
 def concatenated(pieces: Sequence[Expression], mode: int) -> Expression:
     """Return the sum of the pieces, each padded with zeros to its place along `mode`.
 
-    That takes memory quadratic in their number. So many pieces become one term instead, if they
-    share bases in the other modes that make it smaller.
+    That takes memory quadratic in their number. So many pieces become one term instead, if that is
+    smaller: its size is linear in their number, and at most about that of the dense array.
     """
     ends = np.cumsum([piece.shape[mode] for piece in pieces]).tolist()
     needed = sum(bytes_of_copy(piece, {mode: ends[-1]}) for piece in pieces)
     if needed > _ALWAYS_PADDED and all(piece.is_plain for piece in pieces):
-        dtype = np.result_type(*{piece.dtype for piece in pieces})
-        # With R the product of the bases' sizes, the factor has R columns and the core R² entries.
-        half = needed // dtype.itemsize // 2
-        bases = _shared_bases(pieces, mode, most=min(half // ends[-1], math.isqrt(half)))
-        if bases is not None:
-            return Expression([stored(_in_bases(pieces, mode, bases, in_double(dtype)), dtype)])
+        dtype, shape = np.result_type(*{piece.dtype for piece in pieces}), pieces[0].shape
+        shared = {k: _shared_columns(pieces, k) for k in range(len(shape)) if k != mode}
+        width = math.prod(shape[k] if own is None else len(own) for k, own in shared.items())
+        as_one = width * (width + ends[-1]) * in_double(dtype).itemsize
+        if as_one < needed:
+            require_memory(as_one, "The concatenation", _ADVICE, copies=3)
+            return Expression([stored(_as_one_term(pieces, mode, shared, in_double(dtype)), dtype)])
     require_memory(needed, "The concatenation", _ADVICE, copies=1.5)
     padded = [_padded(piece, mode, end, ends[-1]) for piece, end in zip(pieces, ends)]
     return joined(padded, np.ones(len(padded)))
@@ -54,41 +54,37 @@ def _padded(expression: Expression, mode: int, end: int, size: int) -> Expressio
     return mapped(expression, change)
 
 
-def _shared_bases(pieces: Sequence[Expression], mode: int, most: int) -> dict[int, Array] | None:
-    """Return an orthonormal basis per other mode, unless their sizes multiply to over `most`."""
-    terms = list(dict.fromkeys(term for piece in pieces for term in piece.terms))
-    bases: dict[int, Array] = {}
-    for other, size in enumerate(pieces[0].shape):
-        if other == mode:
-            continue
-        columns = np.concatenate([term.rows[other] for term in terms])
-        columns = columns.astype(in_double(columns.dtype), copy=False)
-        basis, step = columns[None, :0], max(1, CHUNK // 16 // size)
-        for at in range(0, len(columns), step):  # in steps, to give up early
-            some = columns[at : at + step]
-            basis = extend_basis(basis, some[None], _COLUMN_ROUNDOFF * norms(some)[None])
-            if basis.shape[1] > most:
-                return None
-        bases[other] = basis[0] if basis.size else np.eye(1, size)
-        most //= len(bases[other])
-    return bases if most else None
+def _shared_columns(pieces: Sequence[Expression], mode: int) -> Array | None:
+    """Return the distinct columns of the factors in `mode`; None if the identity has no more.
+
+    An orthonormal basis would often be smaller, but would turn the columns' tails into noise.
+    """
+    distinct: dict[bytes, Array] = {}
+    for term in dict.fromkeys(term for piece in pieces for term in piece.terms):
+        distinct.update((column.tobytes(), column) for column in term.rows[mode])
+        if len(distinct) >= term.shape[mode]:
+            return None
+    return np.array(list(distinct.values()))
 
 
-def _in_bases(
-    pieces: Sequence[Expression], mode: int, bases: dict[int, Array], work: np.dtype[Any]
+def _as_one_term(
+    pieces: Sequence[Expression], mode: int, shared: dict[int, Array | None], work: np.dtype[Any]
 ) -> Term:
-    """Return one term with these `bases`, whose factor in `mode` holds all of the pieces' cores."""
-    sizes = [len(basis) for basis in bases.values()]
-    width, length = math.prod(sizes), sum(piece.shape[mode] for piece in pieces)
-    require_memory(width * (width + length) * work.itemsize, "The concatenation", _ADVICE, copies=3)
+    """Return a term with the `shared` columns, whose factor in `mode` holds the pieces' cores."""
+
+    def coordinates(rows: Array, columns: Array | None) -> Array:
+        if columns is None:
+            return rows
+        is_same = (rows[:, None] == columns).all(axis=2)
+        return np.eye(len(columns))[is_same.argmax(axis=1)]
+
     slabs = []
     for piece in pieces:
-        slab = np.zeros((piece.shape[mode], width), work)
+        slab: Any = 0
         for term, weight in zip(piece.terms, piece.weights.tolist(), strict=True):
-            core, rows = equilibrated(term)
-            small = [own if k == mode else own @ bases[k].conj().T for k, own in enumerate(rows)]
-            slab += weight * unfold(multi_ttm(core, small)[0], mode)
-        slabs.append(slab)
-    core = np.moveaxis(np.eye(width, dtype=work).reshape(width, *sizes), 0, mode)
-    factors = bases | {mode: np.concatenate(slabs).T}
-    return term_from_rows(core, [factors[k] for k in range(core.ndim)])
+            rows = [coordinates(own, shared.get(k)) for k, own in enumerate(term.rows)]
+            slab = slab + weight * expand(term_from_rows(term.core.astype(work), rows))
+        slabs.append(unfold(slab, mode))
+    shape = pieces[0].shape
+    others = [np.eye(shape[k]) if own is None else own for k, own in shared.items()]
+    return term_from_fibres(np.concatenate(slabs), mode, others)

@@ -13,7 +13,7 @@ from .._checks import numeric_array, require_few_terms
 from .._matvec import applied
 from .._resources import require_memory
 from ..kernels.multilinear import CHUNK, Array, khatri_rao, ttm, unfold
-from ..summation.terms import Term, equilibrated, term_from_rows
+from ..summation.terms import Term, equilibrated, term_from_fibres, term_from_rows
 from .flat import as_pair, entries_to_form, partly_formed
 from .mapping import parts_of, require_copies
 from .nodes import Expression, Leaf, Pair, in_double
@@ -153,8 +153,5 @@ def _without_idle_ranks(core: Array, rows: list[Array]) -> Term:
             core, rows[mode] = ttm(core, matrix.T, mode), np.eye(matrix.shape[1])
     mode = int(np.argmax(core.shape))
     if core.shape[mode] ** 2 > core.size:  # an SVD would do too, but lose the small entries
-        fibres = unfold(core, mode)
-        rows[mode] = fibres.T @ rows[mode]
-        others = np.delete(core.shape, mode)
-        core = np.moveaxis(np.eye(fibres.shape[1], dtype=core.dtype).reshape(-1, *others), 0, mode)
+        return term_from_fibres(rows.pop(mode).T @ unfold(core, mode), mode, rows)
     return term_from_rows(core, rows)

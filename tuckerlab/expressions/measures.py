@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..kernels.bases import left_singular
+from ..kernels.budget import NOISE
 from ..kernels.multilinear import Array, frobenius, unfold
-from ..summation.inner import inner_of_sums, inner_of_terms, inner_with
+from ..summation.inner import Judge, inner_of_sums, inner_of_terms, inner_with, spread
 from ..summation.norm import norm_of_sum
 from ..summation.options import Options
 from ..summation.small import SMALL_ENTRIES
@@ -20,10 +21,10 @@ from .flat import Flat, FlatTerms, entries_to_form, formed_sum
 from .nodes import Expression, Product, in_double
 from .number_types import conjugated
 from .pairs import OUT_OF_RANGE
-from .rank_one import ones, outer
+from .rank_one import outer
 from .rearranging import scaled_along_each
 from .rounding import expansions_to_roundoff, round_flat
-from .values import flatten
+from .values import flatten, is_accurate
 
 # What rounding leaves out is orthogonal to the rest, so this changes a norm by its square.
 _NORM_TOL = 1e-8
@@ -43,17 +44,25 @@ def inner(left: Expression, right: Expression) -> Any:
     """Return the sum of ``conj(left) * right`` over all entries.
 
     The side with less in products is written as Tucker terms, and the other is projected on them.
-    If either has to be rounded for that, their product is checked as any other would be.
+    If rounding on that way may have cost too much, their product is added up as any other.
     """
+    if left.is_plain and right.is_plain and left.is_lone and right.is_lone:
+        return inner_of_terms(left.terms[0], right.terms[0])
+    accept = partial(is_accurate, left, right)
     if left.is_plain and right.is_plain:
-        if left.is_lone and right.is_lone:
-            return inner_of_terms(left.terms[0], right.terms[0])
-        return inner_of_sums(Sum(*left), Sum(*right))
+        return inner_of_sums(Sum(*left), Sum(*right), accept)
     ours, theirs = (next(expansions_to_roundoff(side)) for side in (left, right))
-    if ours.slack or theirs.slack or min(_entries(ours), _entries(theirs)) > SMALL_ENTRIES:
-        ours = Flat({ones(left.shape, ours.dtype): 1.0}, ours.dtype)
-        theirs = flatten(Expression([Product(conjugated(left), right)]))
-    return _inner_of_flats(ours, theirs)
+    if SMALL_ENTRIES < _entries(ours) <= _entries(theirs):
+        ours = _rounded(ours)
+    elif SMALL_ENTRIES < _entries(theirs) < _entries(ours):
+        theirs = _rounded(theirs)
+    product = _inner_of_flats(ours, theirs, accept)
+    sides = (ours, theirs), (theirs, ours)
+    doubt = sum(own.slack * spread(FlatTerms(other)) for own, other in sides if own.slack)
+    if accept(product, doubt):
+        return product
+    together = Expression([Product(conjugated(left), right)])
+    return contracted_fully(together, dict(enumerate(map(np.ones, left.shape))))
 
 
 def contracted_fully(expression: Expression, vectors: Mapping[int, Array]) -> Any:
@@ -63,7 +72,8 @@ def contracted_fully(expression: Expression, vectors: Mapping[int, Array]) -> An
     if expression.is_plain:
         return dtype.type(inner(Expression([term]), expression))
     flat = flatten(expression, then=partial(scaled_along_each, vectors=vectors))
-    return dtype.type(_inner_of_flats(Flat({term: 1.0}, dtype), flat))
+    accept = partial(is_accurate, Expression([term]), expression)
+    return dtype.type(_inner_of_flats(Flat({term: 1.0}, dtype), flat, accept))
 
 
 def singular_values(expression: Expression) -> list[Array]:
@@ -92,16 +102,21 @@ def _entries(flat: Flat) -> int:
     return sum(map(entries_to_form, flat.items))
 
 
-def _inner_of_flats(left: Flat, right: Flat) -> Any:
+def _rounded(flat: Flat) -> Flat:
+    term = _as_term(flat, 0.0)
+    return Flat({term: 1.0}, flat.dtype, flat.slack + NOISE * spread(FlatTerms(flat)))
+
+
+def _inner_of_flats(left: Flat, right: Flat, accept: Judge) -> Any:
     if _entries(left) > _entries(right):
-        return _inner_of_flats(right, left).conjugate()
+        return _inner_of_flats(right, left, accept).conjugate()
     work = in_double(np.promote_types(left.dtype, right.dtype))
     plain, right = formed_sum(left._replace(dtype=work)), right._replace(dtype=work)
     with np.errstate(over="ignore", invalid="ignore"):
         if _entries(right) <= SMALL_ENTRIES:
-            product = inner_of_sums(plain, formed_sum(right))
+            product = inner_of_sums(plain, formed_sum(right), accept)
         else:
-            product = inner_with(plain, FlatTerms(right))
+            product = inner_with(plain, FlatTerms(right), accept)
     if not np.isfinite(product):
         raise ValueError(OUT_OF_RANGE)
     return product

@@ -12,18 +12,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..kernels.multilinear import frobenius
+from ..kernels.multilinear import Array, frobenius, unfold
 from ..summation.roundoff import warn
-from ..summation.terms import Sum, Term, term_from_rows
-from .entries import evaluate_block
+from ..summation.terms import Sum, Term, term_from_fibres, term_from_rows
+from .entries import at_points, evaluate_block
 from .flat import Flat, FlatTerms, as_pair, formed_sum
-from .nodes import Expression, formed_entries, in_double
+from .nodes import Expression, in_double
 from .rearranging import scaled_along_each
 from .rounding import expansions_to_roundoff
 
 _ACCURACY = 1e-11  # the most that rounded operands may cost, by a bound that is seldom near
 _MOST_DENSE = 2**22  # entries of a grid on which the full array is the way out
-_SKETCH_COLUMNS = 4  # give a norm's order of magnitude
+_PROBES = 4  # random vectors, which give a norm's order of magnitude
+_SAMPLES = 256  # entries, which do that for a sum of absolute values
 
 LinearMap = Callable[[Expression], Expression]
 
@@ -37,15 +38,13 @@ def flatten(expression: Expression, then: LinearMap | None = None) -> Flat:
         doubt = _relative_slack(flat, then) if flat.slack else 0.0
         if doubt <= _ACCURACY:
             return flat
-        if formed_entries(expression.shape, expression.shape) <= _MOST_DENSE:
-            dense = evaluate_block(expression, ...)
-            identities = [np.eye(size) for size in dense.shape]
-            return Flat({term_from_rows(dense, identities): 1.0}, expression.dtype)
+        if math.prod(expression.shape) <= _MOST_DENSE:
+            return Flat({_exact_term(evaluate_block(expression, ...)): 1.0}, expression.dtype)
     warn(
         f"This value may be off by {min(doubt, 1):.0e} of its size, at worst. An operand of a "
         "product had to be rounded, and another may be far larger where that one is small, as 1/M "
-        "is in the tails of f. Apply such a weight first, as in (f / M) * f, or round the inner "
-        "products yourself to accept this."
+        "is in the tails of f. Share such a weight evenly among the factors, as in (f * w)**3 with "
+        "w its cube root; or round the inner products yourself, to accept this."
     )
     return flat
 
@@ -61,24 +60,55 @@ def as_expression(flat: Flat) -> Expression:
     return Expression(leaves, np.array(list(flat.items.values()), in_double(flat.dtype)))
 
 
+def is_accurate(left: Expression, right: Expression, product: complex, doubt: float) -> bool:
+    """Tell whether an error of `doubt` in their inner `product` is small beside Σ|left|·|right|.
+
+    That sum is estimated from random entries. It may come out far too low, but seldom too high.
+    """
+    if doubt <= _ACCURACY * abs(product):
+        return True
+    rng = np.random.default_rng(0)
+    points = rng.integers(left.shape, size=(_SAMPLES, len(left.shape)))
+    ours, theirs = (abs(at_points(_disturbed(side, rng), points)) for side in (left, right))
+    count = math.prod(map(float, left.shape))
+    return doubt <= _ACCURACY * count * float(np.mean(ours.astype(float) * theirs))
+
+
+def _exact_term(array: Array) -> Term:
+    """Return an array as a term between identities, but for a mode longer than all others."""
+    mode = int(np.argmax(array.shape))
+    if array.shape[mode] ** 2 <= array.size:
+        return term_from_rows(array, [np.eye(size) for size in array.shape])
+    others = [np.eye(size) for k, size in enumerate(array.shape) if k != mode]
+    return term_from_fibres(unfold(array, mode), mode, others)
+
+
 def _relative_slack(flat: Flat, then: LinearMap | None) -> float:
     """Return the slack over the size of the terms, after the map `then` if there is one."""
     rng, slack = np.random.default_rng(0), flat.slack
     value = as_expression(flat._replace(dtype=in_double(flat.dtype)))
     if then is not None:
-        # Roundoff has random signs, so a map acts on it as on these, and cannot cancel it.
-        signs = [rng.choice([-1.0, 1.0], size) for size in value.shape]
-        unit = [own[None] / math.sqrt(len(own)) for own in signs]
-        noise = Expression([term_from_rows(np.ones((1,) * len(unit)), unit)])
-        slack *= _size_of_terms(then(noise), rng)
-        value = then(scaled_along_each(value, dict(enumerate(signs))))
+        # Roundoff is noise, so a map magnifies it as it does random tensors.
+        probes = [[rng.standard_normal(n) for n in value.shape] for _ in range(_PROBES)]
+        slack *= max(_size_of_terms(then(_unit_outer(vectors)), rng) for vectors in probes)
+        # The map must not cancel the terms either, as a derivative would if they are smooth.
+        value = then(scaled_along_each(value, dict(enumerate(probes[0]))))
     size = _size_of_terms(value, rng)
     return slack / size if size else math.inf if slack else 0.0
 
 
+def _unit_outer(vectors: list[Array]) -> Expression:
+    rows = [vector[None] / frobenius(vector) for vector in vectors]
+    return Expression([term_from_rows(np.ones((1,) * len(rows)), rows)])
+
+
 def _size_of_terms(value: Expression, rng: np.random.Generator) -> float:
-    """Estimate the norm from a sketch, with weights that are disturbed so that no terms cancel."""
-    weights = value.weights * rng.uniform(0, 2, len(value.weights))
-    terms = FlatTerms(Flat(dict(zip(value.terms, weights.tolist())), value.dtype))
-    sketches = terms.sketch(0, _SKETCH_COLUMNS)
-    return min(map(frobenius, sketches)) / math.sqrt(_SKETCH_COLUMNS)
+    """Estimate from a sketch the norm that `value` would have if its terms did not cancel."""
+    weights = _disturbed(value, rng).weights.tolist()
+    terms = FlatTerms(Flat(dict(zip(value.terms, weights)), value.dtype))
+    sketches = terms.sketch(0, _PROBES)
+    return min(map(frobenius, sketches)) / math.sqrt(_PROBES)
+
+
+def _disturbed(value: Expression, rng: np.random.Generator) -> Expression:
+    return Expression(value.terms, value.weights * rng.uniform(0, 2, len(value.weights)))

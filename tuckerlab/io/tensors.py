@@ -49,6 +49,8 @@ def save(path: str | os.PathLike[str], x: Any) -> None:
     x : Tucker, TuckerSum, or anything that `TuckerSum` takes
         The formats hold only Tucker terms, so a product is formed, or refused if it does not fit.
     """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError("the file's name comes first: save(path, x)")
     write = writer_for(Path(path))
     total = TuckerSum(x)
     if not (expression := expression_of(total)).is_plain:

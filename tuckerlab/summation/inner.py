@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .._resources import on_one_blas_thread
+from ..kernels.budget import NOISE
 from ..kernels.multilinear import CHUNK, multi_ttm
 from .deterministic import numerical_ranges
 from .job import Terms
@@ -18,7 +20,9 @@ from .terms import Sum, Term, equilibrated, term_from_rows
 _FEW_PAIRS = 1000  # cost no more, one by one, than stacking the terms
 _FEW_TERMS = 32  # cost no more, one by one against a stack, than finding their bases
 _LARGEST_CORE = 4 * CHUNK  # entries; past this, going term by term takes less memory
-_LEAST_SHARE = 1e-4  # of the two sides' norms: a product this large keeps 11 digits in any bases
+
+# Takes an inner product and a bound on its error, and tells whether that will do.
+Judge = Callable[[Any, float], bool]
 
 
 def inner_of_terms(left: Term, right: Term) -> Any:
@@ -30,19 +34,19 @@ def inner_of_terms(left: Term, right: Term) -> Any:
     return np.vdot(core, multi_ttm(other_core, overlaps))
 
 
-def inner_of_sums(left: Sum, right: Sum) -> Any:
+def inner_of_sums(left: Sum, right: Sum, accept: Judge) -> Any:
     """The same for sums."""
     if len(left.terms) > len(right.terms):
-        return inner_of_sums(right, left).conjugate()
+        return inner_of_sums(right, left, accept).conjugate()
     work = np.result_type(left.dtype, right.dtype, np.float64)
     left, right = (Sum(s.terms, s.weights.astype(work)) for s in (left, right))
     if len(left.terms) * len(right.terms) <= _FEW_PAIRS:
         others = _weighted(right)
         return sum(inner_of_terms(term, other) for term in _weighted(left) for other in others)
-    return inner_with(left, StackedTerms([right]))
+    return inner_with(left, StackedTerms([right]), accept)
 
 
-def inner_with(left: Sum, right: Terms) -> Any:
+def inner_with(left: Sum, right: Terms, accept: Judge) -> Any:
     """The same for any `right`; linear in the number of terms if `left` has a small core.
 
     If `left` is a core G times matrices U_k, the product is that of G with `right` projected on
@@ -58,7 +62,7 @@ def inner_with(left: Sum, right: Terms) -> Any:
             if math.prod(basis.shape[1] for basis in bases) <= room:
                 product = np.vdot(stacked.project(bases), right.project(bases))
                 # The bases lose tails below roundoff, in which a small product may lie.
-                if abs(product) >= _LEAST_SHARE * _spread(stacked) * _spread(right):
+                if accept(product, NOISE * spread(stacked) * spread(right)):
                     return product
         pieces = map(equilibrated, _weighted(left))
         return sum(np.vdot(core, right.project(rows)) for core, rows in pieces)
@@ -66,7 +70,8 @@ def inner_with(left: Sum, right: Terms) -> Any:
     return on_one_blas_thread(add_up, stacked.entries < CHUNK)
 
 
-def _spread(terms: Terms) -> float:
+def spread(terms: Terms) -> float:
+    """Return the root sum square of the terms' norms."""
     return float(terms.term_norms.spread[0])
 
 

@@ -64,7 +64,8 @@ def exact_miss(terms: Terms, core_norm: float) -> float | None:
     if not scale > TINY or len(total.terms) * terms.entries > _INNER_WORK:
         return None
     unit = Sum(total.terms, total.weights / scale)
-    square = float(inner_of_sums(unit, unit).real) - (core_norm / scale) ** 2
+    # A sum and itself are large in the same places, so any way to their product will do.
+    square = float(inner_of_sums(unit, unit, lambda *_: True).real) - (core_norm / scale) ** 2
     return scale * math.sqrt(square) if square > _LEAST_SQUARE else None
 
 

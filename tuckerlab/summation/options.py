@@ -41,6 +41,6 @@ def check_method(method: Any) -> str:
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(
             f"unknown method {method!r}; choose from {', '.join(METHODS)}. The paper's baseline is "
-            "'lazy', and only the notebooks time its 'literal' version"
+            "'lazy'"
         )
     return method

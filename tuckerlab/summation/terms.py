@@ -119,6 +119,17 @@ def term_from_rows(core: Array, rows: Sequence[Array]) -> Term:
     return Term(core, columns, layout_of(shape, core.shape))
 
 
+def term_from_fibres(fibres: Array, mode: int, other_rows: Sequence[Array]) -> Term:
+    """Make a term whose factor in `mode` holds all of its numbers, and whose core only sorts them.
+
+    `fibres` has a column for each choice of one row from each of `other_rows`, in C order.
+    """
+    count = fibres.shape[1]
+    core = np.eye(count, dtype=fibres.dtype).reshape(count, *map(len, other_rows))
+    rows = [*other_rows[:mode], fibres.T, *other_rows[mode:]]
+    return term_from_rows(np.moveaxis(core, 0, mode), rows)
+
+
 def tightened(term: Term) -> Term:
     """Return the same tensor with no rank above the product of the others.
 
