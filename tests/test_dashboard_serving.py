@@ -2,6 +2,7 @@
 
 import contextlib
 import http.client
+import signal
 import socket
 from pathlib import Path
 
@@ -145,6 +146,23 @@ def test_tabs_that_close_while_they_start_leave_no_traceback_and_no_process(
         wait_until(lambda: "compiling" in log.read_text())
         tab.page.close()
         wait_until(lambda: not psutil.Process(process.pid).children(), 10)
+    assert "Traceback" not in log.read_text()
+
+
+@pytest.mark.skipif(not psutil.LINUX, reason="it watches the worker's memory maps")
+def test_ctrl_c_while_the_worker_imports_prints_no_traceback(browser, tmp_path):
+    log = tmp_path / "stderr"
+    with log.open("w") as stderr, served(*DASHBOARD, stderr=stderr) as (url, process):
+        tab, server = Tab(browser, url + "?methods=krp"), psutil.Process(process.pid)
+
+        def is_importing():
+            maps = [part.path for worker in server.children() for part in worker.memory_maps()]
+            return any("numpy" in path for path in maps) and "-c" in server.children()[0].cmdline()
+
+        wait_until(is_importing)
+        server.children()[0].send_signal(signal.SIGINT)
+        expect(tab.page.locator(".results")).to_contain_text("worker stopped", timeout=60_000)
+        tab.page.close()
     assert "Traceback" not in log.read_text()
 
 

@@ -84,7 +84,8 @@ def _error_html(error: Exception) -> str:
     what = html.escape(f"{type(error).__name__}: {error}")
     return (
         f"The dashboard met an error, so this page may be incomplete: <b>{what}</b><br>"
-        'The terminal that runs it has the details. <a href="">Reload</a> to try again.'
+        'The terminal that runs it has the details. <a href="">Reload</a> to try again, or start '
+        'from <a href="?view=sums">the defaults</a>.'
     )
 
 
@@ -115,7 +116,6 @@ class Page:
         header = box("header", text_pane("title", _TITLE), self._tabs, presets_pane)
         self._notice, self._body = text_pane("refusal"), box("body")
         self._failure = text_pane("failure")
-        self._failure.visible = False
         self._show_view()
         self.layout = box("page", header, self._connect(), self._failure, self._notice, self._body)
 
@@ -190,7 +190,7 @@ class Page:
     def _show_view(self) -> None:
         lines = [*self._refusals[:_MOST_REFUSALS], "The defaults stand in for these."]
         self._notice.object = "<br>".join(map(html.escape, lines))
-        self._notice.visible = bool(self._refusals)
+        self._notice.visible, self._failure.visible = bool(self._refusals), False
         self._tabs.value = self._name
         if self._view.main not in self._body.objects:
             self._body.objects = [self._view.sidebar, self._view.main]

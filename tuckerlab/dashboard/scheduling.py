@@ -16,6 +16,14 @@ from typing import Any, NamedTuple
 from ..experiments.measure import Row
 
 _POLL_SECONDS = 0.003
+# Ctrl-C reaches the worker too. While it imports, that should end it with no traceback.
+_WORKER = f"""
+import signal
+usual = signal.signal(signal.SIGINT, signal.SIG_DFL)
+from {__package__}.worker import main
+signal.signal(signal.SIGINT, usual)
+main()
+"""
 
 
 class Task(NamedTuple):
@@ -97,7 +105,7 @@ class WorkQueue:
 def _start_worker() -> tuple[subprocess.Popen[str], Any]:
     key = secrets.token_bytes(32)
     process = subprocess.Popen(
-        [sys.executable, "-m", f"{__package__}.worker"],
+        [sys.executable, "-c", _WORKER],
         # One thread for batches too: the server and the browser need a core.
         env=os.environ | {"TUCKERLAB_WORKER_KEY": key.hex(), "NUMBA_NUM_THREADS": "1"},
         stdout=subprocess.PIPE,

@@ -105,6 +105,11 @@ def _relay(server: Any, child: _Child, ticket: int, task: Any, budget: float) ->
 
 def main() -> None:
     """Print an address, and serve the one connection to it until that closes."""
+    with suppress(EOFError, OSError, KeyboardInterrupt):
+        _serve()
+
+
+def _serve() -> None:
     with Listener(authkey=bytes.fromhex(os.environ.pop("TUCKERLAB_WORKER_KEY"))) as listener:
         print(listener.address, flush=True)
         server = listener.accept()
@@ -125,8 +130,3 @@ def main() -> None:
                 child = _Child(child.is_complex)
     finally:
         child.kill()
-
-
-if __name__ == "__main__":
-    with suppress(EOFError, OSError, KeyboardInterrupt):
-        main()

@@ -20,10 +20,11 @@ from jupyter_client.manager import AsyncKernelManager
 
 from .._console import say
 from .._files import bundled, write_file
+from ..experiments.contention import was_busy
 from ..experiments.environment import environment
 from ..kernels import compiled
 from .report import write_report
-from .results import read_provenance, write_provenance
+from .results import read_provenance, read_tables, write_provenance
 
 
 class _ThisPython(AsyncKernelManager):
@@ -116,6 +117,8 @@ def reproduce(runs: dict[str, dict[str, Any]], profile: str, out: Path) -> list[
         write_provenance(out, records)
         say(f"      {status} ({records[name]['seconds']:.0f} s)")
     write_report(out, out)
+    if busy := [name for name, table in read_tables(out).items() if was_busy(table)]:
+        say(f"The machine was busy, so the times in {', '.join(busy)} are unreliable.")
     return [name for name in runs if records[name]["status"] != "ok"]
 
 
