@@ -90,6 +90,7 @@ def test_every_other_ufunc_does_so_too():
         lambda: np.concatenate([X, X], axis=None),
         lambda: np.concatenate([X, A]),
         lambda: np.stack([X, X]),
+        lambda: np.append(X, X, axis=0),
         lambda: np.fft.fftn(X, s=(8, 8, 8)),
         lambda: np.vdot(A, X),
         lambda: np.where(A > 0, X, 0),

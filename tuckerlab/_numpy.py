@@ -84,7 +84,9 @@ def _takes_as_element(function: Any, arguments: list[Any]) -> bool:
     listed = [item for own in arguments if isinstance(own, list | tuple) for item in own]
     if any(isinstance(own, np.ndarray) and own.dtype == object for own in [*arguments, *listed]):
         return True
-    return function is np.append or (function is np.where and not _selects_entries(*arguments))
+    if function is np.append:
+        return len(arguments) == 2  # with an axis, it is meant for the tensors' modes
+    return function is np.where and not _selects_entries(*arguments)
 
 
 def _selects_entries(mask: Any, *choices: Any) -> bool:
