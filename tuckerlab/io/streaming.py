@@ -316,10 +316,14 @@ class _SplitTerms:
             self._progress(name, next(counter), len(calls))
             return result
 
-        if isinstance(calls[0][0], list):  # files, which need no Dask
-            return reduce(operator.add, itertools.starmap(counted, calls))
-        # All partitions in one graph, or the work that they share would be done for each.
-        return _sum_as_graph(counted, calls).compute(scheduler="synchronous")
+        if not isinstance(calls[0][0], list):
+            # A bag's partitions go in one graph, or the work that they share is done for each.
+            return _sum_as_graph(counted, calls).compute(scheduler="synchronous")
+        # A loop, since `reduce` would hold its last two summands while the next is computed.
+        total = counted(*calls[0])
+        for call in calls[1:]:
+            total = total + counted(*call)
+        return total
 
 
 def _sum_as_graph(function: Callable[..., Any], calls: list[Any]) -> Any:
