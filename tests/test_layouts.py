@@ -7,7 +7,7 @@ import pytest
 import pyttb
 import scipy.io
 import scipy.sparse
-from matfiles import HEADER, cell, toolbox
+from matfiles import HEADER, array, cell, element, toolbox
 from reference import dense, draw, random_tucker
 
 from tuckerlab import Tucker, load, save, stream_sum
@@ -236,6 +236,16 @@ def test_a_stored_false_in_a_logical_sparse_matrix_is_zero(tmp_path):
     mask[0, 1] = False
     scipy.io.savemat(tmp_path / "mask.mat", {"A": mask})
     np.testing.assert_allclose(load(tmp_path / "mask.mat").to_dense(), [[1, 0], [1, 1]], atol=1e-14)
+
+
+@pytest.mark.parametrize("stored", ["u1", "<f8"])
+def test_logical_values_that_are_called_doubles_may_be_bytes_or_doubles(tmp_path, stored):
+    logical_sparse, int32, double = 0x205, 5, 9
+    indices = [element(int32, np.array(own, "<i4").tobytes()) for own in ([0, 1, 0, 1], [0, 2, 4])]
+    values = element(double, np.array([1, 1, 0, 1], stored).tobytes())
+    path = tmp_path / "mask.mat"
+    path.write_bytes(HEADER + array(logical_sparse, (2, 2), b"".join([*indices, values])))
+    np.testing.assert_allclose(load(path).to_dense(), [[1, 0], [1, 1]], atol=1e-14)
 
 
 @pytest.mark.parametrize("size", [1, 30])

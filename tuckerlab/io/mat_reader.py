@@ -229,8 +229,11 @@ class _Elements:
 
     def _sparse(self, flags: int, shape: list[int]) -> Any:
         rows, starts = self._numbers(), self._numbers()
-        if flags & _IS_LOGICAL:  # a byte each, whatever type MATLAB gives them
-            values = np.frombuffer(self._element()[1], np.uint8).astype(bool)
+        if flags & _IS_LOGICAL:
+            kind, data = self._element()
+            # MATLAB stores a byte for each, under a wrong type; other writers mean their type.
+            are_bytes = len(data) <= len(rows)
+            values = (np.frombuffer(data, np.uint8) if are_bytes else self._parse(kind, data)) != 0
         else:
             values = self._entries(flags)
         is_whole = "f" not in (rows.dtype.kind, starts.dtype.kind)
@@ -259,7 +262,9 @@ class _Elements:
         return values
 
     def _numbers(self) -> Array:
-        kind, data = self._element()
+        return self._parse(*self._element())
+
+    def _parse(self, kind: int, data: bytes) -> Array:
         dtype = self.types.get(kind)
         if dtype is None or len(data) % dtype.itemsize:
             raise _damaged("numbers have an impossible type or length")
