@@ -10,9 +10,9 @@ MODULES = {
     "tuckerlab.experiments": None,
     "tuckerlab.plots": None,
     "tuckerlab.cli": "main",
-    "tuckerlab.dashboard": "page",
-    "tuckerlab.experiments.summaries": "by_method convergence cookie low_rank misses reliability "
-    "targets transport_speedup",
+    "tuckerlab.dashboard": "page serve",
+    "tuckerlab.experiments.summaries": "beside_dense by_method convergence cookie cubic_baselines "
+    "low_rank measured misses peers reliability seconds solves targets transport_speedup",
     "tuckerlab.problems.catalogue": "example_sum",
     "tuckerlab.problems.cookie": "CookieProblem field_at mean_and_deviation",
     "tuckerlab.problems.hyperspectral": "indian_pines",
@@ -36,19 +36,29 @@ def parameters(value):
     ]
 
 
-def describe():
-    surface = {}
+def offered():
+    """Return every public function, class and member, by "module:name"."""
+    found = {}
     for path, names in MODULES.items():
         module = importlib.import_module(path)
         for name in names.split() if names else module.__all__:
-            value = getattr(module, name)
-            surface[f"{path}:{name}"] = parameters(value)
+            value = found[f"{path}:{name}"] = getattr(module, name)
             if inspect.isclass(value) and not issubclass(value, BaseException):
                 for member in (m for m in dir(value) if not m.startswith("_")):
-                    surface[f"{path}:{name}.{member}"] = parameters(getattr(value, member))
-    return surface
+                    found[f"{path}:{name}.{member}"] = getattr(value, member)
+    return found
+
+
+def pickled_as(value):
+    """Return the module and the name under which a pickle refers to a function or a class."""
+    if inspect.isfunction(value) or inspect.isclass(value):
+        return f"{value.__module__}:{value.__qualname__}"
+    return None
 
 
 if __name__ == "__main__":
-    lines = [f"{json.dumps(name)}: {json.dumps(found)}" for name, found in describe().items()]
+    lines = [
+        f"{json.dumps(name)}: {json.dumps([pickled_as(value), parameters(value)])}"
+        for name, value in offered().items()
+    ]
     print("{\n" + ",\n".join(lines) + "\n}")

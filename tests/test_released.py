@@ -1,8 +1,10 @@
-"""What release 0.1.0 offered and stored keeps working. It wrote the data files with its number."""
+"""What each release offered and stored keeps working. A data file is named for its writer."""
 
 import copy
 import json
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -20,15 +22,58 @@ MATRIX = np.arange(8.0).reshape(4, 2) @ np.arange(6.0).reshape(2, 3) @ np.arange
 
 @pytest.fixture
 def stored():
-    return pickle.loads((DATA / "objects-0.1.0.pickle").read_bytes())
+    return pickle.loads((DATA / "objects-b3c1d75.pickle").read_bytes())
 
 
-def test_released_names_keep_their_parameters_and_defaults():
-    now = surface.describe()
-    for name, released in json.loads((DATA / "surface-0.1.0.json").read_text()).items():
-        assert all(parameter in now[name] for parameter in released), name
-        positional = [p for p in released if p[1] == "POSITIONAL_OR_KEYWORD"]
-        assert now[name][: len(positional)] == positional, name
+@pytest.fixture(params=["b3c1d75", "c807981"])
+def released(request):
+    return json.loads((DATA / f"surface-{request.param}.json").read_text())
+
+
+def test_released_names_keep_their_parameters_and_defaults(released):
+    offered = surface.offered()
+    for name, (_, parameters) in released.items():
+        now = surface.parameters(offered[name])
+        assert all(parameter in now for parameter in parameters), name
+        positional = [p for p in parameters if p[1] == "POSITIONAL_OR_KEYWORD"]
+        assert now[: len(positional)] == positional, name
+
+
+def test_functions_and_classes_are_found_where_old_pickles_look(released):
+    offered = surface.offered()
+    for name, (path, _) in released.items():
+        is_member = "." in name.partition(":")[2]
+        if path and not is_member:
+            reference = "c{}\n{}\n.".format(*path.split(":"))
+            assert pickle.loads(reference.encode()) is offered[name], path
+
+
+def test_functions_classes_and_methods_can_be_sent_to_other_processes():
+    for value in filter(surface.pickled_as, surface.offered().values()):
+        assert pickle.loads(pickle.dumps(value)) is value
+
+
+def test_the_objects_of_the_second_release_open_in_a_new_process():
+    script = f"import pickle; pickle.load(open({str(DATA / 'objects-c807981.pickle')!r}, 'rb'))"
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_the_objects_of_the_second_release_open_whole():
+    stored = pickle.loads((DATA / "objects-c807981.pickle").read_bytes())
+    a = 2 * np.eye(4) - np.eye(4, k=1) - np.eye(4, k=-1)
+    x, inverse = Tucker.from_dense(MATRIX), stored["inverse"]
+    np.testing.assert_allclose((stored["operator"] @ x).to_dense(), a @ MATRIX + MATRIX, atol=1e-9)
+    solved = np.linalg.solve(a + np.eye(4), MATRIX)
+    np.testing.assert_allclose(dense(inverse @ x), solved, rtol=1e-8)
+    np.testing.assert_allclose(dense(stored["solution"].x), solved, rtol=1e-6)
+    assert inverse.term_count > 1 and inverse.condition > 1 and stored["solution"].converged
+    expected = MATRIX**2 - 2 * MATRIX + (MATRIX + 1) ** 3
+    np.testing.assert_allclose(dense(stored["sum with products"].round(1e-13)), expected, rtol=1e-8)
+    np.testing.assert_allclose(
+        stored["unformed"].to_dense(), a @ np.full((4, 5), 196**2), atol=1e-8
+    )
+    assert isinstance(stored["error"], TooLargeError) and stored["error"].needed > 0
+    assert isinstance(stored["warning"], RoundoffWarning) and stored["transport"].cells == 4
 
 
 @pytest.mark.parametrize(
@@ -63,20 +108,6 @@ def test_the_arrays_that_a_tensor_or_a_sum_shows_are_its_own(stored):
     np.testing.assert_allclose(dense(round_sum(total)), 9 * MATRIX)
     np.testing.assert_allclose(dense_sum(later.terms, later.weights), 5 * MATRIX)
     np.testing.assert_allclose(dense(x.round(weights=[0.5])), MATRIX)
-
-
-@pytest.mark.parametrize(
-    "path",
-    [
-        "summation.api.round_sum",
-        "summation.norm.relative_error",
-        "distributed.stream_sum",
-        "gmres.gmres",
-    ],
-)
-def test_pickled_functions_are_found(path):
-    module, _, name = path.rpartition(".")
-    assert pickle.loads(f"ctuckerlab.{module}\n{name}\n.".encode()) is getattr(tuckerlab, name)
 
 
 def test_a_pickled_cookie_solution_keeps_its_samples():

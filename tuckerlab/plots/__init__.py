@@ -4,6 +4,7 @@
 JupyterLab each result shows as an interactive plot, and `png` gives a static one.
 """
 
+from . import style
 from .cookie import cookie, cookie_fields, cookie_mesh
 from .paper import figure1, figure2, figure3, figure4, figure5, figure6
 from .solvers import drift, shock_tube, solution_slice
@@ -11,6 +12,8 @@ from .static import png
 from .studies import benchmark, oversampling, reliability, scaling
 from .sums import cancellation, eager_ranks, images, low_rank
 from .transport import cubic_baselines, phase_space, transport_convergence, transport_speedup
+
+vars(style)["png"] = png  # Pickles from the first release look for it there.
 
 __all__ = [
     "benchmark",
