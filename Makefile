@@ -4,7 +4,7 @@ PROFILE ?= quick
 VENV = .venv
 # The versions that may be installed. With `BOUNDS=` they are the newest.
 BOUNDS = constraints.txt
-TESTS = tests tuckerlab notebooks
+TESTS = tests tuckerlab dashboards notebooks
 
 BIN = $(VENV)/bin
 # Two processes of one BLAS thread each: with more threads than cores, BLAS is many times slower.

@@ -1,6 +1,6 @@
 """Time the dashboard in Chromium, from a key press to its first row, its plots and its end.
 
-PYTHONPATH=tests python benchmarks/dashboard.py
+PYTHONPATH=tests/helpers python benchmarks/dashboard.py
 """
 
 from statistics import median

@@ -7,7 +7,7 @@ from unittest import mock
 
 from tuckerlab import Tucker
 from tuckerlab.experiments.measure import interleaved
-from tuckerlab.expressions import choice
+from tuckerlab.expressions import flat
 from tuckerlab.problems.products import smooth
 from tuckerlab.problems.synthetic import unrelated_sum
 
@@ -26,7 +26,7 @@ RANKS = {  # by order and mode size
 
 def ways(x: Tucker, y: Tucker) -> dict:
     def dense() -> Tucker:
-        with mock.patch.multiple(choice, SMALL_ENTRIES=0, _ALWAYS_FORMED=0, _PER_DENSE_ENTRY=0):
+        with mock.patch.multiple(flat, SMALL_ENTRIES=0, _ALWAYS_FORMED=0, _PER_DENSE_ENTRY=0):
             return (x * y).round(TOL)
 
     runs = {name: lambda m=name: (x * y).round(TOL, method=m) for name in ("auto", "adaptive")}

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from tuckerlab._files import write_file
+from tuckerlab._support.files import write_file
 from tuckerlab.experiments import products, summaries
 
 RECORDED = Path(__file__).with_name("recorded")

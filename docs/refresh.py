@@ -12,7 +12,7 @@ import nbclient
 import nbformat
 
 from tuckerlab import plots
-from tuckerlab._files import bundled, write_file
+from tuckerlab._support.files import bundled, write_file
 from tuckerlab.reproduction import runner
 from tuckerlab.reproduction.exhibits import EXHIBITS
 from tuckerlab.reproduction.results import keep_pictures, read_tables

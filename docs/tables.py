@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from tuckerlab._files import bundled, write_file
+from tuckerlab._support.files import bundled, write_file
 from tuckerlab.experiments import claims_table, summaries
 from tuckerlab.experiments.peers import PEERS
 from tuckerlab.experiments.verdicts import RULES

@@ -72,16 +72,16 @@ def test_tables_in_the_docs_are_those_of_the_recorded_run():
 
 # Each may import from those before it, and from its own.
 LAYERS = [
-    "_cgroups _console _resources _files _warning",
+    "_support",
+    "paper",
     "kernels",
-    "_checks _indices _matvec",
     "summation",
     "expressions",
-    "_array_methods _chain _foreign _numpy _parts _pickling",
+    "conversion",
     "tucker",
     "concatenation rounding",
     "solvers",
-    "io _moved",
+    "io",
     "__init__",
     "problems",
     "experiments",
@@ -107,12 +107,12 @@ def test_imports_point_one_way_and_take_no_private_name():
 
 def test_problems_compute_with_public_names_only():
     """They share the library's handling of input, which touches no tensor."""
-    guards = {"_checks", "_resources.require_memory", "_files.bundled", "io.matrices.read_system"}
+    guards = {"_support", "_support.checks", "_support.memory", "_support.files", "io.matrices"}
     for path in (ROOT / "tuckerlab/problems").glob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == 2:
                 for name in (alias.name for alias in node.names):
                     is_public = node.module is None and name in tuckerlab.__all__
-                    assert is_public or guards & {node.module, f"{node.module}.{name}"}, path
+                    assert is_public or node.module in guards, path
             elif isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
                 assert ast.unparse(node.value) == "self", (path, node.attr)

@@ -1,7 +1,8 @@
 """Fast, reliable sums of Tucker tensors, after Smith et al. (2026)."""
 
-from . import _moved  # noqa: F401
-from ._resources import TooLargeError
+from ._support.memory import TooLargeError
+from ._support.messages import RoundoffWarning
+from ._support.pickles import keep_old_module as _keep_old_module
 from .concatenation import concatenate
 from .io import load, save
 from .io.streaming import stream_sum
@@ -9,7 +10,6 @@ from .rounding import relative_error, round_sum, round_sums
 from .solvers.gmres import Iteration, Solution, gmres
 from .solvers.inverse import kronecker_sum_inverse
 from .solvers.operators import KroneckerOperator
-from .summation import RoundoffWarning
 from .tucker import SumInfo, Tucker, TuckerProduct, TuckerSum
 
 __version__ = "0.1.0"
@@ -34,3 +34,11 @@ __all__ = [
     "save",
     "stream_sum",
 ]
+
+_keep_old_module("tuckerlab._resources", TooLargeError)
+_keep_old_module("tuckerlab.distributed", stream_sum)
+_keep_old_module("tuckerlab.gmres", gmres, Iteration, Solution)
+_keep_old_module("tuckerlab.operators", KroneckerOperator)
+_keep_old_module("tuckerlab.summation.api", round_sum, round_sums)
+_keep_old_module("tuckerlab.summation.job", RoundoffWarning)
+_keep_old_module("tuckerlab.summation.norm", relative_error)

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import in_order
-from .expressions.rounding import round_expressions
-from .kernels.multilinear import Array
+from ._support import Array
+from ._support.checks import in_order
+from .expressions.expansion import round_expressions
 from .summation.options import Options
-from .summation.roundoff import warn_of_roundoff
-from .tucker import Tucker, TuckerSum, conserved, expression_of, rounded, tensor_from
+from .summation.terms import warn_of_roundoff
+from .tucker import Tucker, TuckerSum, check_conserve, expression_of, round_tensor, tensor_from
 
 
 def round_sum(
@@ -112,10 +112,10 @@ def round_sum(
         oversampling=oversampling,
         rng=rng,
         max_bytes=max_bytes,
-        conserve=conserved(conserve),
+        conserve=check_conserve(conserve),
     )
     is_ready = isinstance(terms, TuckerSum) and weights is None
-    return rounded(terms if is_ready else TuckerSum(terms, weights), options)
+    return round_tensor(terms if is_ready else TuckerSum(terms, weights), options)
 
 
 def round_sums(
@@ -165,7 +165,7 @@ def round_sums(
         oversampling=oversampling,
         rng=rng,
         max_bytes=max_bytes,
-        conserve=conserved(conserve),
+        conserve=check_conserve(conserve),
     )
     checked = []
     for index, total in enumerate(in_order(sums, "sums")):

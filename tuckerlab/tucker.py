@@ -1,39 +1,241 @@
-"""Tucker tensors, and their unevaluated sums and products."""
+"""The array operations, written once for tensors, sums and products."""
 
 from __future__ import annotations
 
 import dataclasses
 import inspect
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from numbers import Integral, Number
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
-from . import _checks
-from ._array_methods import ArrayMethods
-from ._chain import Link, Run, unroll
-from ._foreign import foreign_terms, is_foreign
-from ._indices import is_array
-from ._numpy import UfuncHook, call_function
-from ._parts import checked_outer, checked_term
-from ._pickling import State, restore, state_of
-from ._resources import format_bytes
-from .expressions import arithmetic, listing, measures, rank_one
-from .expressions.functionals import functionals_of
+from ._support import Array, checks, indexing
+from ._support.checks import require_few_terms
+from ._support.indexing import is_array
+from ._support.memory import format_bytes
+from ._support.pickles import State, restore, state_of
+from .conversion import check_outer, check_term, compress, foreign_terms, is_foreign
+from .expressions import arithmetic, contraction, entries, entrywise, nodes, norms
+from .expressions.expansion import round_expression
+from .expressions.invariants import span_finder
 from .expressions.nodes import ONE, Expression, Node, Pair, Product
-from .expressions.rounding import round_expression
-from .kernels.multilinear import Array
-from .summation.dense import compress
-from .summation.inner import inner_of_terms
-from .summation.norm import norm_of_sum
+from .expressions.numpy_functions import UfuncHook, call_function
+from .summation import terms
+from .summation.norms import inner_of_terms, norm_of_sum
 from .summation.options import Options
-from .summation.roundoff import warn_of_roundoff
-from .summation.span import Functionals
-from .summation.terms import Result, Sum, Term, layout_of
+from .summation.terms import Result, Sum, Term, layout_of, warn_of_roundoff
 
 _OPTIONS = [field.name for field in dataclasses.fields(Options)]
+
+
+class ArrayMethods:
+    """Operations that follow NumPy, and form no large dense tensor unless they return one.
+
+    Those that return a tensor keep its kind: a `Tucker` gives a `Tucker`, and an unevaluated
+    expression gives an expression. On products, their values are within 1e-11 of the size of the
+    terms, or they give a `RoundoffWarning`.
+    """
+
+    __slots__ = ("_shape",)
+    _shape: tuple[int, ...]
+    __iter__ = None  # __getitem__ alone would make list(x) expand the tensor
+
+    def _expression(self) -> Expression:
+        """Return it as plain data."""
+        raise NotImplementedError
+
+    def _adopt(self, expression: Expression) -> Any:
+        """Return plain data as a tensor of the same kind."""
+        raise NotImplementedError
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The mode sizes."""
+        return self._shape
+
+    @property
+    def ndim(self) -> int:
+        """The order: the number of modes."""
+        return len(self._shape)
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The shape that its core would have: ranks add in a sum, and multiply in a product."""
+        return self._expression().ranks
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of its entries: the terms' widest precision, complex if anything is."""
+        return self._expression().dtype
+
+    def to_dense(self) -> Array:
+        """Return the full array; raises `TooLargeError` at once if it cannot fit."""
+        return np.asarray(self[...])
+
+    def __getitem__(self, key: Any) -> Any:
+        """Return dense entries; lists of indices select independently in each mode."""
+        return entries.block(self._expression(), key)
+
+    def entries(self, points: ArrayLike) -> Array:
+        """Return the m entries whose indices are the rows of `points`, of shape (m, N).
+
+        >>> from tuckerlab import Tucker
+        >>> Tucker.outer([[1, 2], [10, 20, 30]]).entries([[0, 0], [1, -1]])
+        array([10., 60.])
+        """
+        indices = indexing.integers(points, "points")
+        if indices.ndim != 2 or indices.shape[1] != self.ndim:
+            raise ValueError(
+                f"points has shape {indices.shape}, but needs (m, {self.ndim}): a row of indices "
+                "for each entry"
+            )
+        for mode, size in enumerate(self._shape):
+            indexing.require_within(indices[:, mode], size, mode)
+        return entries.at_points(self._expression(), indices)
+
+    def take(self, indices: ArrayLike | slice, axis: int) -> Any:
+        """Return the slices at `indices` along `axis`, still compressed, as `numpy.take` would.
+
+        A single index drops the mode, and gives a number if that was the only one.
+        """
+        mode = indexing.one_mode(axis, self.ndim)
+        given = range(self._shape[mode])[indices] if isinstance(indices, slice) else indices
+        picks = indexing.integers(given, "indices")
+        if picks.ndim > 1 or not picks.size:
+            raise ValueError(f"give one index, or a list of one or more, not shape {picks.shape}")
+        indexing.require_within(picks, self._shape[mode], mode)
+        slices = self._adopt(entrywise.take_slices(self._expression(), picks.ravel(), mode))
+        return slices if picks.ndim else slices.sum(mode)
+
+    def transpose(self, axes: Any = None, *more: int) -> Any:
+        """Return the tensor whose mode k is mode ``axes[k]`` of this one; reversed by default."""
+        modes = indexing.distinct_modes((axes, *more) if more else axes, self.ndim)
+        if len(modes) != self.ndim:
+            raise ValueError(f"axes must list all {self.ndim} modes, not only {tuple(modes)}")
+        order = modes[::-1] if axes is None else modes
+        return self._adopt(entrywise.transpose(self._expression(), order))
+
+    def sum(self, axis: int | Sequence[int] | None = None) -> Any:
+        """Add the entries along one or several modes; along all, which gives a number, by default.
+
+        >>> from tuckerlab import Tucker
+        >>> x = Tucker.outer([[1, 2], [10, 20, 30]])
+        >>> float(x.sum()), (x * x).sum(axis=1).to_dense()
+        (180.0, array([1400., 5600.]))
+        """
+        real = np.finfo(self.dtype).dtype
+        modes = indexing.distinct_modes(axis, self.ndim)
+        return self._contracted({mode: np.ones(self._shape[mode], real) for mode in modes})
+
+    def mean(self, axis: int | Sequence[int] | None = None) -> Any:
+        """Average the entries along one or several modes; along all by default."""
+        real = np.finfo(self.dtype).dtype
+        sizes = {mode: self._shape[mode] for mode in indexing.distinct_modes(axis, self.ndim)}
+        return self._contracted({k: np.full(n, 1 / n, real) for k, n in sizes.items()})
+
+    def ttv(self, vectors: Any, modes: int | Sequence[int] | None = None) -> Any:
+        """Contract modes with vectors, with no conjugate. If no mode is left, return a number.
+
+        Parameters
+        ----------
+        vectors : sequence of array_like, or one vector
+            ``vectors[i]`` has an entry for each slice of ``modes[i]``.
+        modes : int or sequence of int, optional
+            All modes by default.
+
+        Examples
+        --------
+        >>> from tuckerlab import Tucker
+        >>> x = Tucker.outer([[1, 2], [10, 20, 30]])
+        >>> float(x.ttv([[1, 1], [0, 0, 1]])), x.ttv([1, -1], 0).to_dense()
+        (90.0, array([-10., -20., -30.]))
+        """
+        chosen = indexing.distinct_modes(modes, self.ndim, "mode")
+        given = checks.in_order(vectors, "vectors")
+        is_one_array = len(chosen) == 1 < len(given) and isinstance(vectors, np.ndarray)
+        if is_one_array or (given and isinstance(given[0], Number | np.generic)):
+            given = [vectors]
+        if len(given) != len(chosen):
+            advice = "give one for each" + ", or name the modes" * (modes is None)
+            raise ValueError(f"there are {len(given)} vectors for {len(chosen)} modes; {advice}")
+        return self._contracted(
+            {k: indexing.vector_for(v, self._shape[k], k) for k, v in zip(chosen, given)}
+        )
+
+    def _contracted(self, vectors: dict[int, Array]) -> Any:
+        expression = self._expression()
+        if len(vectors) < self.ndim:
+            return self._adopt(contraction.contract_modes(expression, vectors))
+        return norms.contract_all_modes(expression, vectors)
+
+    def ttm(self, matrix: Any, mode: int) -> Any:
+        """Multiply the fibres along `mode` by an array, sparse matrix or LinearOperator."""
+        if not isinstance(mode, Integral) or not -self.ndim <= int(mode) < self.ndim:
+            raise ValueError(f"mode must be an integer from 0 to {self.ndim - 1}, not {mode!r}")
+        matrix = matrix if hasattr(matrix, "shape") else np.asarray(matrix)
+        if len(matrix.shape) != 2 or matrix.shape[1] != self._shape[mode]:
+            raise ValueError(
+                f"mode {mode} has size {self._shape[mode]}, so the matrix needs that many columns; "
+                f"its shape is {matrix.shape}"
+            )
+        row = {int(mode) % self.ndim: matrix}
+        return self._adopt(contraction.apply_matrices(self._expression(), [row]))
+
+    def conj(self) -> Any:
+        """Return the complex conjugate."""
+        return self._adopt(entrywise.conjugate(self._expression()))
+
+    @property
+    def real(self) -> Any:
+        """The real part. A complex factor doubles the rank of its mode."""
+        return self._part(entrywise.real_and_imaginary(self._expression())[0])
+
+    @property
+    def imag(self) -> Any:
+        """The imaginary part. A complex factor doubles the rank of its mode."""
+        return self._part(entrywise.real_and_imaginary(self._expression())[1])
+
+    def _part(self, part: Expression | None) -> Any:
+        real = np.finfo(self.dtype).dtype
+        if part is None:
+            return self._adopt(Expression([terms.ones(self._shape, real).scaled(0)]))
+        return self._adopt(entrywise.cast(part, real))
+
+    def astype(self, dtype: DTypeLike) -> Any:
+        """Return it in single or double precision, real or complex. Each term of a sum is cast.
+
+        As in NumPy, a cast from complex to real warns, and keeps the real part.
+        """
+        wanted = np.dtype(dtype)
+        if wanted not in checks.PRECISION:
+            raise TypeError(
+                f"a tensor can be float32, float64, complex64 or complex128, not {wanted}"
+            )
+        if wanted.kind == "f" and self.dtype.kind == "c":
+            message = "a real type discards the imaginary part; take x.real first to accept that"
+            warnings.warn(message, np.exceptions.ComplexWarning, stacklevel=2)
+            return self.real.astype(wanted)
+        return self._adopt(entrywise.cast(self._expression(), wanted))
+
+    def norm(self) -> float:
+        """Return the Frobenius norm, good to the roundoff of the terms, with no dense tensor."""
+        return norms.norm(self._expression())
+
+    def singular_values(self) -> list[Array]:
+        """Return per mode the singular values of its unfolding, largest first.
+
+        They are good to the roundoff of the terms, and those below it are zero. There are as many
+        as `ranks` and `shape` allow.
+
+        >>> from tuckerlab import Tucker
+        >>> Tucker(np.diag([3, 4]), [np.eye(5, 2), 2 * np.eye(2)]).singular_values()
+        [array([8., 6.]), array([8., 6.])]
+        """
+        return norms.singular_values(self._expression())
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -73,28 +275,28 @@ class _Arithmetic(ArrayMethods):
         return tensor_of(expression.terms[0]) if expression.is_lone else sum_of(expression)
 
     def __add__(self, other: Any) -> Any:
-        return _added(self, other, 1.0)
+        return _add(self, other, 1.0)
 
     def __radd__(self, other: Any) -> Any:
-        return _added(self, other, 1.0)
+        return _add(self, other, 1.0)
 
     def __sub__(self, other: Any) -> Any:
-        return _added(self, other, -1.0)
+        return _add(self, other, -1.0)
 
     def __rsub__(self, other: Any) -> Any:
         if _is_tensor(other):
             return TuckerSum([other, self], [1, -1])
-        return _added(TuckerSum([self], [-1]), other, 1.0)
+        return _add(TuckerSum([self], [-1]), other, 1.0)
 
     def _scaled(self, number: complex) -> Any:
         return TuckerSum([self], [number])
 
     def __mul__(self, other: Any) -> Any:
         if type(other) is not np.ndarray:  # an array is spared these questions
-            if (number := _checks.scalar(other)) is not None:
+            if (number := checks.scalar(other)) is not None:
                 return self._scaled(number)
             if _is_tensor(other):
-                return _multiplied(self, _as_term(other, 1))
+                return _multiply(self, _as_term(other, 1))
         if is_array(other):
             return self._adopt(arithmetic.times_array(self._expression(), other))
         return NotImplemented
@@ -106,7 +308,7 @@ class _Arithmetic(ArrayMethods):
         return self * -1
 
     def __truediv__(self, other: Any) -> Any:
-        if (number := _checks.scalar(other)) is not None:
+        if (number := checks.scalar(other)) is not None:
             return self * (1 / number)
         if _is_tensor(other):
             return self * _reciprocal(other)
@@ -115,11 +317,11 @@ class _Arithmetic(ArrayMethods):
         return NotImplemented
 
     def __rtruediv__(self, other: Any) -> Any:
-        is_known = _checks.scalar(other) is not None or _is_tensor(other) or is_array(other)
+        is_known = checks.scalar(other) is not None or _is_tensor(other) or is_array(other)
         return _reciprocal(self) * other if is_known else NotImplemented
 
     def __pow__(self, exponent: Any) -> Any:
-        if (number := _checks.scalar(exponent)) is None:
+        if (number := checks.scalar(exponent)) is None:
             return NotImplemented
         if number.imag or number.real < 0 or number.real % 1:
             raise ValueError(f"the exponent must be a whole number from 0 up, not {exponent}")
@@ -136,8 +338,8 @@ class _Arithmetic(ArrayMethods):
         if isinstance(self, Tucker):
             options.setdefault("method", "direct")
         total = TuckerSum([self], options.pop("weights")) if "weights" in options else self
-        conserve = conserved(options.pop("conserve")) if "conserve" in options else None
-        return rounded(total, Options(tol=tol, conserve=conserve, **options))
+        conserve = check_conserve(options.pop("conserve")) if "conserve" in options else None
+        return round_tensor(total, Options(tol=tol, conserve=conserve, **options))
 
     def inner(self, other: Any) -> Any:
         """Return the sum of ``conj(self) * other`` over all entries, as `numpy.vdot` does.
@@ -150,7 +352,7 @@ class _Arithmetic(ArrayMethods):
         left, right = self._expression(), _as_term(other, 0)._expression()
         if left.shape != right.shape:
             raise ValueError(f"inner needs equal shapes, not {left.shape} and {right.shape}")
-        return measures.inner(left, right)
+        return norms.inner(left, right)
 
 
 class Tucker(_Arithmetic):
@@ -186,7 +388,7 @@ class Tucker(_Arithmetic):
     info: SumInfo | None
 
     def __init__(self, core: ArrayLike, factors: Iterable[ArrayLike] = ()) -> None:
-        self._hold(checked_term(core, factors), None)
+        self._hold(check_term(core, factors), None)
 
     def _hold(self, term: Term, info: SumInfo | None) -> None:
         self._term, self._shape, self.info = term, term.layout.shape, info
@@ -198,7 +400,7 @@ class Tucker(_Arithmetic):
         fields = restore(self, state, ["_core", "_columns", "_rows"])
         if "_rows" in fields:  # from release 0.1.0, which kept an array per mode
             fields["_columns"] = np.concatenate(fields["_rows"], axis=None)
-        core, columns = _checks.writable(fields["_core"]), _checks.writable(fields["_columns"])
+        core, columns = checks.writable(fields["_core"]), checks.writable(fields["_columns"])
         self._hold(Term(core, columns, layout_of(self._shape, core.shape)), self.info)
 
     def _expression(self) -> Expression:
@@ -216,7 +418,7 @@ class Tucker(_Arithmetic):
                [6., 8.]])
         """
         tensor = cls.__new__(cls)
-        tensor._hold(checked_outer(vectors), None)
+        tensor._hold(check_outer(vectors), None)
         return tensor
 
     @classmethod
@@ -231,7 +433,7 @@ class Tucker(_Arithmetic):
         >>> Tucker.from_dense(np.add.outer(np.arange(5), np.arange(6))).ranks
         (2, 2)
         """
-        result = compress(_checks.numeric_array(a, "the array"), tol, max_rank)
+        result = compress(checks.numeric_array(a, "the array"), tol, max_rank)
         tensor = cls.__new__(cls)
         tensor._hold(result.term, _info(result))
         return tensor
@@ -333,10 +535,10 @@ class TuckerProduct(_Arithmetic):
         return Expression((self._term,), ONE)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"nodes": listing.listed(self._term)}
+        return {"nodes": nodes.to_records(self._term)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._term = listing.from_list(state["nodes"])
+        self._term = nodes.from_records(state["nodes"])
         self._shape = self._term.shape
 
     def __repr__(self) -> str:
@@ -377,11 +579,11 @@ class TuckerSum(_Arithmetic):
             raise TypeError("the second argument is weights; give the tensors as a list, [x, y]")
         if isinstance(terms, TuckerSum):
             terms, scales = terms.terms, terms.weights
-            weights = scales * _checks.weight_vector(weights, len(terms))
+            weights = scales * checks.weight_vector(weights, len(terms))
         is_flat = isinstance(terms, list | tuple) and set(map(type, terms)) == {Tucker}
         parts = terms if is_flat else _as_terms(terms, weights is not None)
-        scales = _checks.weight_vector(weights, len(parts))
-        _checks.same_shapes([part._shape for part in parts])
+        scales = checks.weight_vector(weights, len(parts))
+        checks.require_same_shapes([part._shape for part in parts])
         if not is_flat and any(isinstance(part, TuckerSum) for part in parts):
             scales = np.concatenate([w * getattr(p, "weights", ONE) for w, p in zip(scales, parts)])
             parts = [term for part in parts for term in getattr(part, "terms", [part])]
@@ -422,13 +624,13 @@ class TuckerSum(_Arithmetic):
 
     @weights.setter
     def weights(self, weights: Array) -> None:
-        self._hold(self.terms, _checks.weight_vector(weights, len(weights)))
+        self._hold(self.terms, checks.weight_vector(weights, len(weights)))
 
     def _expression(self) -> Expression:
         self._unroll()
         terms, weights = self._terms, self._weights
         if len(terms) != len(weights):  # each can be assigned, and the kernels do not check
-            _checks.weight_vector(weights, len(terms))
+            checks.weight_vector(weights, len(terms))
         # The weights can be changed in place, which a product must not follow.
         return Expression([tensor._term for tensor in terms], weights.copy())
 
@@ -445,7 +647,7 @@ class TuckerSum(_Arithmetic):
         return f"TuckerSum({count}, shape={self.shape}, ranks={self.ranks}, dtype={self.dtype})"
 
 
-# The functions up to `rounded` are the package's own way between tensors and plain data.
+# The functions up to `round_tensor` are the package's own way between tensors and plain data.
 
 
 def tensor_of(node: Node, info: SumInfo | None = None) -> Any:
@@ -481,24 +683,24 @@ def expression_of(x: _Arithmetic) -> Expression:
     return x._expression()
 
 
-def listed_tensors(values: Any, name: str) -> list[Any]:
+def check_tensors(values: Any, name: str) -> list[Any]:
     """Return a list of tensors in any form as ours; an error names the one that is not."""
-    tensors = _checks.in_order(values, name)
+    tensors = checks.in_order(values, name)
     label = name + "[{}]"
     return [_as_term(x, index, label) for index, x in enumerate(tensors)]
 
 
-def conserved(conserve: Any) -> Functionals | None:
+def check_conserve(conserve: Any) -> Callable[..., Any] | None:
     """Check the argument `conserve`: a list of tensors, one tensor, or None."""
     if conserve is None:
         return None
     is_ours = type(conserve) is list and all(isinstance(x, _Arithmetic) for x in conserve)
     if not is_ours:
-        conserve = listed_tensors([conserve] if _is_tensor(conserve) else conserve, "conserve")
-    return functionals_of([x._expression() for x in conserve]) if conserve else None
+        conserve = check_tensors([conserve] if _is_tensor(conserve) else conserve, "conserve")
+    return span_finder([x._expression() for x in conserve]) if conserve else None
 
 
-def rounded(x: _Arithmetic, options: Options) -> Tucker:
+def round_tensor(x: _Arithmetic, options: Options) -> Tucker:
     """Round a tensor, a sum or a product, and warn if roundoff is in the way."""
     result = round_expression(x._expression(), options)
     if result.unreliable:
@@ -510,26 +712,26 @@ def _info(result: Result) -> SumInfo:
     return SumInfo(result.method, result.error, result.sketch_sizes, result.timings)
 
 
-def _added(left: Any, right: Any, sign: float) -> Any:
+def _add(left: Any, right: Any, sign: float) -> Any:
     """Return ``left + sign * right``, in constant time if both are tensors."""
     if not isinstance(right, _Arithmetic):
         if not _is_tensor(right):
-            return _plus_numbers(left, right, sign)
+            return _add_numbers(left, right, sign)
         right = _as_term(right, 1)
     total = TuckerSum.__new__(TuckerSum)
     total._shape = left._shape
     if total._shape != right._shape:
-        _checks.same_shapes([left.shape, right.shape])
+        checks.require_same_shapes([left.shape, right.shape])
     total._chain = Link(_as_side(left), _as_side(right), sign)
     return total
 
 
-def _plus_numbers(x: Any, other: Any, sign: float) -> Any:
+def _add_numbers(x: Any, other: Any, sign: float) -> Any:
     """Add a constant, or an array that varies along one mode, as a term of rank 1."""
-    if (number := _checks.scalar(other, "add {} to a tensor")) is not None:
+    if (number := checks.scalar(other, "add {} to a tensor")) is not None:
         if number == 0 and isinstance(number, float):  # as sum() starts
             return x
-        ones = tensor_of(rank_one.ones(x.shape, np.finfo(x.dtype).dtype))
+        ones = tensor_of(terms.ones(x.shape, np.finfo(x.dtype).dtype))
         return x + TuckerSum([ones], [sign * number])
     if not is_array(other):
         return NotImplemented
@@ -537,7 +739,7 @@ def _plus_numbers(x: Any, other: Any, sign: float) -> Any:
     return TuckerSum(map(sum_of, both), [1, sign])
 
 
-def _multiplied(left: _Arithmetic, right: _Arithmetic) -> TuckerProduct:
+def _multiply(left: _Arithmetic, right: _Arithmetic) -> TuckerProduct:
     if left._shape != right._shape:
         raise ValueError(
             f"an elementwise product needs equal shapes, not {left.shape} and {right.shape}"
@@ -547,7 +749,7 @@ def _multiplied(left: _Arithmetic, right: _Arithmetic) -> TuckerProduct:
 
 
 def _reciprocal(divisor: Any) -> Tucker:
-    return tensor_of(rank_one.reciprocal(_as_term(divisor, 1)._expression()))
+    return tensor_of(arithmetic.reciprocal(_as_term(divisor, 1)._expression()))
 
 
 def _as_side(x: Any) -> Any:
@@ -569,7 +771,7 @@ def _as_terms(terms: Any, is_weighted: bool) -> list[Any]:
             f"terms must be a list of Tucker tensors, not {type(terms).__name__}{advice}"
         )
     elif is_weighted:
-        terms = _checks.in_order(terms, "terms that have weights")
+        terms = checks.in_order(terms, "terms that have weights")
     parts = [_as_term(term, index) for index, term in enumerate(terms)]
     if not parts:
         raise ValueError("the list of terms is empty; a sum needs one term to know its shape")
@@ -584,3 +786,46 @@ def _as_term(value: Any, index: int, label: str = "term {}") -> _Arithmetic:
     except (TypeError, ValueError) as error:
         error.args = (f"{label.format(index)}: {error}",)
         raise
+
+
+class Run(NamedTuple):
+    """Terms that are already in a row, with their weights."""
+
+    terms: Sequence[Any]
+    weights: Sequence[complex]
+
+
+class Link:
+    """``left + sign * right``. Each side is a `Link`, a `Run` or one term, and never changes."""
+
+    __slots__ = ("count", "left", "right", "sign")
+
+    def __init__(self, left: Any, right: Any, sign: float) -> None:
+        self.left, self.right, self.sign = left, right, sign
+        ours, theirs = _count(left), _count(right)
+        require_few_terms(min(ours, theirs))
+        self.count: int = ours + theirs
+
+
+def _count(side: Any) -> int:
+    if type(side) is Link:
+        return side.count
+    return len(side.terms) if type(side) is Run else 1
+
+
+def unroll(chain: Link) -> Run:
+    """Return a chain's terms from left to right, without recursion: chains are deep."""
+    terms: list[Any] = []
+    weights: list[complex] = []
+    pending: list[tuple[Any, float]] = [(chain, 1.0)]
+    while pending:  # from the right, so that the usual chain leaves nothing pending
+        part, sign = pending.pop()
+        if type(part) is Link:
+            pending += (part.left, sign), (part.right, sign * part.sign)
+        elif type(part) is Run:
+            terms += reversed(part.terms)
+            weights += [sign * weight for weight in reversed(part.weights)]
+        else:
+            terms.append(part)
+            weights.append(sign)
+    return Run(terms[::-1], weights[::-1])

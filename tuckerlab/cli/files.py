@@ -17,14 +17,13 @@ from typing import Any
 
 from tqdm import tqdm
 
-from .._checks import whole_number
-from .._console import say
-from .._resources import TooLargeError, format_bytes, require_memory
+from .._support.checks import whole_number
+from .._support.memory import TooLargeError, format_bytes, require_memory
+from .._support.messages import collect_roundoff, say
 from ..io.streaming import Progress, bytes_in_memory, stream_sum
 from ..io.tensors import load, load_term, save, tensor_files, writer_for
 from ..io.weights import read_weights
 from ..rounding import relative_error, round_sum
-from ..summation.roundoff import collected_roundoff
 from ..tucker import Tucker, TuckerSum
 
 _IN_MEMORY_BYTES, _FEW = 2**27, 2
@@ -34,7 +33,7 @@ _STREAMING = ("auto", "adaptive")
 def sum_files(args: Namespace) -> int:
     """Add up files, write the result, and print what was done."""
     start, files = perf_counter(), _inputs(args)
-    with collected_roundoff() as notes:
+    with collect_roundoff() as notes:
         z, error = _sum(files, args)
     _check_output(args)  # again: another run may have finished meanwhile
     save(args.out, z)

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .. import __version__
-from .._console import say
-from .._files import bundled, write_file
+from .._support.files import bundled, write_file
+from .._support.messages import say
 from ..io.weights import parse_list
 from ..summation import METHODS
 from .files import info, sum_files

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._files import bundled
+from .._support.files import bundled
 from .evidence import MEASURES, Measured
 from .measure import Row
 from .verdicts import NOT_RUN, NOT_TESTED, needs_explaining, verdict

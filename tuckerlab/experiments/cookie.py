@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._resources import TooLargeError
+from .._support.memory import TooLargeError
 from ..problems.cookie import CookieProblem, field_at, mean_and_deviation
 from ..solvers.gmres import Iteration, Solution
 from ..tucker import Tucker

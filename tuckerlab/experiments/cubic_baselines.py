@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from .._resources import require_memory
+from .._support.memory import require_memory
 from ..problems.transport import Transport, six_maxwellians
 from ..rounding import relative_error, round_sum
 from ..tucker import Tucker, TuckerSum

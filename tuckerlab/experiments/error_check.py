@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from .._resources import TooLargeError
+from .._support.memory import TooLargeError
 from ..kernels.multilinear import frobenius
 from ..rounding import relative_error
 from ..summation.deterministic import numerical_ranges

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..kernels.multilinear import Array, ttm
+from .._support import Array
+from .._support.messages import collect_roundoff
+from ..kernels.multilinear import ttm
 from ..problems.hard import FAMILIES, hard_sum
 from ..rounding import round_sum
-from ..summation.roundoff import collected_roundoff
 from ..tucker import Tucker
 from .measure import Row
 
@@ -96,7 +97,7 @@ def checked_rounding(
     terms: Any, dense: Array, method: str, tol: float, **options: Any
 ) -> tuple[Tucker, Row]:
     """Round, and return the result with a row on its error against `dense`."""
-    with collected_roundoff() as caught:
+    with collect_roundoff() as caught:
         z = round_sum(terms, tol=tol, method=method, **options)
     error = float(np.linalg.norm(expanded(z) - dense) / np.linalg.norm(dense))
     estimate = z.info.error / error if z.info and z.info.error and error else math.nan

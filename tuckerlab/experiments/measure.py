@@ -8,11 +8,11 @@ from contextlib import suppress
 from time import perf_counter
 from typing import Any, TypeVar
 
-from .._resources import TooLargeError, format_bytes
+from .._support.memory import TooLargeError, format_bytes
+from .._support.messages import collect_roundoff
 from ..kernels import compiled
 from ..rounding import relative_error
-from ..summation.roundoff import collected_roundoff
-from ..summation.subranks import kronecker_widths
+from ..summation.sketching import kronecker_widths
 from ..tucker import Tucker
 from .contention import mark_busy
 from .variants import round_by
@@ -108,7 +108,7 @@ def measure_sum(
     """
     rows = []
     compiled.load(is_complex=terms[0].dtype.kind == "c")
-    with collected_roundoff():  # the error columns say more than a warning
+    with collect_roundoff():  # the error columns say more than a warning
         try:
             peak = peak_bytes(round_by, method, terms, rng=seed, **options)
         except TooLargeError as error:

@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from .._resources import require_memory
-from ..kernels.multilinear import Array
+from .._support import Array
+from .._support.memory import require_memory
 from ..tucker import Tucker, TuckerSum
 from . import textbook
 

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._resources import TooLargeError, on_one_blas_thread
+from .._support.memory import TooLargeError
+from .._support.threads import on_one_blas_thread
 from ..problems.products import FAMILIES, ORDERS, hard_product, inverse_powers, moments, smooth
 from ..problems.synthetic import decaying_sum
 from ..rounding import relative_error, round_sum

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from .._files import write_file
+from .._support.files import write_file
 from .environment import environment
 from .measure import Row
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._resources import on_one_blas_thread
+from .._support.threads import on_one_blas_thread
 from ..problems.synthetic import decaying_sum, unrelated_sum
 from ..rounding import relative_error, round_sum
 from ..tucker import Tucker, TuckerSum

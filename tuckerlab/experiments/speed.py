@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._resources import TooLargeError
+from .._support.memory import TooLargeError
 from ..problems.synthetic import cancelling_sum, decaying_sum, low_rank_sum, unrelated_sum
 from ..rounding import relative_error, round_sum
 from ..tucker import Tucker

@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..kernels.multilinear import Array
+from .._support import Array
 
 Pair = tuple[Array, Sequence[Array]]
 

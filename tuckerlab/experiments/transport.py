@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import make_interp_spline
 
-from ..kernels.multilinear import Array
+from .._support import Array
 from ..problems.transport import State, Transport, maxwellian
 from ..summation.options import check_method
 from .measure import Row

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..kernels.multilinear import Array
+from .._support import Array
 from ..problems.transport import STEPPERS, State, Transport, six_maxwellians
 from ..rounding import round_sum, round_sums
 from ..summation.terms import term_from_rows

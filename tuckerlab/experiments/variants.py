@@ -13,11 +13,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
-from .._resources import require_memory
+from .._support.memory import require_memory
 from ..rounding import round_sum
-from ..summation.switches import COMPILED_SUMS, TRIMMED_SKETCH, switched_off
+from ..summation.sketching import TRIMMED_SKETCH
+from ..summation.small import COMPILED_SUMS
 from ..tucker import Tucker, TuckerSum
 from . import textbook
 
@@ -68,3 +70,13 @@ def weighted_pairs(total: TuckerSum) -> list[textbook.Pair]:
         (weight * term.core, term.factors)
         for weight, term in zip(total.weights, total.terms, strict=True)
     ]
+
+
+@contextmanager
+def switched_off(switch: ContextVar[bool]) -> Iterator[None]:
+    """Do without one refinement inside the block."""
+    token = switch.set(False)
+    try:
+        yield
+    finally:
+        switch.reset(token)

@@ -6,17 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import is_finite
-from .._indices import along_one_mode, as_floats
-from ..kernels.multilinear import Array
-from . import rank_one
+from .._support import Array
+from .._support.checks import is_finite
+from .._support.indexing import along_one_mode, as_floats
+from ..summation import terms
+from ..summation.terms import Term, drop_unused_ranks, in_double, outer
+from .entries import block
+from .entrywise import cast_term, scale_along, take_slices
 from .nodes import Expression, Product
-from .rearranging import scaled_along, taken
+from .values import without_products
 
 
 def times_array(expression: Expression, array: Any) -> Expression:
     """Return the product with an array that varies along one mode."""
-    return scaled_along(*_broadcast(expression, array))
+    return scale_along(*_broadcast(expression, array))
 
 
 def over_array(expression: Expression, array: Any) -> Expression:
@@ -29,7 +32,7 @@ def over_array(expression: Expression, array: Any) -> Expression:
         inverse = 1 / vector.astype(dtype)
     if not is_finite(inverse):
         raise ValueError(f"the array's reciprocal is beyond the range of {inverse.dtype}")
-    return scaled_along(expression, inverse, mode)
+    return scale_along(expression, inverse, mode)
 
 
 def beside_array(expression: Expression, array: Any) -> tuple[Expression, Expression]:
@@ -38,7 +41,7 @@ def beside_array(expression: Expression, array: Any) -> tuple[Expression, Expres
     vectors = [
         vector if k == mode else np.ones(n, vector.dtype) for k, n in enumerate(expression.shape)
     ]
-    return expression, Expression([rank_one.outer(vectors, vector.dtype)])
+    return expression, Expression([terms.outer(vectors, vector.dtype)])
 
 
 def _broadcast(expression: Expression, array: Any) -> tuple[Expression, Array, int]:
@@ -50,16 +53,46 @@ def _broadcast(expression: Expression, array: Any) -> tuple[Expression, Array, i
         return expression, values.ravel(), mode
     if values.size == 1:
         return expression, values.ravel().repeat(shape[mode]), mode
-    return taken(expression, np.zeros(values.size, int), mode), values.ravel(), mode
+    return take_slices(expression, np.zeros(values.size, int), mode), values.ravel(), mode
 
 
 def power(expression: Expression, exponent: int) -> Expression:
     """Return a power that is not negative, by repeated squaring."""
     if exponent == 0:
-        return Expression([rank_one.ones(expression.shape, expression.dtype)])
+        return Expression([terms.ones(expression.shape, expression.dtype)])
     result = expression
     for bit in f"{exponent:b}"[1:]:
         result = Expression([Product(result, result)])
         if bit == "1":
             result = Expression([Product(result, expression)])
     return result
+
+
+def reciprocal(expression: Expression) -> Term:
+    """Return ``1 / expression``, which has to be stored at rank 1, as any vector is."""
+    work, ranks = in_double(expression.dtype), expression.ranks
+    if len(ranks) == 1:
+        term, weight = outer([block(expression, ...)], work), 1.0
+    elif sorted(ranks)[-2] == 1:
+        (term,), (weight,), _ = without_products(expression)
+        term = drop_unused_ranks(term.astype(work))
+    else:
+        raise ValueError(
+            f"the divisor must have rank 1, but has ranks {ranks}; if it is an outer product, "
+            "build it from its vectors with Tucker.outer. Rounding it would turn its small "
+            "entries into noise, which the division blows up"
+        )
+    if weight == 0 or not term.core.any():
+        raise ZeroDivisionError("the divisor is zero")
+    for mode, (vector,) in enumerate(term.rows):
+        if not vector.all():
+            raise ZeroDivisionError(
+                f"the divisor is zero at index {abs(vector).argmin()} of mode {mode}"
+            )
+    with np.errstate(all="ignore"):
+        inverse = Term(1 / term.core, 1 / term.columns, term.layout).scaled(1 / weight)
+    if not (is_finite(inverse.core) and is_finite(inverse.columns)):
+        raise ValueError(
+            f"the divisor is so small that its reciprocal is beyond {work}; rescale it"
+        )
+    return cast_term(inverse, expression.dtype)

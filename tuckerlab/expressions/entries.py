@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._indices import per_mode
+from .._support import Array
+from .._support.indexing import per_mode
+from .._support.memory import require_memory
 from ..kernels.kronecker import add_kron_ttm, kron_dots
-from ..kernels.multilinear import CHUNK, Array, khatri_rao
-from ..summation.dense import expand, require_dense
-from ..summation.terms import Term, equilibrated
-from .mapping import leaf_of, parts_of
-from .nodes import Expression, Leaf, Pair, Product, in_double, weighted
-from .pairs import as_matrices, normalised, require_work_space
+from ..kernels.multilinear import CHUNK, khatri_rao, multi_ttm
+from ..summation.terms import (
+    Term,
+    equilibrate_term,
+    in_double,
+    scale_in_double,
+)
+from .nodes import Expression, Leaf, Pair, Product, leaf_of, parts_of
+from .pairs import as_matrices, normalise_pair, require_work_space
 
 _MOST_POINTS = 2**14  # at a time
 
@@ -30,7 +35,7 @@ def evaluate_block(expression: Expression, key: Any) -> Array:
     indices, shape = per_mode(key, expression.shape)
     if 0 in shape:
         return np.zeros(shape, in_double(expression.dtype))
-    return _evaluated(expression, indices, expand, _pair_block).reshape(shape)
+    return _evaluate(expression, indices, dense_array, _pair_block).reshape(shape)
 
 
 def at_points(expression: Expression, points: Array) -> Array:
@@ -38,11 +43,11 @@ def at_points(expression: Expression, points: Array) -> Array:
     values = np.empty(len(points), expression.dtype)
     for at in range(0, len(points), _MOST_POINTS):
         some = slice(at, at + _MOST_POINTS)
-        values[some] = _evaluated(expression, points[some].T, _term_points, _pair_points)
+        values[some] = _evaluate(expression, points[some].T, _term_points, _pair_points)
     return values
 
 
-def _evaluated(
+def _evaluate(
     expression: Expression,
     indices: Any,
     of_term: Callable[[Term], Array],
@@ -70,11 +75,11 @@ def _evaluated(
                 part = np.asarray(np.multiply(left, right, dtype=work))
                 part *= weight
             elif isinstance(node, Pair):
-                unit, weight = normalised(_picked(node, indices), weight)
+                unit, weight = normalise_pair(_pick(node, indices), weight)
                 part = np.asarray(of_pair(unit), work)
                 part *= weight
             else:
-                part = np.asarray(of_term(weighted(_picked(node, indices), weight)), work)
+                part = np.asarray(of_term(scale_in_double(_pick(node, indices), weight)), work)
             result = part if result is None else np.add(result, part, out=result)
         assert result is not None
         return result
@@ -82,7 +87,7 @@ def _evaluated(
     return of_sum(expression)
 
 
-def _picked(leaf: Leaf, indices: Any) -> Any:
+def _pick(leaf: Leaf, indices: Any) -> Any:
     parts = parts_of(leaf)
     rows = [tuple(matrix[:, own] for matrix in both) for both, own in zip(parts.rows, indices)]
     return leaf_of(parts._replace(rows=tuple(rows)))
@@ -113,7 +118,7 @@ def _pair_points(pair: Pair) -> Array:
 
 def _term_points(term: Term) -> Array:
     """Return the entries at (i, i, ..., i): the points, once each factor has a row per point."""
-    (core,), stacks = equilibrated(term)
+    (core,), stacks = equilibrate_term(term)
     step, values = max(1, CHUNK // math.prod(core.shape[1:])), []
     for at in range(0, term.shape[0], step):
         first, *others = (stack[0].T[at : at + step] for stack in stacks)
@@ -122,3 +127,25 @@ def _term_points(term: Term) -> Array:
             partial = (rows[:, None] @ partial.reshape(*rows.shape, -1))[:, 0]
         values.append(partial[:, 0])
     return np.concatenate(values)
+
+
+def require_dense(shape: Sequence[int], dtype: np.dtype[Any]) -> None:
+    """Refuse a dense array that would not fit."""
+    require_memory(
+        math.prod(shape) * np.result_type(dtype, np.float64).itemsize,
+        f"A dense array of shape {tuple(shape)}",
+        "Take slices such as x[i, :, k], or use norm, inner and relative_error instead.",
+        copies=1.5,
+    )
+
+
+def dense_array(term: Term) -> Array:
+    """Return the full array, if it fits."""
+    shape, dtype = term.layout.shape, term.core.dtype
+    require_dense(shape, dtype)
+    core, rows = equilibrate_term(term)
+    # Modes that shrink go first, so that no intermediate outgrows the core and the result.
+    if any(r > n for r, n in zip(term.core.shape, shape, strict=True)):
+        core = multi_ttm(core, [m if m.shape[1] > m.shape[2] else None for m in rows])
+    dense = multi_ttm(core, [m if m.shape[1] <= m.shape[2] else None for m in rows])
+    return dense[0].astype(dtype, copy=False)

@@ -4,25 +4,41 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._resources import require_memory
-from ..kernels.multilinear import CHUNK, Array, frobenius
-from ..summation.job import TermNorms
-from ..summation.small import small_product
+from .._support import Array
+from .._support.memory import TooLargeError, require_memory
+from ..kernels.compiled import NARROW
+from ..kernels.multilinear import CHUNK, frobenius
+from ..summation.options import Options
+from ..summation.small import SMALL_ENTRIES, small_product
 from ..summation.stacked import StackedTerms, gaussian_tests
-from ..summation.terms import Sum, Term, product_layout
-from .nodes import Pair, formed_entries, in_double
-from .pairs import OUT_OF_RANGE, ROUND_FIRST, PairBlock, pair_of, require_work_space, written_out
+from ..summation.terms import Sum, Term, TermNorms, formed_entries, in_double, product_layout
+from .nodes import Pair
+from .pairs import (
+    OUT_OF_RANGE,
+    ROUND_FIRST,
+    PairBlock,
+    as_dense,
+    form_pair,
+    pair_of,
+    require_work_space,
+)
 
 # A product stays two terms until it is known whether to form it or to sketch it.
 Item = Term | tuple[Term, Term] | Pair
 
 FORMED_COPIES = 5  # of a formed product, as it is packed and measured
 _KEEP = 5 * CHUNK  # up to this many entries, the products' factors are kept between passes
+
+_ALWAYS_FORMED = 2**13  # entries of one product, however many there are
+_MOST_WRITTEN = 2**22  # entries of all larger products together, formed or dense
+# In operations of a sketch's projection: rounding one dense entry, and Python's share of a sketch.
+_PER_DENSE_ENTRY, _SKETCH_OVERHEAD = 600, 3e7
 
 
 class Flat(NamedTuple):
@@ -56,7 +72,7 @@ def as_pair(item: tuple[Term, Term] | Pair, dtype: np.dtype[Any]) -> Pair:
     return pair_of(*item, dtype) if isinstance(item, tuple) else item
 
 
-def partly_formed(
+def form_products(
     flat: Flat, chosen: Callable[[Item], bool] | None = None, max_bytes: float | None = None
 ) -> Flat:
     """Write the `chosen` products, or all, as Tucker terms in double precision, if they fit."""
@@ -68,7 +84,7 @@ def partly_formed(
         if not isinstance(item, Term) and (chosen is None or chosen(item)):
             term = small_product(*item) if isinstance(item, tuple) else None
             if term is None:
-                term, weight = written_out(as_pair(item, flat.dtype), weight)
+                term, weight = form_pair(as_pair(item, flat.dtype), weight)
             item = term
         items[item] = weight
     return Flat(items, flat.dtype, flat.slack)
@@ -76,7 +92,7 @@ def partly_formed(
 
 def formed_sum(flat: Flat, max_bytes: float | None = None) -> Sum:
     """Return the sum with every product formed, if that fits."""
-    return sum_of_terms(partly_formed(flat, None, max_bytes))
+    return sum_of_terms(form_products(flat, None, max_bytes))
 
 
 def sum_of_terms(flat: Flat) -> Sum:
@@ -145,3 +161,61 @@ class FlatTerms:
         for block in self.pairs:
             require_work_space(block.pair, vectors, self._max_bytes)
         return self.pairs
+
+
+def form_quick_products(flat: Flat, options: Options) -> Flat:
+    """Write out what ``"auto"`` rounds faster that way; for ``"adaptive"``, only rescalings."""
+    if options.method == "adaptive":
+        return form_products(flat, only_scales, options.max_bytes)
+    entries = sum(map(entries_to_form, flat.items))
+    if entries <= SMALL_ENTRIES and _fits(entries, flat, options):
+        return form_products(flat)
+    narrow = {item for item in flat.items if _suits_the_kernel(item)}
+    if not _fits(sum(map(entries_to_form, narrow)), flat, options):
+        narrow = set()
+
+    def is_formed(item: Item) -> bool:
+        return item in narrow or only_scales(item) or entries_to_form(item) <= _ALWAYS_FORMED
+
+    with suppress(TooLargeError):
+        flat = form_products(flat, is_formed, options.max_bytes)
+    return _with_dense_products(flat, options)
+
+
+def _fits(entries: int, flat: Flat, options: Options) -> bool:
+    needed = entries * in_double(flat.dtype).itemsize
+    try:
+        require_memory(needed, "", "", options.max_bytes, FORMED_COPIES)
+    except TooLargeError:
+        return False
+    return entries <= _MOST_WRITTEN
+
+
+def _suits_the_kernel(item: Item) -> bool:
+    if not isinstance(item, tuple):
+        return False
+    layout = product_layout(item[0].layout, item[1].layout)
+    return layout.widest <= NARROW and math.prod(layout.ranks) <= SMALL_ENTRIES
+
+
+def _with_dense_products(flat: Flat, options: Options) -> Flat:
+    """Where the ranks are near the mode sizes, the full array is the smallest form of a product."""
+    chosen = {item for item in flat.items if isinstance(item, tuple) and _is_quicker_dense(*item)}
+    if not chosen:
+        return flat
+    shape = next(iter(chosen))[0].shape
+    if not _fits(len(chosen) * (math.prod(shape) + sum(n * n for n in shape)), flat, options):
+        return flat
+    items: dict[Item, complex] = {}
+    for item, weight in flat.items.items():
+        dense = as_dense(*item) if isinstance(item, tuple) and item in chosen else None
+        items[dense or item] = weight
+    return flat._replace(items=items)
+
+
+def _is_quicker_dense(left: Term, right: Term) -> bool:
+    likely = [min(n, a + b) for n, a, b in zip(left.shape, left.ranks, right.ranks)]
+    per_vector = math.prod(map(max, left.ranks, right.ranks)) * min(left.ranks + right.ranks)
+    projection = math.prod(likely) // max(likely) * per_vector
+    dense = math.prod(left.shape) + max(left.shape) ** 2  # with an identity for a factor
+    return _PER_DENSE_ENTRY * dense < projection + _SKETCH_OVERHEAD

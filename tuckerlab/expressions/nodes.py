@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
-import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels.multilinear import Array
-from ..summation.terms import Term, widest_dtype
+from .._support import Array
+from .._support.checks import writable
+from .._support.memory import require_memory
+from ..summation.terms import (
+    Term,
+    formed_entries,
+    layout_of,
+    term_from_rows,
+    widest_dtype,
+)
 
 ONE = np.ones(1)  # the weights of a lone term
 _PLAIN = frozenset([Term])
@@ -19,6 +26,10 @@ _DEEPEST = 64  # products within products; the work on them is recursive
 
 # Per mode, matrices whose column-wise Kronecker product is the transposed factor.
 Rows = tuple[tuple[Array, ...], ...]
+
+_ADVICE = "Round the sum first, as a loop should in every step; or ask for fewer slices."
+
+Record = dict[str, Any]
 
 
 class Pair:
@@ -63,6 +74,7 @@ class Product:
 
 
 Leaf = Term | Pair
+
 Node = Term | Pair | Product
 
 
@@ -105,23 +117,127 @@ class Expression(NamedTuple):
         return max([term.depth if type(term) is Product else 0 for term in self.terms])
 
 
-def joined(parts: Sequence[Expression], weights: Sequence[complex] | Array) -> Expression:
+def join_sums(parts: Sequence[Expression], weights: Sequence[complex] | Array) -> Expression:
     """Return a weighted sum of expressions as one."""
     terms = [term for part in parts for term in part.terms]
     return Expression(terms, np.concatenate([w * part.weights for w, part in zip(weights, parts)]))
 
 
-def in_double(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """Return the type that the arithmetic for `dtype` is done in."""
-    return np.promote_types(dtype, np.float64)
+class Parts(NamedTuple):
+    """The arrays of a leaf: one core or two, and per mode one matrix or two."""
+
+    cores: Sequence[Array]
+    rows: Rows
+    dtype: np.dtype[Any]
+
+    def with_rows(self, mode: int, matrices: Sequence[Array]) -> Parts:
+        """Return the parts with other matrices in one mode."""
+        return self._replace(rows=(*self.rows[:mode], tuple(matrices), *self.rows[mode + 1 :]))
 
 
-def weighted(term: Term, weight: complex) -> Term:
-    """Return a multiple of a term in double precision."""
-    double = term.astype(in_double(term.dtype))
-    return double if weight == 1 else double.scaled(weight)
+def parts_of(leaf: Leaf) -> Parts:
+    """Return a leaf's arrays, with no copy."""
+    if isinstance(leaf, Pair):
+        return Parts(leaf.cores, leaf.rows, leaf.dtype)
+    return Parts((leaf.core,), tuple(zip(leaf.rows)), leaf.dtype)
 
 
-def formed_entries(shape: Sequence[int], ranks: Sequence[int]) -> int:
-    """Return the entries of a core and its factors."""
-    return math.prod(ranks) + sum(map(operator.mul, shape, ranks))
+def leaf_of(parts: Parts) -> Leaf:
+    """Undo `parts_of`."""
+    if len(parts.cores) == 2:
+        return Pair(*parts)
+    core = parts.cores[0].astype(parts.dtype, copy=False)
+    return term_from_rows(core, [matrix for (matrix,) in parts.rows])
+
+
+def require_copies(expression: Expression, sizes: Mapping[int, int], count: int = 1) -> None:
+    """Refuse unless `count` copies of all leaves fit, with these new `sizes` of some modes."""
+    require_memory(count * bytes_of_copy(expression, sizes), "The result", _ADVICE, copies=1.5)
+
+
+def bytes_of_copy(expression: Expression, sizes: Mapping[int, int]) -> int:
+    """Return the bytes of all distinct leaves, with these new `sizes` of some modes."""
+    shape = [sizes.get(mode, size) for mode, size in enumerate(expression.shape)]
+    seen, pending, entries = set(), list(expression.terms), 0
+    for node in pending:  # which grows by the operands of products
+        if node in seen:
+            continue
+        seen.add(node)
+        if isinstance(node, Product):
+            pending += [*node.left.terms, *node.right.terms]
+        elif isinstance(node, Pair):
+            heights = [sum(map(len, matrices)) for matrices in node.rows]
+            entries += sum(map(operator.mul, shape, heights))
+        else:
+            entries += formed_entries(shape, node.ranks)
+    return entries * expression.dtype.itemsize
+
+
+def map_leaves(
+    expression: Expression,
+    change: Callable[[Any], Leaf],
+    reweigh: Callable[[Array], Array] | None = None,
+    both_operands: bool = True,
+) -> Expression:
+    """Apply `change` to the leaves, and `reweigh` to all weights.
+
+    What was one object stays one, so that repeats still merge and are still changed only once.
+    A change that is a factor goes to one side of each product: pass ``both_operands=False``.
+    """
+    nodes: dict[Node, Node] = {}
+    sums: dict[int, Expression] = {}
+
+    def node_from(node: Node) -> Node:
+        if node not in nodes:
+            if isinstance(node, Product):
+                right = sum_from(node.right) if both_operands else node.right
+                nodes[node] = Product(sum_from(node.left), right)
+            else:
+                nodes[node] = change(node)
+        return nodes[node]
+
+    def sum_from(old: Expression) -> Expression:
+        if id(old) not in sums:
+            weights = reweigh(old.weights) if reweigh else old.weights
+            sums[id(old)] = Expression(list(map(node_from, old.terms)), weights)
+        return sums[id(old)]
+
+    return sum_from(expression)
+
+
+def to_records(root: Node) -> list[Record]:
+    """Return a record for each node, with that of `root` last."""
+    records: list[Record] = []
+    places: dict[Node, int] = {}
+
+    def place_of(node: Node) -> int:
+        if node not in places:
+            records.append(record_of(node))
+            places[node] = len(records) - 1
+        return places[node]
+
+    def record_of(node: Node) -> Record:
+        if isinstance(node, Term):
+            return {"core": node.core, "columns": node.columns, "shape": node.shape}
+        if isinstance(node, Pair):
+            return {"cores": node.cores, "rows": node.rows, "dtype": node.dtype}
+        sides = [node.left] if node.left is node.right else [node.left, node.right]
+        return {"operands": [(list(map(place_of, terms)), weights) for terms, weights in sides]}
+
+    place_of(root)
+    return records
+
+
+def from_records(records: list[Record]) -> Any:
+    """Undo `to_records`."""
+    nodes: list[Node] = []
+    for record in records:
+        if "core" in record:
+            core, columns = writable(record["core"]), writable(record["columns"])
+            nodes.append(Term(core, columns, layout_of(record["shape"], core.shape)))
+        elif "cores" in record:
+            nodes.append(Pair(record["cores"], record["rows"], record["dtype"]))
+        else:
+            sides = [Expression([nodes[at] for at in own], w) for own, w in record["operands"]]
+            nodes.append(Product(sides[0], sides[-1]))
+    return nodes[-1]

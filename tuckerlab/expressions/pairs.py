@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from .._resources import require_memory
+from .._support import Array
+from .._support.memory import require_memory
 from ..kernels.kronecker import add_kron_ttm, kron_mttkrp, largest_partial
-from ..kernels.multilinear import CHUNK, TINY, Array, divided, frobenius, khatri_rao, multi_ttm
-from ..summation.terms import Term, equilibrated, term_from_rows
-from .nodes import Pair, in_double
+from ..kernels.multilinear import CHUNK, TINY, divide, frobenius, khatri_rao, multi_ttm
+from ..summation.terms import Term, equilibrate_term, in_double, term_from_rows
+from .nodes import Pair
 
 ROUND_FIRST = "Round the product first, or its operands to lower ranks."
 OUT_OF_RANGE = "a product is beyond the range of float64; rescale its operands"
@@ -24,12 +25,12 @@ _WORK_ARRAYS = 6  # of the size of a partly contracted core
 
 def pair_of(left: Term, right: Term, dtype: np.dtype[Any]) -> Pair:
     """Return the product of two terms, with factors that are safe to multiply."""
-    (core, rows), (other_core, other_rows) = equilibrated(left), equilibrated(right)
+    (core, rows), (other_core, other_rows) = equilibrate_term(left), equilibrate_term(right)
     both = tuple([(ours[0], theirs[0]) for ours, theirs in zip(rows, other_rows, strict=True)])
     return Pair((core[0], other_core[0]), both, dtype)
 
 
-def written_out(pair: Pair, weight: complex = 1.0) -> tuple[Term, complex]:
+def form_pair(pair: Pair, weight: complex = 1.0) -> tuple[Term, complex]:
     """Return a weighted pair as a term and its weight. The caller has checked the memory."""
     unit, sizes = _at_unit_scale(pair)
     (left, right), rows = unit.cores, list(map(khatri_rao, unit.rows))
@@ -56,7 +57,7 @@ def as_dense(left: Term, right: Term) -> Term | None:
     return term_from_rows(dense, [np.eye(size) for size in dense.shape])
 
 
-def normalised(pair: Pair, weight: complex) -> tuple[Pair, complex]:
+def normalise_pair(pair: Pair, weight: complex) -> tuple[Pair, complex]:
     """Move a pair's scale into its weight.
 
     A weight that underflows is kept from zero, so that the sum is refused and not taken for zero.
@@ -75,12 +76,12 @@ def normalised(pair: Pair, weight: complex) -> tuple[Pair, complex]:
 def _at_unit_scale(pair: Pair) -> tuple[Pair, list[float]]:
     """Divide the cores, and the factors that were written out, by their norms; return these too."""
     sizes = [frobenius(core) for core in pair.cores]
-    cores = [divided(core, np.array(size or 1.0)) for core, size in zip(pair.cores, sizes)]
+    cores = [divide(core, np.array(size or 1.0)) for core, size in zip(pair.cores, sizes)]
     rows = list(pair.rows)
     for mode, (matrix, *others) in enumerate(pair.rows):
         if not others:
             sizes.append(frobenius(matrix))
-            rows[mode] = (divided(matrix, np.array(sizes[-1] or 1.0)),)
+            rows[mode] = (divide(matrix, np.array(sizes[-1] or 1.0)),)
     return Pair(cores, tuple(rows), pair.dtype), sizes
 
 
@@ -104,7 +105,7 @@ class PairBlock:
     """
 
     def __init__(self, pair: Pair, weight: complex, keep: bool = False) -> None:
-        self.pair, self.weight = normalised(pair, weight)
+        self.pair, self.weight = normalise_pair(pair, weight)
         self._kept: dict[int, list[tuple[slice, Array]]] | None = {} if keep else None
         self._sketched_norm = 0.0
 

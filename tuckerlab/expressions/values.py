@@ -12,14 +12,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..kernels.multilinear import Array, frobenius, unfold
-from ..summation.roundoff import warn
-from ..summation.terms import Sum, Term, term_from_fibres, term_from_rows
+from .._support import Array
+from .._support.messages import warn_roundoff
+from ..kernels.multilinear import frobenius, unfold
+from ..summation.terms import Sum, Term, in_double, term_from_fibres, term_from_rows
 from .entries import at_points, evaluate_block
+from .entrywise import scale_along_each
+from .expansion import expansions_to_roundoff
 from .flat import Flat, FlatTerms, as_pair, formed_sum
-from .nodes import Expression, in_double
-from .rearranging import scaled_along_each
-from .rounding import expansions_to_roundoff
+from .nodes import Expression
 
 _ACCURACY = 1e-11  # the most that rounded operands may cost, by a bound that is seldom near
 _MOST_DENSE = 2**22  # entries of a grid on which the full array is the way out
@@ -40,7 +41,7 @@ def flatten(expression: Expression, then: LinearMap | None = None) -> Flat:
             return flat
         if math.prod(expression.shape) <= _MOST_DENSE:
             return Flat({_exact_term(evaluate_block(expression, ...)): 1.0}, expression.dtype)
-    warn(
+    warn_roundoff(
         f"This value may be off by {min(doubt, 1):.0e} of its size, at worst. An operand of a "
         "product had to be rounded, and another may be far larger where that one is small, as 1/M "
         "is in the tails of f. Share such a weight evenly among the factors, as in (f * w)**3 with "
@@ -69,7 +70,7 @@ def is_accurate(left: Expression, right: Expression, product: complex, doubt: fl
         return True
     rng = np.random.default_rng(0)
     points = rng.integers(left.shape, size=(_SAMPLES, len(left.shape)))
-    ours, theirs = (abs(at_points(_disturbed(side, rng), points)) for side in (left, right))
+    ours, theirs = (abs(at_points(_disturb_weights(side, rng), points)) for side in (left, right))
     count = math.prod(map(float, left.shape))
     return doubt <= _ACCURACY * count * float(np.mean(ours.astype(float) * theirs))
 
@@ -92,7 +93,7 @@ def _relative_slack(flat: Flat, then: LinearMap | None) -> float:
         probes = [[rng.standard_normal(n) for n in value.shape] for _ in range(_PROBES)]
         slack *= max(_size_of_terms(then(_unit_outer(vectors)), rng) for vectors in probes)
         # The map must not cancel the terms either, as a derivative would if they are smooth.
-        value = then(scaled_along_each(value, dict(enumerate(probes[0]))))
+        value = then(scale_along_each(value, dict(enumerate(probes[0]))))
     size = _size_of_terms(value, rng)
     return slack / size if size else math.inf if slack else 0.0
 
@@ -104,11 +105,11 @@ def _unit_outer(vectors: list[Array]) -> Expression:
 
 def _size_of_terms(value: Expression, rng: np.random.Generator) -> float:
     """Estimate from a sketch the norm that `value` would have if its terms did not cancel."""
-    weights = _disturbed(value, rng).weights.tolist()
+    weights = _disturb_weights(value, rng).weights.tolist()
     terms = FlatTerms(Flat(dict(zip(value.terms, weights)), value.dtype))
     sketches = terms.sketch(0, _PROBES)
     return min(map(frobenius, sketches)) / math.sqrt(_PROBES)
 
 
-def _disturbed(value: Expression, rng: np.random.Generator) -> Expression:
+def _disturb_weights(value: Expression, rng: np.random.Generator) -> Expression:
     return Expression(value.terms, value.weights * rng.uniform(0, 2, len(value.weights)))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.multilinear import Array
+from .._support import Array
 from .limits import MOST_MODES
 from .text import Table, read_lines, without_comments
 

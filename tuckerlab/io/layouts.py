@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import PRECISION, numeric_array
-from .._parts import checked_entries, densify, rank_one_terms, sparse_terms
-from ..kernels.multilinear import EPS, Array
+from .._support import Array
+from .._support.checks import PRECISION, numeric_array
+from ..conversion import check_entries, densify, rank_one_terms, sparse_terms
+from ..kernels.multilinear import EPS
 from ..tucker import Tucker, TuckerSum, tensor_of, total_of
 from .limits import MOST_MODES, Limits, check_modes
 from .variables import Fields, Unread, is_array, numbers
@@ -233,7 +234,7 @@ class Builder:
 
     def _sparse(self, subs: Any, vals: Any, size: Any) -> tuple[Array, Array, list[int]]:
         shape, subscripts = self._shape(size), self._array(subs, "subs").astype(float) - 1
-        where, entries = checked_entries(subscripts, self._array(vals, "vals"), shape)
+        where, entries = check_entries(subscripts, self._array(vals, "vals"), shape)
         self.limits.add_data(8 * sum(shape))
         return where, _in_double(entries), shape
 

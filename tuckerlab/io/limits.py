@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._resources import format_bytes, require_memory
+from .._support.memory import format_bytes, require_memory
 
 MOST_NESTING = 64  # cells and structs inside each other
 MOST_MODES = 64  # NumPy's own limit

@@ -17,7 +17,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..kernels.multilinear import Array
+from .._support import Array
 from .limits import MOST_NESTING, Limits, check_modes
 from .variables import Fields, Unread, Variables
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.io
 from scipy.io.matlab import MatlabObject
 
-from ..kernels.multilinear import Array
+from .._support import Array
 from ..tucker import Tucker, TuckerSum
 
 

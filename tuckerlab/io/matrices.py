@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._checks import numeric_array
-from ..kernels.multilinear import Array
+from .._support import Array
+from .._support.checks import numeric_array
 from .limits import Limits
 from .mat_reader import read_mat
 from .matrix_market import banner_line, read_matrix_market

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..kernels.multilinear import Array
+from .._support import Array
 from .text import Table, without_comments
 
 _BANNER = re.compile(r"\s*%*\s*matrixmarket\b", re.IGNORECASE)

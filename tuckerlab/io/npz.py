@@ -7,8 +7,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .._checks import numeric_array
-from ..kernels.multilinear import Array
+from .._support import Array
+from .._support.checks import numeric_array
 from ..summation.terms import term_from_rows
 from ..tucker import Tucker, TuckerSum, tensor_of
 from .limits import check_modes

@@ -11,7 +11,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from ..kernels.multilinear import Array
+from .._support import Array
 from .limits import Limits, check_modes
 from .variables import Unread, Variables, numbers
 

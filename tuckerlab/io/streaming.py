@@ -19,16 +19,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import in_order, weight_vector
-from ..expressions.nodes import formed_entries
+from .._support import Array
+from .._support.checks import in_order, weight_vector
 from ..expressions.values import without_products
-from ..kernels.multilinear import Array, frobenius
+from ..kernels.multilinear import frobenius
 from ..summation.adaptive import adaptive_sum
-from ..summation.finish import unstack
-from ..summation.job import Job, TermNorms
-from ..summation.options import Options
-from ..summation.roundoff import warn_of_roundoff
+from ..summation.options import Job, Options
 from ..summation.stacked import StackedTerms
+from ..summation.terms import TermNorms, formed_entries, warn_of_roundoff
+from ..summation.truncation import unstack
 from ..tucker import Tucker, TuckerSum, expression_of, tensor_from
 from .limits import Limits
 from .npz import describe_npz, is_ours

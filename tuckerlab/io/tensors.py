@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from .._console import printable
-from .._files import atomic_write
-from .._resources import TooLargeError
+from .._support.files import atomic_write
+from .._support.memory import TooLargeError
+from .._support.messages import printable
 from ..expressions.nodes import Expression
 from ..expressions.values import without_products
 from ..kernels.multilinear import EPS

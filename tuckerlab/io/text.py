@@ -14,8 +14,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._resources import format_bytes, require_memory
-from ..kernels.multilinear import Array
+from .._support import Array
+from .._support.memory import format_bytes, require_memory
 from .limits import MOST_TEXT_BYTES
 
 # What stands in a cell that has no value. It is never a heading or a comment.

@@ -12,8 +12,10 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import get_lapack_funcs
 
-from .._resources import on_one_blas_thread, require_memory
-from .multilinear import Array, divided, squared_norms
+from .._support import Array
+from .._support.memory import require_memory
+from .._support.threads import on_one_blas_thread
+from .multilinear import divide, squared_norms
 
 # Up to this many flops, LAPACK's complete pivoted QR beats a loop that stops at the rank.
 _LAPACK_FLOPS = 1.5e7
@@ -40,7 +42,7 @@ def extend_basis(basis: Array, rows: Array, threshold: Array) -> Array:
     of length n. `threshold` broadcasts to ``rows.shape[:2]``; 0 or inf means "skip this row".
     """
     count, height, length = rows.shape
-    rows = divided(deflate(rows, basis), np.where(threshold > 0, threshold, np.inf)[..., None])
+    rows = divide(deflate(rows, basis), np.where(threshold > 0, threshold, np.inf)[..., None])
     small = count == 1 and height * length * min(height, length) < _LAPACK_FLOPS
     if small and not basis.size:
         return _pivoted_qr(rows[0], 1)[None]

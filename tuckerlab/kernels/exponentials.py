@@ -15,7 +15,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .multilinear import EPS, Array
+from .._support import Array
+from .multilinear import EPS
 
 # The shares of the tolerance for the three errors; what is left covers their later series terms.
 _STEP_SHARE, _DROPPED_SHARE, _MERGED_SHARE = 0.8, 0.08, 0.08

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._support import Array
 from .bases import left_singular, svd
-from .multilinear import EPS, Array, norms
+from .multilinear import EPS, norms
 
 # Shares of a matrix's norm. A singular value below the first is roundoff. Up to the second, it may
 # be the error of a large SVD.

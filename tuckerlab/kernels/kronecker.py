@@ -12,7 +12,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .multilinear import CHUNK, Array
+from .._support import Array
+from .multilinear import CHUNK
 
 _CACHED = 2**16  # entries of a work array that stays in the processor's cache
 

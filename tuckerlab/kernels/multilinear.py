@@ -8,12 +8,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from .._support import Array
 
 EPS = float(np.finfo(np.float64).eps)
 TINY = float(np.finfo(np.float64).tiny)  # the least number with all of its digits
@@ -94,7 +92,7 @@ def _finish_mttkrp(partial: Array, matrices: Sequence[Array]) -> list[Array]:
     ) + _finish_mttkrp(np.einsum("tlrs,tls->trs", partial, left), matrices[half:])
 
 
-def divided(array: Array, positive: Array) -> Array:
+def divide(array: Array, positive: Array) -> Array:
     """Return ``array / positive``, also where NumPy's complex division would overflow."""
     if array.dtype.kind == "c" and positive.min() < TINY:
         return np.asarray(array.real / positive + 1j * (array.imag / positive))

@@ -7,7 +7,7 @@ from typing import Any
 import holoviews as hv
 import pandas as pd
 
-from ..kernels.multilinear import Array
+from .._support import Array
 from .style import bars, curves, grid, styled
 
 TERMS = "number of terms d"

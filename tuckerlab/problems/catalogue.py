@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from .. import Tucker
-from .._resources import require_memory
+from .._support.memory import require_memory
 from .hard import FAMILIES, hard_sum
 from .synthetic import cancelling_sum, decaying_sum, low_rank_sum, parametric_sum
 

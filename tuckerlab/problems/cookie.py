@@ -21,8 +21,8 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import Delaunay
 
 from .. import KroneckerOperator, Solution, Tucker, gmres
-from .._checks import in_order, non_negative, numeric_array, whole_number
-from .._resources import require_memory
+from .._support.checks import in_order, non_negative, numeric_array, whole_number
+from .._support.memory import require_memory
 from ..io.matrices import read_system
 from . import Array
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._files import bundled
+from .._support.files import bundled
 from . import Array
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from .. import Tucker, TuckerSum, round_sums
-from .._checks import non_negative, random_state, whole_number
+from .._support.checks import non_negative, random_state, whole_number
 from . import Array
 
 State = list[Tucker]

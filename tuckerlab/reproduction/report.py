@@ -9,7 +9,7 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from .._files import bundled, write_file
+from .._support.files import bundled, write_file
 from ..experiments import summaries
 from ..experiments.claims import Tables, claims_table
 from ..experiments.contention import was_busy

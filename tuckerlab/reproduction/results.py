@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._files import write_file
+from .._support.files import write_file
 from ..plots.display import bundle
 from ..plots.static import pictures, png
 from .exhibits import EXHIBITS

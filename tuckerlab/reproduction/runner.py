@@ -18,8 +18,8 @@ import papermill
 from jupyter_client.kernelspec import KernelSpec
 from jupyter_client.manager import AsyncKernelManager
 
-from .._console import say
-from .._files import bundled, write_file
+from .._support.files import bundled, write_file
+from .._support.messages import say
 from ..experiments.contention import was_busy
 from ..experiments.environment import environment
 from ..kernels import compiled

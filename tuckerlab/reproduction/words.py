@@ -7,7 +7,7 @@ import re
 import tomllib
 from typing import Any
 
-from .._files import bundled
+from .._support.files import bundled
 
 
 def words() -> dict[str, Any]:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Sequence
+import math
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from time import perf_counter
@@ -11,14 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._resources import TooLargeError
+from .._support import Array, checks
+from .._support.memory import TooLargeError
+from .._support.messages import say, warn_caller
+from ..kernels.multilinear import EPS, frobenius
 from ..summation.options import Options
 from ..tucker import Tucker, TuckerSum
-from .arnoldi import Arnoldi
-from .double import TIGHTEST, in_double, round_quietly
-from .monitor import Monitor
-from .system import System, round_within
+from .inverse import KroneckerSumInverse
+from .operators import TIGHTEST, KroneckerOperator, as_double_sum, round_quietly
 
 _TOL_OVER_INNER = 100  # by default; the paper's ratio
 _GOAL = 0.7  # of tol, for the estimate: the rest is room for rounding the solution
@@ -30,6 +32,26 @@ _MOST_STALLS = 2  # in a row, while tightening may still help
 
 _STALLED = "the residual has stopped falling"
 _ESTIMATE_MET = "the estimate met tol"
+
+# The search for the loosest rounding of a solution.
+_TRIALS = 8  # each may cost a residual
+_LOOSEST, _LOOSEST_FIRST = 0.5, 0.1
+_CLOSE_ENOUGH = 2  # a factor in the tolerance, which rarely changes a rank
+_LEAST_STEP = 1.9  # just under that, so that one trial can end the search
+_ROOM_TO_GUESS = 3.7  # a narrower bracket has no room for a least step from both ends
+_UNDERSHOOT = 0.8  # aim a little low, as a trial that fails is of less use
+_BLIND_STEP = 10  # where rounding has not yet moved the residual
+
+_LOOSEST_RELAXED = 0.1  # relaxed further, a Krylov vector would keep no correct digit
+_BREAKDOWN = 100 * EPS  # a vector that shrinks this far in orthogonalisation was in the span
+# Singular values this far below the rounding errors in the Hessenberg matrix mean nothing.
+_MEANINGLESS = 100
+
+# A core has stopped compressing at this share of the full array, or at this many entries.
+_FULL_SHARE, _HUGE_CORE = 0.1, 2**18
+_SMALLEST_ARRAY = 2**12  # entries; below this, even full ranks cost next to nothing
+_NEARLY_DONE = 20  # iterations; if so few are left at the pace so far, high ranks do no harm
+_SLOW_START = 10  # iterations, whose pace says little about a preconditioned solve
 
 
 @dataclass(frozen=True)
@@ -156,15 +178,15 @@ def gmres(
     started = perf_counter()
     if not isinstance(progress, bool | np.bool_):
         raise TypeError(f"progress must be True or False, not {progress!r}; or pass a callback")
-    generator = np.random.default_rng(_checks.random_state(rng))
+    generator = np.random.default_rng(checks.random_state(rng))
     safe = Options(rng=generator, max_bytes=max_bytes)
     system = System(op, b, preconditioner, safe)
-    limits = _checks.rank_limits(max_rank, system.rhs.ndim)
+    limits = checks.rank_limits(max_rank, system.rhs.ndim)
     settings = _Settings(
         tol=_positive(tol, "tol"),
         final_tol=None if final_tol is None else _positive(final_tol, "final_tol"),
-        maxiter=_checks.whole_number(maxiter, "maxiter", 0),
-        restart=_checks.whole_number(restart, "restart", 1),
+        maxiter=checks.whole_number(maxiter, "maxiter", 0),
+        restart=checks.whole_number(restart, "restart", 1),
         relax=relax,
         callback=callback,
         krylov=replace(safe, method=method, oversampling=oversampling, max_rank=limits),
@@ -175,7 +197,7 @@ def gmres(
         inner_tol = max(settings.tol / _TOL_OVER_INNER, TIGHTEST)
     zero = (0 * system.rhs.terms[0]).round()
     state = _State(zero, 1.0, _positive(inner_tol, "inner_tol"), started)
-    guess = None if x0 is None else in_double(x0, "x0", system.rhs.shape)
+    guess = None if x0 is None else as_double_sum(x0, "x0", system.rhs.shape)
     if system.norm == 0:
         return Solution(zero, True, 0.0, "converged: the right-hand side is zero", [])
     if guess is not None:
@@ -339,6 +361,182 @@ def _is_limited(limits: Any, state: _State) -> bool:
 
 
 def _positive(value: Any, name: str) -> float:
-    if not TIGHTEST <= _checks.non_negative(value, name) < 1:
+    if not TIGHTEST <= checks.non_negative(value, name) < 1:
         raise ValueError(f"{name} must lie between {TIGHTEST:.0e} and 1, not {value}")
     return float(value)
+
+
+class System:
+    """``op @ x = b``, with a right preconditioner, in double precision."""
+
+    def __init__(self, op: Any, b: Any, preconditioner: Any, options: Options) -> None:
+        self.rhs = as_double_sum(b, "b")
+        self.apply = _linear_map(op, "op", self.rhs.shape)
+        inverse = (lambda x: x) if preconditioner is None else preconditioner
+        self._precondition = _linear_map(inverse, "preconditioner", self.rhs.shape)
+        self._inverse, self._options = inverse, options
+        self.norm = self.rhs.norm()
+
+    def precondition(self, x: Tucker, tol: float) -> Tucker | TuckerSum:
+        """Apply the preconditioner; ours rounds, which may change ``op @`` it by ``tol·‖x‖``."""
+        if isinstance(self._inverse, KroneckerSumInverse):
+            return self._inverse.image(x, replace(self._options, tol=tol))
+        return self._precondition(x)
+
+    def residual(self, x: Tucker) -> float:
+        """Return the true ``‖b − op @ x‖ / ‖b‖``."""
+        return (self.rhs - self.apply(x)).norm() / self.norm
+
+
+def round_within(system: System, x: Tucker, residual: float, tol: float) -> tuple[Tucker, float]:
+    """Round `x` as far as a residual of `tol` allows; return it with its new residual."""
+    best, known = (x, residual), {x.ranks: residual}
+    low, high = TIGHTEST, _LOOSEST
+    trial = min(tol, _LOOSEST_FIRST)
+    for _ in range(_TRIALS):
+        candidate = round_quietly(x, Options(tol=trial, method="direct"))
+        if candidate.ranks not in known:
+            known[candidate.ranks] = system.residual(candidate)
+            if known[candidate.ranks] <= tol:
+                best = candidate, known[candidate.ranks]
+        found = known[candidate.ranks]
+        low, high = (trial, high) if found <= tol else (low, trial)
+        if high <= _CLOSE_ENOUGH * low:
+            break
+        # The residual that rounding adds is roughly proportional to its tolerance.
+        room, added = (math.sqrt(max(r**2 - residual**2, 0)) for r in (tol, found))
+        guess = _UNDERSHOOT * trial * room / added if added else _BLIND_STEP * trial
+        if high > _ROOM_TO_GUESS * low:
+            trial = min(max(guess, _LEAST_STEP * low), high / _LEAST_STEP)
+        else:
+            trial = math.sqrt(low * high)
+    return best
+
+
+def _linear_map(op: Any, name: str, shape: tuple[int, ...]) -> Callable[[Any], TuckerSum]:
+    """Return a function that applies `op` to a tensor or, term by term, to a sum."""
+    if hasattr(op, "shape") or not (isinstance(op, KroneckerOperator) or callable(op)):
+        raise TypeError(
+            f"{name} must be a KroneckerOperator or a function of a Tucker, not "
+            f"{type(op).__name__}; wrap a matrix as KroneckerOperator([[matrix, None, ...]])"
+        )
+    function = op.__matmul__ if isinstance(op, KroneckerOperator) else op
+
+    def taken(term: Any) -> Any:
+        """A user's function is promised a `Tucker`, so a product is evaluated for it."""
+        if isinstance(term, Tucker) or isinstance(op, KroneckerOperator):
+            return term
+        return round_quietly(term, Options(tol=0, rng=0))
+
+    def apply(x: Any) -> TuckerSum:
+        total = TuckerSum([x])
+        images = [
+            as_double_sum(function(taken(t)), f"the result of {name}", shape) for t in total.terms
+        ]
+        return TuckerSum(images, total.weights)
+
+    return apply
+
+
+class Arnoldi:
+    """The basis of one cycle, and the iterate after each of its steps.
+
+    `operator` and `add`, which rounds a sum, work to a tolerance. That is `inner_tol`, which
+    `relax` divides by the current residual, as inexact Krylov methods may.
+    """
+
+    def __init__(
+        self,
+        operator: Callable[[Tucker, float], TuckerSum],
+        add: Callable[[TuckerSum, float], Tucker],
+        inner_tol: float,
+        relax: bool,
+    ) -> None:
+        self.operator, self.add = operator, add
+        self.inner_tol, self.relax = inner_tol, relax
+        self.basis: list[Tucker] = []
+        self.solutions: list[Array] = []  # of the least-squares problem, step by step
+        self.estimate = 0.0  # of the residual
+        self.ranks: tuple[int, ...] = ()  # of the newest vector
+
+    def steps(self, residual: Tucker) -> Iterator[float]:
+        """Extend the basis and yield the estimated residual, until the space is exhausted."""
+        vector, hessenberg = residual, np.zeros((1, 0))
+        first_length = length = self.estimate = _norm(residual)
+        exhausted = length == 0
+        while not exhausted:
+            self.basis.append(vector / length)
+            tol = self._tolerance()
+            image = self.add(self.operator(self.basis[-1], tol), tol)
+            column = np.array([v.inner(image) for v in self.basis])
+            vector = self.add(TuckerSum([*self.basis, image], [*-column, 1]), tol)
+            length = _norm(vector)
+            self.ranks = vector.ranks
+            exhausted = length <= _BREAKDOWN * _norm(image)
+            hessenberg = np.column_stack([np.pad(hessenberg, ((0, 1), (0, 0))), [*column, length]])
+            self._minimise(hessenberg, first_length)
+            yield self.estimate
+
+    def updates(self) -> Iterator[TuckerSum]:
+        """Yield the cycle's last iterate, then earlier ones in case rounding has spoilt it."""
+        size = len(self.solutions)
+        while size:
+            yield TuckerSum(self.basis[:size], self.solutions[size - 1])
+            size //= 2
+
+    def _tolerance(self) -> float:
+        if not self.relax:
+            return self.inner_tol
+        residual = min(1, max(self.estimate, self.inner_tol))
+        return min(_LOOSEST_RELAXED, self.inner_tol / residual)
+
+    def _minimise(self, hessenberg: Array, first_length: float) -> None:
+        target = first_length * np.eye(len(hessenberg))[0]
+        solution = np.linalg.lstsq(hessenberg, target, rcond=self.inner_tol / _MEANINGLESS)[0]
+        self.solutions.append(solution)
+        self.estimate = float(np.linalg.norm(target - hessenberg @ solution))
+
+
+def _norm(rounded: Tucker) -> float:
+    return frobenius(rounded.core)  # the factors are orthonormal
+
+
+class Monitor:
+    """The lines of ``progress=True``, and the one warning that the ranks have run away."""
+
+    def __init__(self, shape: tuple[int, ...], progress: bool, is_preconditioned: bool) -> None:
+        self._shape, self._progress = shape, progress
+        self._first_judged = _SLOW_START if is_preconditioned else 1
+        self._has_warned = False
+        self.advice = (
+            "try a preconditioner that is closer to the inverse (see kronecker_sum_inverse)"
+            if is_preconditioned
+            else "try a preconditioner, such as kronecker_sum_inverse of the operator's diffusion"
+        )
+
+    def report(self, text: str) -> None:
+        """Print a line of progress, if that was asked for."""
+        if self._progress:
+            say(f"gmres: {text}", sys.stderr)
+
+    def watch(self, iteration: int, ranks: tuple[int, ...], gained: float, wanted: float) -> None:
+        """Warn if a Krylov vector does not compress, and the end is far.
+
+        The residual has fallen by the factor `gained`, and has to fall by `wanted` more.
+        """
+        if self._has_warned or iteration < self._first_judged:
+            return
+        is_far = iteration * math.log(wanted) > _NEARLY_DONE * math.log(gained)
+        if is_far and _is_incompressible(ranks, self._shape):
+            self._has_warned = True
+            warn_caller(
+                f"The Krylov vectors have stopped compressing: at iteration {iteration} they have "
+                f"ranks {ranks} for shape {self._shape}, and the residual is still {wanted:.1e} "
+                f"times tol; {self.advice}.",
+                UserWarning,
+            )
+
+
+def _is_incompressible(ranks: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    core, full = math.prod(ranks), math.prod(shape)
+    return full >= _SMALLEST_ARRAY and core >= min(_FULL_SHARE * full, _HUGE_CORE)

@@ -9,11 +9,15 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, SuperLU
 
-from .._checks import numeric_array
-from .._matvec import is_operator
-from .._resources import on_one_blas_thread
-from ..expressions.contracting import with_matrices_applied
-from ..tucker import TuckerSum, expression_of, sum_of
+from .._support.checks import numeric_array
+from .._support.threads import on_one_blas_thread
+from ..expressions.contraction import apply_matrices, is_operator
+from ..expressions.expansion import round_expression
+from ..kernels.multilinear import EPS
+from ..summation.options import Options
+from ..tucker import Tucker, TuckerSum, expression_of, sum_of, tensor_from
+
+TIGHTEST = 16 * EPS  # the least tolerance that leaves room for roundoff
 
 
 class KroneckerOperator:
@@ -66,7 +70,7 @@ class KroneckerOperator:
         rows = [
             {k: entry for k, entry in enumerate(row) if entry is not None} for row in self._rows
         ]
-        return sum_of(with_matrices_applied(expression_of(total), rows))
+        return sum_of(apply_matrices(expression_of(total), rows))
 
     def __repr__(self) -> str:
         sizes = ", ".join("any" if s is None else f"{s[0]} x {s[1]}" for s in self._shapes)
@@ -127,3 +131,21 @@ def _mode_shape(column: Sequence[Any], mode: int) -> tuple[int, int] | None:
     if len(given) < len(column) and shape[0] != shape[1]:
         raise ValueError(f"row {first}, mode {mode} must be square, as another row has None there")
     return shape
+
+
+def as_double_sum(value: Any, name: str, shape: tuple[int, ...] | None = None) -> TuckerSum:
+    """Return a tensor or sum as a sum in double precision."""
+    try:
+        total = TuckerSum([value])
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{name}: {str(error).removeprefix('term 0: ')}") from None
+    if shape not in (None, total.shape):
+        raise ValueError(f"{name} has shape {total.shape}, but b has shape {shape}")
+    work = np.result_type(total.dtype, np.float64)
+    terms = [term if term.dtype == work else term.astype(work) for term in total.terms]
+    return TuckerSum(terms, total.weights)
+
+
+def round_quietly(total: Tucker | TuckerSum, options: Options) -> Tucker:
+    """Round with no `RoundoffWarning`: a solver's sums cancel by design, and it checks itself."""
+    return tensor_from(round_expression(expression_of(total), options))

@@ -1,6 +1,6 @@
 """The summation methods, on plain term data. `dispatch` is the way in."""
 
-from .job import RoundoffWarning
+from .._support.messages import RoundoffWarning
 from .options import METHODS
 
 __all__ = ["METHODS", "RoundoffWarning"]

@@ -1,9 +1,4 @@
-"""Keep chosen inner products of a sum through its rounding.
-
-The *leak* is the orthogonal projection of the rounding error on the span of the chosen tensors.
-Adding it to the result restores their inner products, and can only shorten the error. The result's
-bases grow by at most those of the span.
-"""
+"""The span of the tensors whose inner products with a sum are to be conserved."""
 
 from __future__ import annotations
 
@@ -13,29 +8,81 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _checks
+from .._support import Array, checks
+from .._support.memory import require_memory
 from ..kernels.bases import extend_basis, left_singular
 from ..kernels.budget import NOISE, negligible_leak, negligible_residual
+from ..kernels.compiled import FlatSpan
 from ..kernels.hosvd import st_hosvd
-from ..kernels.multilinear import EPS, Array, frobenius, multi_ttm, unfold
-from .job import Job, Terms
-from .options import Options
-from .span import Span
-from .terms import Result, Term, term_from_rows, tightened
+from ..kernels.multilinear import EPS, divide, frobenius, multi_ttm, norms, unfold
+from .options import Job, Options
+from .terms import Result, Term, Terms, drop_unused_ranks, term_from_rows
+
+# Of tensors of norm 1, a direction this faint is their roundoff. Leaving it out costs an inner
+# product this share of the rounding error, which is itself far below the sum.
+_FAINT = 1e-13
+_COPIES = 8  # of the tensors' cores, with the work space of their SVD
+_SPAN_ADVICE = "Conserve fewer tensors, or ones of lower rank."
 
 _ADVICE = "Conserve fewer tensors, raise tol, or set max_rank."
 _RESTORED = 4 * NOISE  # of the norm: what may be left of a leak that counts as restored
+
+
+class Span(NamedTuple):
+    """Orthonormal tensors, as cores in bases that they share."""
+
+    bases: list[Array]  # per mode, orthonormal rows: (1, s_k, n_k)
+    cores: Array  # (tensors, s_1, ..., s_N)
+    flat: FlatSpan  # the same, as the compiled kernel reads it
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The sizes of the bases."""
+        return self.cores.shape[1:]
+
+    @property
+    def nbytes(self) -> int:
+        """The bytes that it holds: the cores once, and the bases in both forms."""
+        return self.cores.nbytes + 2 * self.flat.vectors.nbytes
+
+
+def span_of(tensors: Sequence[Term], dtype: np.dtype[Any]) -> Span | None:
+    """Return the span of tensors with orthonormal factors, of any scale and any dependence."""
+    tensors = [term for term in tensors if term.core.any()]
+    if not tensors:
+        return None
+    units = [divide(term.core, norms(term.core[None])) for term in tensors]
+    bases = []
+    for mode in range(units[0].ndim):
+        fibres = []
+        for term, core in zip(tensors, units, strict=True):
+            vectors, values = left_singular(unfold(core, mode)[None])
+            fibres.append((vectors[0] * values).T @ term.rows[mode])
+        bases.append(_row_space(np.concatenate(fibres, dtype=dtype))[None])
+    ranks = [basis.shape[1] for basis in bases]
+    needed = len(tensors) * math.prod(ranks) * dtype.itemsize
+    require_memory(needed, "The span of the tensors to conserve", _SPAN_ADVICE, copies=_COPIES)
+    cores = [
+        multi_ttm(core[None], [rows @ basis.conj().mT for rows, basis in zip(term.rows, bases)])
+        for term, core in zip(tensors, units, strict=True)
+    ]
+    orthonormal = _row_space(np.reshape(cores, (len(cores), -1)))
+    vectors = np.concatenate(bases, axis=None)
+    flat = FlatSpan(orthonormal.ravel(), vectors, np.array(ranks, np.int64))
+    return Span(bases, orthonormal.reshape(-1, *ranks), flat)
+
+
+def _row_space(rows: Array) -> Array:
+    vectors, values = left_singular(rows.T[None])
+    return np.ascontiguousarray(vectors[0].T[values[0] > _FAINT])
 
 
 def span_for(options: Options, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Span | None:
     """Return what is to be conserved in a sum, if its shape and `max_rank` allow that."""
     if options.conserve is None:
         return None
-    if options.conserve.shape != shape:
-        raise ValueError(
-            f"conserve has tensors of shape {options.conserve.shape}, but the sum has {shape}"
-        )
-    span, limits = options.conserve.span(dtype), _checks.rank_limits(options.max_rank, len(shape))
+    span = options.conserve(shape, dtype)
+    limits = checks.rank_limits(options.max_rank, len(shape))
     if span and limits and _exceeds(span.ranks, limits):
         raise ValueError(
             f"max_rank={options.max_rank} is below the ranks {span.ranks} that the tensors in "
@@ -44,7 +91,7 @@ def span_for(options: Options, shape: tuple[int, ...], dtype: np.dtype[Any]) -> 
     return span
 
 
-def restored(result: Result, terms: Terms, job: Job) -> Result:
+def restore_invariants(result: Result, terms: Terms, job: Job) -> Result:
     """Add the leak to the `result` of rounding one sum, if anything is to be conserved."""
     if (span := span_for(job.options, terms.shape, job.dtype)) is None:
         return result
@@ -57,15 +104,17 @@ def restored(result: Result, terms: Terms, job: Job) -> Result:
     leak = (functionals.conj() @ error.ravel() @ functionals).reshape(error.shape)
 
     norm, lost = frobenius(term.core), frobenius(leak)
-    storage = _checks.PRECISION[job.dtype] - EPS
+    storage = checks.PRECISION[job.dtype] - EPS
     if lost <= negligible_leak(norm, float(terms.term_norms.total[0]), storage):
         return result
-    wide = _widened(term, span, negligible_residual(norm, lost))
+    wide = _widen(term, span, negligible_residual(norm, lost))
     core = wide.core + multi_ttm(leak, wide.coordinates)
-    return result._replace(term=tightened(term_from_rows(core[0], wide.rows)).astype(job.dtype))
+    return result._replace(
+        term=drop_unused_ranks(term_from_rows(core[0], wide.rows)).astype(job.dtype)
+    )
 
 
-def within_max_rank(result: Result, options: Options) -> Result:
+def enforce_max_rank(result: Result, options: Options) -> Result:
     """Cut a result that its leak has taken past `max_rank`, and keep its inner products.
 
     Two sets of bases are tried. The result's leading vectors are usually closer, but may not be
@@ -75,21 +124,21 @@ def within_max_rank(result: Result, options: Options) -> Result:
         return result
     shape, dtype = result.term.layout.shape, result.term.core.dtype
     span = span_for(options, shape, dtype)
-    limits = _checks.rank_limits(options.max_rank, len(shape))
+    limits = checks.rank_limits(options.max_rank, len(shape))
     if not (span and limits and _exceeds(result.term.core.shape, limits)):
         return result
-    wide = _widened(result.term.astype(span.cores.dtype), span, NOISE)
+    wide = _widen(result.term.astype(span.cores.dtype), span, NOISE)
     leading = st_hosvd(wide.core, None, np.zeros(1), limits).rows
-    pinned = [_pinned(wide, mode, limit) for mode, limit in enumerate(limits)]
-    free = _fitted(wide, span, leading)
-    best = _fitted(wide, span, pinned)
+    pinned = [_span_first(wide, mode, limit) for mode, limit in enumerate(limits)]
+    free = _fit(wide, span, leading)
+    best = _fit(wide, span, pinned)
     norm = frobenius(wide.core)
     if free.leak <= _RESTORED * norm and free.distance < best.distance:
         best = free
     error = result.error
     if error is not None:
         error = math.hypot(error, best.distance / norm)
-    return result._replace(term=tightened(best.term).astype(dtype), error=error)
+    return result._replace(term=drop_unused_ranks(best.term).astype(dtype), error=error)
 
 
 def _exceeds(ranks: Sequence[int], limits: Sequence[int]) -> bool:
@@ -104,7 +153,7 @@ class _Widened(NamedTuple):
     coordinates: list[Array]  # of the span's bases: (1, s_k, R_k)
 
 
-def _widened(term: Term, span: Span, negligible: float) -> _Widened:
+def _widen(term: Term, span: Span, negligible: float) -> _Widened:
     rows = [
         extend_basis(own[None], basis, np.array(negligible))[0][: own.shape[1]]
         for own, basis in zip(term.rows, span.bases, strict=True)
@@ -118,7 +167,7 @@ def _widened(term: Term, span: Span, negligible: float) -> _Widened:
     return _Widened(core[None], rows, coordinates)
 
 
-def _pinned(wide: _Widened, mode: int, limit: int) -> Array:
+def _span_first(wide: _Widened, mode: int, limit: int) -> Array:
     """Return the span's basis, then the leading directions of the rest, up to `limit` vectors."""
     basis = np.linalg.qr(wide.coordinates[mode][0].T, mode="complete")[0].T
     fixed, others = np.split(basis, [wide.coordinates[mode].shape[1]])
@@ -136,7 +185,7 @@ class _Fit(NamedTuple):
     leak: float
 
 
-def _fitted(wide: _Widened, span: Span, bases: list[Array]) -> _Fit:
+def _fit(wide: _Widened, span: Span, bases: list[Array]) -> _Fit:
     """Project on `bases`, then make the least change to the core that restores the leak."""
     adjoints = [basis.conj().mT for basis in bases]
     functionals = multi_ttm(span.cores, wide.coordinates)

@@ -6,13 +6,13 @@ import math
 
 import numpy as np
 
+from .._support import Array
 from ..kernels.bases import economy_basis, extend_basis
 from ..kernels.hosvd import truncated_svd
-from ..kernels.multilinear import EPS, Array, squared_norms
-from .blocks import Block
-from .finish import Rounded, project, truncate
-from .job import Job
-from .stacked import StackedTerms
+from ..kernels.multilinear import EPS, squared_norms
+from .options import Job
+from .stacked import Block, StackedTerms
+from .truncation import Rounded, project, truncate
 
 _ADVICE = 'Use method="adaptive", whose core has about the ranks of the result.'
 

@@ -13,7 +13,7 @@ from functools import cache
 
 import numpy as np
 
-from ..kernels.multilinear import Array
+from .._support import Array
 
 FAILURE_PROBABILITY = 1e-6
 

@@ -5,22 +5,21 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._resources import run_on_threads
+from .._support import Array, checks
+from .._support.threads import run_on_threads
 from ..kernels import compiled
 from ..kernels.compiled import NARROW, Settings
-from ..kernels.multilinear import EPS, Array
-from .conservation import span_for
-from .job import WORK_COPIES
-from .options import Options
-from .span import Span
-from .terms import Result, Sum, Term, layout_of, product_layout, tightened
+from ..kernels.multilinear import EPS
+from .conservation import Span, span_for
+from .options import WORK_COPIES, Options
+from .terms import Result, Sum, Term, drop_unused_ranks, layout_of, product_layout
 
 # Past these sizes, sketches and BLAS's blocked products win. benchmarks/switch.py checks them.
 SMALL_ENTRIES = 2**17  # in a sum's terms
@@ -38,6 +37,9 @@ _LEAST_SINGLE = 1e-30  # of a norm; nearer to underflow, the NumPy methods judge
 _INTEGER = np.dtype(np.int64)
 _NO_LIMITS = np.zeros(0, _INTEGER)
 _NORM_ONLY = Settings(_NO_LIMITS, 0.0, 0.0, 0.0, _MOST_CORE_ENTRIES, may_cut=False, norm_only=True)
+
+# `auto` and `direct` give small sums to the compiled kernel.
+COMPILED_SUMS = ContextVar("compiled_sums", default=True)
 
 
 def round_small(total: Sum, options: Options) -> Result | None:
@@ -175,12 +177,12 @@ def _round_packed(
 ) -> list[Result | None]:  # fmt: skip
     """Round sums of one shape and `dtype`, given as `picks` among `terms` that stop at `ends`."""
     shape, work = terms[0].layout.shape, _COMPLEX if dtype.kind == "c" else _REAL
-    tol = _checks.tolerance(options.tol, dtype)
-    limits = _checks.rank_limits(options.max_rank, len(shape))
+    tol = checks.tolerance(options.tol, dtype)
+    limits = checks.rank_limits(options.max_rank, len(shape))
     if (kernels := compiled.load(work is _COMPLEX)) is None:
         return [None] * len(ends)
     max_rank = np.array(list(map(min, limits, shape)), np.int64) if limits else _NO_LIMITS
-    storage = _checks.PRECISION[dtype] - EPS
+    storage = checks.PRECISION[dtype] - EPS
     is_auto = options.method == "auto"
     room = _MOST_AUTO_CORE_ENTRIES if is_auto else _MOST_CORE_ENTRIES
     if options.max_bytes is not None:
@@ -191,7 +193,7 @@ def _round_packed(
     span, packed = span_for(options, shape, dtype), _pack(terms, weights, work)
     outcomes = kernels.round_sums(*packed, picks, ends, *settings)
     if span:
-        outcomes = _restored(outcomes, packed, picks, ends, span, settings)
+        outcomes = _restore_invariants(outcomes, packed, picks, ends, span, settings)
     asked = tol > 0 or options.atol > 0
     results: list[Result | None] = []
     for core, columns, ranks, norm, error, out_of_reach, bases, project, truncate in outcomes:
@@ -201,7 +203,7 @@ def _round_packed(
         layout = layout_of(shape, tuple(ranks.tolist()))
         term = Term(core.reshape(layout.ranks), columns, layout)
         if layout.is_lopsided:
-            term = tightened(term)
+            term = drop_unused_ranks(term)
         if storage:
             term = term.astype(dtype)
         timings = {"bases": bases, "project": project, "truncate": truncate}
@@ -209,7 +211,7 @@ def _round_packed(
     return results
 
 
-def _restored(
+def _restore_invariants(
     outcomes: list[Any], packed: tuple[Array, ...], picks: Array, ends: Array, span: Span,
     settings: Settings,
 ) -> list[Any]:  # fmt: skip

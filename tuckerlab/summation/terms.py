@@ -7,12 +7,14 @@ import math
 import operator
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from .._support import Array
+from .._support.messages import warn_roundoff
 from ..kernels.bases import left_singular
-from ..kernels.multilinear import Array, divided, equilibrate, ttm, unfold
+from ..kernels.multilinear import divide, equilibrate, ttm, unfold
 
 _MODERATE = 1e-30  # a factor that is unlikely to take a core out of double precision's range
 
@@ -93,10 +95,10 @@ class Term:
         if number == 0 or (is_double and _MODERATE < abs(number) < 1 / _MODERATE):
             core = self.core * number
             return Term(core, self.columns.astype(core.dtype, copy=False), self.layout)
-        return _scaled_carefully(self, number)
+        return _scale_carefully(self, number)
 
 
-def _scaled_carefully(term: Term, number: complex) -> Term:
+def _scale_carefully(term: Term, number: complex) -> Term:
     """Multiply in double precision. The factors share a scale that the core cannot hold."""
     dtype, peak = np.result_type(term.core, number), float(np.abs(term.core).max())
     precision, size = np.finfo(dtype), float(abs(number))
@@ -105,7 +107,7 @@ def _scaled_carefully(term: Term, number: complex) -> Term:
         core = core * number
     else:
         share = math.exp((math.log(peak) + math.log(size)) / (core.ndim + 1))
-        core = divided(core, np.array(peak)) * (share * np.sign(number))
+        core = divide(core, np.array(peak)) * (share * np.sign(number))
         columns = columns * np.float64(share)
     return Term(core.astype(dtype), columns.astype(dtype, copy=False), term.layout)
 
@@ -130,7 +132,7 @@ def term_from_fibres(fibres: Array, mode: int, other_rows: Sequence[Array]) -> T
     return term_from_rows(np.moveaxis(core, 0, mode), rows)
 
 
-def tightened(term: Term) -> Term:
+def drop_unused_ranks(term: Term) -> Term:
     """Return the same tensor with no rank above the product of the others.
 
     ST-HOSVD fixes each rank before it cuts the later modes, which can leave it with vectors that
@@ -144,7 +146,7 @@ def tightened(term: Term) -> Term:
     return term_from_rows(ttm(term.core, used.conj().T, mode), rows)
 
 
-def equilibrated(term: Term) -> tuple[Array, list[Array]]:
+def equilibrate_term(term: Term) -> tuple[Array, list[Array]]:
     """Return a term as a stack of one, in double precision and safe to multiply out."""
     work = np.result_type(term.core.dtype, np.float64)
     core, *rows = (np.asarray(array[None], work) for array in (term.core, *term.rows))
@@ -197,3 +199,70 @@ class Result(NamedTuple):
     sketch_sizes: tuple[int, ...]
     timings: dict[str, float]
     unreliable: bool = False  # whether roundoff may have broken the promise
+
+
+class TermNorms(NamedTuple):
+    """Per sum, two totals of ``|w_i|·‖X_i‖``."""
+
+    total: Array  # their sum, which bounds the roundoff
+    spread: Array  # their root sum square, which gives its likely size
+
+
+class Terms(Protocol):
+    """What a two-pass method needs of its terms, whatever they are and wherever they lie.
+
+    Every array has one leading entry for each of `count` sums.
+    """
+
+    count: int
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    rank_bounds: Array
+
+    @property
+    def term_norms(self) -> TermNorms: ...
+    def sketch(self, seed: int, size: int) -> list[Array]: ...
+    def project(self, bases: Sequence[Array]) -> Array: ...
+
+
+def outer(vectors: Sequence[Array], dtype: np.dtype[Any]) -> Term:
+    """Return the outer product of vectors, which it copies."""
+    layout = layout_of(tuple(map(len, vectors)), (1,) * len(vectors))
+    return Term(np.ones(layout.ranks, dtype), np.concatenate(vectors, dtype=dtype), layout)
+
+
+def ones(shape: Sequence[int], dtype: np.dtype[Any]) -> Term:
+    """Return the tensor whose entries are all 1."""
+    return outer([np.ones(size, dtype) for size in shape], dtype)
+
+
+def in_double(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Return the type that the arithmetic for `dtype` is done in."""
+    return np.promote_types(dtype, np.float64)
+
+
+def scale_in_double(term: Term, weight: complex) -> Term:
+    """Return a multiple of a term in double precision."""
+    double = term.astype(in_double(term.dtype))
+    return double if weight == 1 else double.scaled(weight)
+
+
+def formed_entries(shape: Sequence[int], ranks: Sequence[int]) -> int:
+    """Return the entries of a core and its factors."""
+    return math.prod(ranks) + sum(map(operator.mul, shape, ranks))
+
+
+def warn_of_roundoff(results: Sequence[Result]) -> None:
+    """Warn if a result is unreliable."""
+    doubtful = [index for index, result in enumerate(results) if result.unreliable]
+    if not doubtful:
+        return
+    which = "the sum"
+    if len(results) > 1:
+        which = f"sum {doubtful[0]} ({len(doubtful)} of {len(results)} sums are affected)"
+    warn_roundoff(
+        f"The tolerance cannot be assured for {which}: the roundoff of its terms, about "
+        "eps * sum(|w_i| * norm(X_i)), is too large for it, as happens under cancellation. "
+        "The result stops at that roundoff; info.error estimates its accuracy, or with products "
+        "of products gives a worst case. Raise tol, or set atol, to accept this."
+    )

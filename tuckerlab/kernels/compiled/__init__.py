@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
-from ..multilinear import Array
+from ..._support import Array
 
 NARROW = 64  # up to this rank, a pivoted QR of the factors costs no more than a sketch
 

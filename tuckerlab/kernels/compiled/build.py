@@ -14,7 +14,7 @@ import numba
 from numba import types
 from numba.core import event
 
-from . import Arithmetic, Kernels, conservation, inner, product, small_sum
+from . import Arithmetic, Kernels, conservation, products, sums
 
 _HERE = Path(__file__).parent
 _SOURCES = [*sorted(_HERE.glob("*.py")), _HERE.parent / "budget.py"]
@@ -56,11 +56,11 @@ def build(group: str, is_complex: bool) -> Kernels | Arithmetic:
 
 def _compile_sums(numbers: Any, cache: bool) -> Kernels:
     terms = (numbers, numbers, _SIZES)
-    sums = (*terms, numbers, _INTEGERS, _INTEGERS)
+    totals = (*terms, numbers, _INTEGERS, _INTEGERS)
     settings = (_INTEGERS, _REAL, _REAL, _REAL, types.int64, types.boolean, types.boolean)
     return Kernels(
-        round_sums=_entry(small_sum.round_sums, (*sums, *settings), cache),
-        inner=_unchecked(inner.inner, (*terms, *terms), cache),
+        round_sums=_entry(sums.round_sums, (*totals, *settings), cache),
+        inner=_unchecked(products.inner, (*terms, *terms), cache),
         threads=numba.config.NUMBA_NUM_THREADS,  # type: ignore[attr-defined]
     )
 
@@ -70,7 +70,7 @@ def _compile_arithmetic(numbers: Any, cache: bool) -> Arithmetic:
     total = (*terms, numbers, _INTEGERS)
     result = span = (numbers, numbers, _INTEGERS)
     return Arithmetic(
-        form_product=_unchecked(product.form_product, (*terms, *terms, numbers, numbers), cache),
+        form_product=_unchecked(products.form_product, (*terms, *terms, numbers, numbers), cache),
         restore=_unchecked(
             conservation.restore, (*total, *result, *span, _REAL, types.int64), cache
         ),

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
+from ..._support import Array
 from ..budget import negligible_leak, negligible_residual
-from ..multilinear import Array
 from . import FlatSpan
-from .gram_schmidt import KEPT_LENGTH
+from .factorisations import KEPT_LENGTH
 from .loops import (
     buffer,
     compiled,
@@ -27,7 +27,7 @@ from .loops import (
     scale_into,
     subtract_combination,
 )
-from .stack import packed
+from .sums import locate_terms
 
 register_jitable(negligible_leak)
 register_jitable(negligible_residual)
@@ -50,7 +50,10 @@ def restore(
 
     Returns the corrected core, columns and ranks, and False if the work was declined.
     """
-    terms, span = packed(cores, all_columns, sizes), FlatSpan(span_cores, span_vectors, span_ranks)
+    terms, span = (
+        locate_terms(cores, all_columns, sizes),
+        FlatSpan(span_cores, span_vectors, span_ranks),
+    )
     shape = terms.sizes[picks[0], 0]
     entries, height, width = _work_sizes(terms.sizes, picks, ranks, span.ranks)
     if entries > room:

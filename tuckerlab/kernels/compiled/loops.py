@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from ..multilinear import Array
-from .machine import WIDTH, add_products, add_up, axpy, load, peek, store, zeros
+from ..._support import Array
+from .simd import WIDTH, add_products, add_up, axpy, load, peek, store, zeros
 
 _INTERNAL: dict[str, Any] = {
     "error_model": "numpy",

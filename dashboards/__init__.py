@@ -1,0 +1,1 @@
+"""The dashboard's code. It runs as the package `tuckerlab.dashboard`, in the wheel too."""

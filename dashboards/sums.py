@@ -1,0 +1,183 @@
+"""The landing view: every method on one sum, or on a sweep of sums."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any, ClassVar
+
+from tuckerlab.experiments.measure import Row
+from tuckerlab.experiments.variants import LITERAL
+from tuckerlab.plots.display import legend_entry
+from tuckerlab.problems.catalogue import PROBLEMS
+
+from .charts import Chart
+from .controls import OVERSAMPLING, Control, methods, tolerance
+from .drawings import RUNTIME, STAGE_COLOURS, Quantity, ranks_by_mode, stages
+from .live import LiveView
+from .table import TIMES, Columns, verdict
+from .tasks import MAX_BYTES
+
+_FASTEST_FIRST = ("adaptive", "auto", "krp", "kron", "direct", "lazy", LITERAL, "eager")
+_SWEEPS: dict[str, Any] = {
+    "d": (5, 10, 20, 40, 80),
+    "order": (2, 3, 4, 5, 6, 7, 8),
+    "tol": (1e-2, 1e-4, 1e-6, 1e-8, 1e-10),
+    "oversampling": (0, 1, 2, 5, 10, 20),
+}
+_FOLLOW_TOL = "The terms' sizes follow the tolerance, so each tolerance has another sum."
+_ABOUT = {
+    "parametric": "Random terms whose singular values decay in three modes. Any further mode has "
+    "rank 2, like a parameter, so the sum stays small at every order.",
+    "decaying": "Random terms whose singular values decay in every mode. From order 5 on, even the "
+    "rounded sum is large.",
+    "figure 1": "Terms of rank 1 in a common subspace. Rank is that of their sum.",
+    "figure 2": "A small sum under huge noise that cancels in pairs, so an odd d is rounded up. "
+    "Rank is that of the noise.",
+    "cancellation": f"A huge term and its negative hide d small ones. {_FOLLOW_TOL}",
+    "flat tail": f"One term, and 2d that are below the tolerance, but not together. {_FOLLOW_TOL}",
+    "slow decay": "Singular values fall only like a power of their index.",
+    "hidden scale": "The terms' size lies in a factor, while the paper weighs them by their cores.",
+    "skewed modes": "One mode has length 10n, and the others n/5.",
+    "aligned factors": f"Each term is a single entry, and their sizes differ widely. {_FOLLOW_TOL}",
+    "faint component": f"One more term lies just above the tolerance. {_FOLLOW_TOL}",
+    "complex": "Complex terms with decaying singular values.",
+    "float32": "Terms in single precision, whose roundoff adds to the rank.",
+}
+_KRON_ON_THIN_MODES = (
+    "kron counts on more directions from those modes than they have, so it misses or grows too "
+    "large; “figure 1” suits it better."
+)
+_STAGE_LEGEND = '<span style="margin-left: 1.5em">Stages:</span>' + "".join(
+    legend_entry("■", colour, stage) for stage, colour in STAGE_COLOURS.items()
+)
+_STAGE_MEANINGS = (
+    "<b>Stages</b>: Guess the <i>ranks</i>, <i>sketch</i> the sum, make orthonormal <i>bases</i>, "
+    "<i>project</i> the terms on them, and <i>truncate</i> that core to the tolerance."
+)
+_WITH_A_RANK = ("parametric", "decaying", "figure 1", "figure 2")
+
+
+def _error(row: Row) -> str:
+    if "error" not in row:
+        return "checking…" if row["is_running"] else "not checked"
+    return f"≈ {row['error']:.1e} (estimate)" if row["error_is_estimate"] else f"{row['error']:.2e}"
+
+
+def _verdict(row: Row) -> str:
+    return "likely " * row["error_is_estimate"] + verdict(row)
+
+
+class SumsView(LiveView):
+    """Runtime, ranks, error and memory of each method."""
+
+    controls = (
+        Control("d", "Number of terms d", "How many Tucker tensors are added.", 40, (1, 500)),
+        Control(
+            "order", "Order N", "Modes (axes) per tensor. lazy's cost grows like dᴺ.", 3, (1, 8)
+        ),
+        tolerance(1e-6, 1e-14, "The relative error allowed in rounding the sum."),
+        OVERSAMPLING,
+        Control(
+            "n", "Mode size n", "The length of each axis: a tensor has nᴺ entries.", 300, (20, 4000)
+        ),
+        Control(
+            "rank", "Rank", "A term's core size, unless the problem says otherwise.", 3, (1, 20)
+        ),
+        Control("seed", "Seed", "Another seed draws other terms and sketches.", 0, (0, 999)),
+        Control(
+            "problem",
+            "Problem",
+            "The kind of terms, described above the table.",
+            "parametric",
+            PROBLEMS,
+        ),
+        methods(["adaptive", "krp", "kron", "direct", "lazy"], _FASTEST_FIRST),
+        Control(
+            "sweep",
+            "Sweep",
+            "Runs a whole range of one slider, and draws curves.",
+            "none",
+            ("none", *_SWEEPS),
+        ),
+    )
+    task, problem, budget = "sums", "problem", 30
+    more_legend, more_glossary = _STAGE_LEGEND, _STAGE_MEANINGS
+    not_computed = ("methods", "sweep")
+    columns: ClassVar[Columns] = {
+        **TIMES,
+        "ranks": lambda row: row["ranks"],
+        "sketch columns": lambda row: row["sketch_columns"],
+        "true error": _error,
+        "tolerance": _verdict,
+        "memory": lambda row: f"{row['peak_mib']:.1f} MiB",
+    }
+
+    def plan(self) -> None:
+        sweep = self.settings["sweep"]
+        if sweep in _SWEEPS:
+            self.runner.sweep(self.case, self.settings["methods"], sweep, _SWEEPS[sweep])
+        else:
+            super().plan()
+
+    def ignored(self) -> Collection[str]:
+        has_rank = self.settings["problem"] in _WITH_A_RANK
+        return [self.settings["sweep"], *([] if has_rank else ["rank"])]
+
+    def about(self) -> str:
+        problem, sweep = self.settings["problem"], self.settings["sweep"]
+        has_thin_modes = problem == "parametric" and (
+            self.settings["order"] > 3 or sweep == "order"
+        )
+        remark = _KRON_ON_THIN_MODES if has_thin_modes else ""
+        return f"{_ABOUT[problem]} {remark}"
+
+    def completed(self, row: Row) -> Row:
+        if "error" in row:
+            row = row | {"error_over_tol": row["error"] / row["tol"]}
+        if row.get("sketch_columns"):
+            row = row | {"widest": max(map(int, row["sketch_columns"].split()))}
+        return row
+
+    def make_charts(self) -> list[Any]:
+        return [Chart() for _ in range(6)]
+
+    def drawings(self) -> list[Any]:
+        rows, shown = self.rows(), self.runner.methods
+        error = Quantity(
+            "error_over_tol", "Error (above 1: tolerance missed)", "error / tolerance", level=1
+        )
+        rank = Quantity("max_rank", "Largest rank; dotted: widest sketch", "columns", is_log=False)
+        return [
+            self.compare(RUNTIME),
+            self.speed_ups(),
+            self.compare(error),
+            self.compare(rank, dotted="widest") if self.along else ranks_by_mode(rows, shown),
+            self.compare(Quantity("peak_mib", "Peak memory", "memory (MiB)")),
+            stages(rows, shown),
+        ]
+
+    def snippet(self) -> str:
+        s, sweep = self.settings, self.settings["sweep"]
+        value = {name: name if name == sweep else repr(s[name]) for name in s}
+        problem = ", ".join(f"{k}={value[k]}" for k in ("d", "order", "n", "rank", "tol", "seed"))
+        options = f"tol={value['tol']}, oversampling={value['oversampling']}"
+        in_library = [name for name in s["methods"] if name != LITERAL]
+        remark = "  # literal is no method of round_sum" if LITERAL in s["methods"] else ""
+        body = [
+            f"terms = example_sum({s['problem']!r}, {problem})",
+            f"for method in {in_library!r}:{remark}",
+            "    try:",
+            f"        z = round_sum(terms, method=method, {options},",
+            f"                      rng=[{s['seed']}, 1], max_bytes={MAX_BYTES})",
+            "        print(method, z.ranks, z.info.timings)",
+            "        print(f'error {relative_error(terms, z):.2e}')",
+            "    except ValueError as refusal:",
+            "        print(method, refusal)",
+        ]
+        if sweep in _SWEEPS:
+            body = [f"for {sweep} in {_SWEEPS[sweep]}:", *(f"    {line}" for line in body)]
+        imports = [
+            "from tuckerlab import relative_error, round_sum",
+            "from tuckerlab.problems.catalogue import example_sum",
+        ]
+        return "\n".join([*imports, "", *body])

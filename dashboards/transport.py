@@ -1,0 +1,136 @@
+"""The transport view: the methods side by side in a time-stepping solver."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from typing import Any, ClassVar
+
+from tuckerlab.experiments.summaries import seconds
+
+from .charts import EARLIER, Chart, Map, Picture
+from .controls import Control, methods, tolerance
+from .drawings import RUNTIME, Along, Quantity, axis, curves
+from .live import LiveView
+from .results import Case
+from .table import TIMES, Columns
+from .tasks import CONDITIONS, FRAMES, REFERENCE_TOL, Course, transport_course
+
+_FASTEST_FIRST = ("auto", "direct", "krp", "kron", "adaptive", "lazy", "eager")
+_TIME = Along("time", "time t")
+_SOLVER = (
+    "Particles stream freely. Each point in x holds a Tucker tensor over the three velocities, "
+    "and each stage of a time step rounds a sum there."
+)
+_ABOUT = {
+    "six beams": "The start is six ever fainter beams, so the rank follows the tolerance.",
+    "figure 5": "The start has rank 1, as in the paper's test of convergence.",
+    "figure 6": "The start is six Maxwellians, which are followed to t = 0.005.",
+}
+_AGAINST_EXACT = "The error is against the exact solution, and mostly that of the grid."
+_AGAINST_SCHEME = f"The error is against the same scheme at a tolerance of {REFERENCE_TOL:g}."
+
+
+def _course(case: Case) -> Course:
+    return transport_course(**{name: value for name, value in case.items() if name != "tol"})
+
+
+class TransportView(LiveView):
+    """Nodal DG: time, speed-up, error and rank of each method, and the solution."""
+
+    controls = (
+        Control(
+            "degree", "Degree k", "Of the polynomials in x. A sum has 4k + 5 terms.", 1, (0, 3)
+        ),
+        Control("cells", "Cells Nx", "Intervals in x, with k + 1 tensors each.", 10, (2, 64)),
+        Control(
+            "velocities",
+            "Velocity cells Nξ",
+            "The length of each of a tensor's three axes.",
+            48,
+            (8, 1024),
+        ),
+        tolerance(1e-4, 1e-12, "The relative error allowed in rounding each sum."),
+        Control(
+            "condition",
+            "Initial condition",
+            "How the particles start, described above the table.",
+            "six beams",
+            tuple(CONDITIONS),
+        ),
+        methods(["auto", "krp", "lazy"], _FASTEST_FIRST),
+        Control(
+            "final_time",
+            "Final time",
+            "How long the particles stream, except in figure 6.",
+            1,
+            (1, 8),
+        ),
+        Control(
+            "frame", "Frame", "Picks the time of the picture, with no new run.", FRAMES, (1, FRAMES)
+        ),
+    )
+    task, problem, budget = "transport", "condition", 120
+    not_computed, only_redraw = ("methods", "frame"), ("frame",)
+    columns: ClassVar[Columns] = {
+        **TIMES,
+        "time per step": lambda row: seconds(row["seconds"] / row["steps"]),
+        "reached t": lambda row: f"{row['time']:.3g}",
+        "largest ranks": lambda row: row["ranks"],
+        "error": lambda row: f"{row['error']:.3e}",
+    }
+
+    def ignored(self) -> Collection[str]:
+        return ["final_time"] if self.settings["condition"] == "figure 6" else []
+
+    def about(self) -> str:
+        condition = self.settings["condition"]
+        error = _AGAINST_SCHEME if condition == "figure 6" else _AGAINST_EXACT
+        return " ".join([_SOLVER, _ABOUT[condition], error])
+
+    def make_charts(self) -> list[Any]:
+        return [Chart(), Chart(), Map("Density", "Magma256"), Chart(), Chart(), Chart()]
+
+    def drawings(self) -> list[Any]:
+        steps = self.steps()
+        in_time = [
+            Quantity("error", "Error", "relative L² error"),
+            Quantity("max_rank", "Largest rank at any point", "rank", is_log=False),
+            Quantity("step_seconds", "Time per step", "time (s)"),
+        ]
+        return [
+            self.compare(RUNTIME),
+            self.speed_ups(),
+            self._phase_space(),
+            *(curves(steps, _TIME, quantity) for quantity in in_time),
+        ]
+
+    def _phase_space(self) -> Picture | None:
+        """Return a frame of the first method that has any, at the present settings if possible."""
+        runs = [*self.runner.planned, *self.runner.latest().values()]
+        run = next((run for run in runs if run.steps), None)
+        if run is None:
+            return None
+        frame, top = run.steps[: self.settings["frame"]][-1], _course(run.case).scheme.xi_max
+        title = f"Density f(x, ξx) at t = {frame['time']:.3g}"
+        x, y = axis("position x", 0, 2 * math.pi), axis("velocity ξx", -top, top)
+        return Picture(title if run in self.runner.planned else EARLIER, x, y, frame["pixels"])
+
+    def snippet(self) -> str:
+        s, course = self.settings, _course(self.case)
+        start = CONDITIONS[s["condition"]].__name__
+        stepping = f"start, {course.final_time}, dt={course.dt!r}, stepper={course.stepper!r}"
+        if s["condition"] == "figure 6":
+            expected = f"scheme.solve({stepping}, tol={REFERENCE_TOL}, method='direct')"
+        else:
+            expected = f"scheme.initial(lambda x, xi: {start}(x, xi, time={course.final_time}))"
+        return (
+            f"from tuckerlab.problems.transport import Transport, {start}\n\n"
+            f"scheme = {course.scheme!r}\n"
+            f"start = scheme.initial({start})\n"
+            f"expected = {expected}\n"
+            f"for method in {s['methods']!r}:\n"
+            f"    end = scheme.solve({stepping},\n"
+            f"                       tol={s['tol']!r}, method=method, rng=0)\n"
+            "    print(method, f'{scheme.relative_distance(end, expected):.3e}')"
+        )

@@ -1,0 +1,118 @@
+"""What the dashboard computes and keeps, with no browser."""
+
+import math
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from reference import dense, dense_sum
+from tuckerlab.dashboard.results import Run, Trail
+from tuckerlab.dashboard.tasks import shortage
+
+from tuckerlab import TooLargeError, round_sum
+from tuckerlab.dashboard import tasks
+from tuckerlab.experiments import transport_speedup
+from tuckerlab.experiments.error_check import check_error
+from tuckerlab.experiments.measure import sketch_columns
+from tuckerlab.problems.catalogue import example_sum
+from tuckerlab.summation import sketching
+
+DEFAULTS = {"d": 40, "order": 3, "n": 300, "rank": 3, "tol": 1e-6, "seed": 0}
+
+
+def result(method, oversampling=5, problem="parametric", **changes):
+    row = {}
+    tasks.sums(row.update, method, oversampling, problem=problem, **DEFAULTS | changes)
+    return row
+
+
+@given(
+    st.sampled_from(["decaying", "complex", "figure 1"]),
+    st.integers(1, 5),
+    st.sampled_from([0.3, 1e-2]),
+    st.integers(0, 999),
+)
+def test_the_error_and_its_estimate_agree_with_the_dense_one(problem, order, tol, seed):
+    terms = example_sum(problem, d=6, order=order, n=7, rank=4, tol=tol, seed=seed)
+    z, total = round_sum(terms, tol=tol, method="lazy"), dense_sum(terms)
+    expected = np.linalg.norm(total - dense(z)) / np.linalg.norm(total)
+    assert check_error(terms, z) == (pytest.approx(expected, abs=1e-13), False)
+    assert check_error(terms, z, 0) == (pytest.approx(expected, rel=0.4, abs=1e-13), True)
+
+
+def test_a_result_is_sent_before_its_error_check_and_outlives_it(monkeypatch):
+    monkeypatch.setattr(tasks, "check_error", lambda terms, z: bytearray(2**62))
+    run = Run({}, "krp")
+    with pytest.raises(MemoryError) as caught:
+        tasks.sums(run.add, "krp", 5, problem="parametric", **DEFAULTS)
+    run.add({"status": shortage(caught.value)})
+    assert run.is_ok and run.values["ranks"] and "error" not in run.values
+
+
+def test_the_default_problem_is_the_decaying_one_up_to_order_3():
+    ours, theirs = (example_sum(name, **DEFAULTS) for name in ("parametric", "decaying"))
+    assert pickle.dumps(ours) == pickle.dumps(theirs)
+
+
+@pytest.mark.parametrize("order", [3, 6])
+def test_tolerance_and_oversampling_matter_on_the_default_problem(order):
+    ranks = [result("krp", order=order, tol=tol)["max_rank"] for tol in (1e-2, 1e-4, 1e-6)]
+    assert ranks[0] < ranks[1] < ranks[2]
+    assert result("krp", 5, order=order)["error"] < 1e-6 < result("krp", 0, order=order)["error"]
+
+
+def test_krons_columns_are_those_of_the_sketch_that_it_forms(monkeypatch):
+    widths, basis = [], sketching._economy_basis
+    monkeypatch.setattr(
+        sketching, "_economy_basis", lambda s: widths.append(s.shape[1]) or basis(s)
+    )
+    z = round_sum(example_sum("parametric", **DEFAULTS | {"order": 4}), method="kron", rng=0)
+    assert sketch_columns(z) == widths and len(set(widths)) > 1
+
+
+def test_a_refusal_gives_the_figure_that_is_over_the_limit():
+    with pytest.raises(TooLargeError) as caught:
+        result("lazy", order=4)
+    assert math.isclose(caught.value.needed, 8 * 80 * 120**3)
+    expected = "needs 1.0 GiB, and 3.1 GiB with work space: over the limit of 2.5 GiB"
+    assert shortage(caught.value) == expected
+
+
+def test_figure_6_is_the_run_of_the_notebook():
+    rows = []
+    grid = {"degree": 1, "cells": 4, "velocities": 16, "final_time": 1}
+    tasks.transport(rows.append, "lazy", 1e-3, "figure 6", **grid)
+    runs = transport_speedup([], [16], ["lazy"], cells=4, tol=1e-3, trials=1)
+    notebook = runs[runs["start"] == "rank 6"].iloc[0]
+    assert (rows[-1]["steps"], rows[-1]["ranks"]) == (notebook["steps"], notebook["ranks"])
+    assert rows[-1]["error"] == pytest.approx(notebook["error"], rel=1e-6)
+
+
+def finished(case, method, seconds):
+    return Run(case, method, {"status": "ok", "seconds": seconds}, is_over=True)
+
+
+def test_a_trail_follows_one_slider_and_compares_like_with_like():
+    sliders, methods = ["d", "n"], ["krp", "lazy"]
+    trail = Trail({"d": 1, "n": 5, "problem": "a"})
+    for d in (1, 3, 2):
+        trail = trail.moved_to(trail.case | {"d": d}, sliders)
+        trail.record(finished(trail.case, "krp", 1))
+        if d != 3:
+            trail.record(finished(trail.case, "lazy", 10 * d))
+    gains = [row.get("speed_up") for row in trail.rows(methods) if row["method"] == "krp"]
+    assert gains == [10, 20, None]
+    gap = trail.gap(methods)
+    assert (gap.case["d"], gap.method) == (3, "lazy")
+
+    trail.record(finished(gap.case, "lazy", 30))
+    for d in (9, 2):  # a drag passes 9 before any method has finished there
+        trail = trail.moved_to(trail.case | {"d": d}, sliders)
+    assert trail.gap(methods).case["d"] == 9
+
+    trail = trail.moved_to(trail.case | {"n": 6}, sliders)
+    trail.record(finished(gap.case, "lazy", 30))  # it was still running
+    assert [(row["d"], row["n"]) for row in trail.rows(methods)] == [(2, 5), (2, 5)]
+    assert not trail.moved_to(trail.case | {"problem": "b"}, sliders).rows(methods)

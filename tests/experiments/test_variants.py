@@ -1,0 +1,66 @@
+"""The baselines and diagnostics that only the experiments run."""
+
+from unittest import mock
+
+import numpy as np
+import pytest
+from engines import only_compiled
+from reference import dense, dense_sum
+
+from tuckerlab import TooLargeError, TuckerSum
+from tuckerlab.experiments import cookie, cookie_timings, cubic_baselines, transport_speedup
+from tuckerlab.experiments.variants import literal_sum, round_by, variant
+from tuckerlab.problems.cookie import CookieProblem
+from tuckerlab.problems.synthetic import decaying_sum
+from tuckerlab.summation import sketching
+
+TERMS = decaying_sum(6, n=20, rank=2, decay=1, directions=4, rng=0)
+
+
+@pytest.mark.parametrize("name", ["literal", "krp full QR", "auto uncompiled", "direct uncompiled"])
+def test_a_variant_gives_the_sum(name):
+    z = round_by(name, TERMS, tol=1e-8, rng=0)
+    assert z.ranks == (4, 4, 4)
+    np.testing.assert_allclose(dense(z), dense_sum(TERMS, [1] * 6), atol=1e-12)
+
+
+def test_the_literal_baseline_takes_weights_and_refuses_what_cannot_fit():
+    total = TuckerSum(TERMS, np.arange(6.0))
+    np.testing.assert_allclose(
+        dense(literal_sum(total, 1e-8)), dense_sum(TERMS, range(6)), atol=1e-11
+    )
+    with pytest.raises(TooLargeError, match="forms no block core"):
+        literal_sum(total, 1e-8, max_bytes=8 * 12**3)
+
+
+def test_uncompiled_means_numpy_and_only_inside_its_block():
+    with only_compiled():
+        with pytest.raises(AssertionError, match="did not take"):
+            round_by("auto uncompiled", TERMS)
+        with pytest.raises(KeyboardInterrupt), variant("auto uncompiled"):
+            raise KeyboardInterrupt
+        assert round_by("auto", TERMS).ranks == (4, 4, 4)
+
+
+@pytest.mark.parametrize(("name", "columns"), [("krp", 4), ("krp full QR", 9)])
+def test_a_full_qr_keeps_the_oversampled_columns(name, columns):
+    with mock.patch.object(sketching, "project", wraps=sketching.project) as project:
+        round_by(name, TERMS, oversampling=5, rng=0)
+    assert [basis.shape[1] for basis in project.call_args.args[1]] == [columns] * 3
+
+
+def test_every_baseline_of_figure_6_is_as_accurate_as_the_sketch():
+    one_sum = cubic_baselines([12], trials=1)
+    assert len(one_sum) == 5 and one_sum.error.max() < 1e-6
+    runs = transport_speedup([], [12], ["krp", "literal", "block core"], cells=2, trials=1)
+    assert len(runs) == 6 and runs.error.max() < 1e-6
+
+
+def test_a_solve_that_overruns_its_budget_in_the_last_sum_has_no_time():
+    def slow_at_the_end(run, *args, **options):
+        return run(*args, **options), 61.0
+
+    with mock.patch.object(cookie, "timed", slow_at_the_end):
+        runs = cookie_timings(CookieProblem.assemble(1, 0.25), [3], ["lazy"], budget_seconds=60)
+    assert runs.status.tolist() == ["over 60 s: after the last iteration"]
+    assert "seconds" not in runs

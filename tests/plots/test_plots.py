@@ -1,0 +1,114 @@
+import copy
+import re
+
+import holoviews as hv
+import nbformat
+import numpy as np
+import pandas as pd
+import pytest
+from browser import Tab, served
+from playwright.sync_api import expect
+
+from tuckerlab import plots
+from tuckerlab._support.files import bundled
+from tuckerlab.plots.sheet import legend_layers, options_of, rows_of
+from tuckerlab.reproduction.exhibits import EXHIBITS
+from tuckerlab.reproduction.results import read_tables
+
+pytestmark = pytest.mark.slow
+
+NAMES = ["KronSum-Tucker (kron)", "KRPSum-Tucker (krp)", "TuckerAxby+TuckerRounding (lazy)"]
+
+
+@pytest.fixture(scope="module")
+def recorded():
+    return read_tables(bundled("data/recorded"))
+
+
+@pytest.mark.parametrize(
+    ("name", "letters", "labels"),
+    [
+        ("figure1", [[""], [""]], NAMES),
+        (
+            "figure2",
+            [["a", "b"], ["c"]],
+            [*NAMES[:2], "TuckerAxby+TuckerRounding (eager, literal)"],
+        ),
+        ("figure4", [["a"], ["b"], ["c", "d"]], [*NAMES, "Mode 1", "Mode 2", "Mode 3", "Mode 4"]),
+        ("figure6", [["a", "b"]], NAMES),
+    ],
+)
+def test_a_figure_has_the_papers_panels_and_methods_only(recorded, name, letters, labels):
+    plot = EXHIBITS[name].draw(recorded)
+    titles = [[options_of(panel, "bokeh")["title"] for panel in row] for row in rows_of(plot)]
+    assert [["".join(re.findall(r"^\((\w)\)", t)) for t in row] for row in titles] == letters
+    assert set(legend_layers(plot)) == set(labels)
+
+
+def test_figure_6_draws_ratios_of_median_times():
+    times = {"lazy": [8.0, 9.0, 100.0], "krp": [3.0, 3.0, 3.0], "auto": [1.0, 1.0, 1.0]}
+    case = {"panel": "degree", "degree": 2, "velocities": 100, "start": "rank 6"}
+    runs = pd.DataFrame(case | {"method": m, "seconds": s} for m in times for s in times[m])
+    points = legend_layers(plots.figure6(runs))[NAMES[1]].dframe()
+    assert points[["order", "speed_up"]].to_numpy().tolist() == [[3, 3]]
+
+
+def test_png_takes_a_copy_and_a_users_own_plot(recorded):
+    picture = hv.Image(np.eye(2)).opts(colorbar=True, backend="matplotlib")
+    for plot in (copy.deepcopy(plots.eager_ranks(recorded["figure2_ranks"])), picture):
+        assert plots.png(plot).startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("methods", [["krp"], ["lazy"], ["direct", "auto"]])
+@pytest.mark.parametrize("name", ["figure1", "figure2", "figure4", "figure5", "figure6"])
+def test_a_figure_draws_from_any_choice_of_methods(recorded, name, methods):
+    runs = recorded[name][recorded[name].method.isin(methods)].drop(
+        columns="error_vs_lazy", errors="ignore"
+    )
+    assert plots.png(EXHIBITS[name].draw(recorded | {name: runs})).startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("name", [name for name, exhibit in EXHIBITS.items() if exhibit.plot])
+def test_recorded_figures_also_draw_in_the_dashboards_backend(recorded, name):
+    first = rows_of(EXHIBITS[name].draw(recorded))[0][0]
+    assert hv.render(first.clone(), backend="bokeh").renderers
+
+
+def test_in_jupyterlab_a_plot_has_hover_and_zoom_with_no_network(browser, tmp_path, monkeypatch):
+    source = (
+        "import pandas as pd\nfrom tuckerlab import plots\n"
+        "plots.eager_ranks(pd.DataFrame("
+        "{'step': [1, 2], 'method': '<i>mine', 'max_rank': [5, 77], 'norm': [1, 10]}))"
+    )
+    kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3", "language": "python"}}
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(source)], metadata=kernel)
+    nbformat.write(notebook, tmp_path / "plot.ipynb")
+    for name in ("JUPYTER_CONFIG_DIR", "JUPYTER_DATA_DIR", "JUPYTER_RUNTIME_DIR"):
+        monkeypatch.setenv(name, str(tmp_path / name))
+    lab = ["-m", "jupyterlab", "--no-browser", "--allow-root", f"--ServerApp.root_dir={tmp_path}"]
+    lab += ["--ip=127.0.0.1", "--IdentityProvider.token=test", "--log-level=ERROR"]
+    lab += ["--LabApp.news_url=", "--LabApp.extension_manager=readonly"]
+    lab += ["--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"]
+    with served(*lab, path="/lab/tree/plot.ipynb?token=test") as (url, _):
+        tab = Tab(browser, url)
+        expect(tab.page.get_by_text("| Idle")).to_be_visible(timeout=90_000)
+        tab.page.locator(".jp-Cell .cm-content").first.press("Control+Enter")
+        frame = tab.page.frame_locator(".jp-OutputArea iframe")
+        expect(frame.get_by_text("⬢ <i>mine")).to_be_visible(timeout=90_000)  # the legend
+        x, y = frame.locator("body").evaluate(LOCATE, [2, 77])
+        corner = tab.page.locator(".jp-OutputArea iframe").bounding_box()
+        x, y = corner["x"] + x, corner["y"] + y
+        tab.page.mouse.move(x, y, steps=3)
+        expect(frame.locator(".bk-tooltip-content").first).to_contain_text("rank: 77")
+        tab.page.mouse.down()
+        tab.page.mouse.move(x - 80, y + 80, steps=5)
+        tab.page.mouse.up()
+        assert frame.locator("body").evaluate(f"() => {FIRST_PLOT}.model.y_range.start") > 20
+        assert not [problem for problem in tab.problems if problem.startswith("a request")]
+
+
+FIRST_PLOT = "[...Bokeh.index.all_views()].find(view => view.model.type == 'Figure')"
+LOCATE = f"""(_, [x, y]) => {{
+  const plot = {FIRST_PLOT}, box = plot.el.getBoundingClientRect()
+  return [box.left + plot.frame.x_scale.compute(x), box.top + plot.frame.y_scale.compute(y)]
+}}"""

@@ -1,0 +1,7 @@
+"""What every layer needs: checks of arguments, memory, threads, files, messages and pickles."""
+
+from typing import Any
+
+from numpy.typing import NDArray
+
+Array = NDArray[Any]

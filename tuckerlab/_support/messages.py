@@ -1,0 +1,65 @@
+"""Warnings and printed lines, which leave the warning filters alone and suit any console."""
+
+from __future__ import annotations
+
+import inspect
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TextIO
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+_notes: ContextVar[list[str] | None] = ContextVar("roundoff notes", default=None)
+
+
+class RoundoffWarning(RuntimeWarning):
+    """Roundoff may exceed the promised accuracy, as when terms cancel or a weight magnifies it."""
+
+    __module__ = "tuckerlab"  # Tracebacks and pickles then use the public name.
+
+
+def warn_caller(message: str, category: type[Warning]) -> None:
+    """Warn at the first caller outside the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def collect_roundoff() -> Iterator[list[str]]:
+    """Yield a list that takes this thread's roundoff warnings, in place of `warnings`.
+
+    `warnings.catch_warnings` swaps the filters of the whole process, and threads can undo it.
+    """
+    notes: list[str] = []
+    token = _notes.set(notes)
+    try:
+        yield notes
+    finally:
+        _notes.reset(token)
+
+
+def warn_roundoff(message: str) -> None:
+    """Give a `RoundoffWarning` at the first caller outside the package, unless it is collected."""
+    if (notes := _notes.get()) is not None:
+        notes.append(message)
+    else:
+        warn_caller(message, RoundoffWarning)
+
+
+def say(text: str, stream: TextIO | None = None) -> None:
+    """Print one line. What the console cannot show, or would act on, appears as an escape."""
+    stream = stream or sys.stdout
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    line = printable(text).encode(encoding, "backslashreplace").decode(encoding)
+    print(line, file=stream, flush=True)
+
+
+def printable(text: str) -> str:
+    """Keep text to one line, with no control character that a terminal would act on."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

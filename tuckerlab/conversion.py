@@ -1,0 +1,274 @@
+"""Turn arrays, and other libraries' tensors, into terms; or say what is wrong with them."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from ._support import Array, checks
+from ._support.checks import floating_array, in_order, is_finite, is_from, numeric_array
+from ._support.memory import require_memory
+from .kernels.hosvd import BLURRED, NOISE_FLOOR, st_hosvd
+from .kernels.multilinear import EPS, norms
+from .summation.terms import (
+    Layout,
+    Result,
+    Term,
+    drop_unused_ranks,
+    layout_of,
+    outer,
+    term_from_rows,
+)
+
+# In entries. A sparse tensor becomes one term if it, or the part that is not empty, is this small.
+_MODERATE_SHAPE, _SMALL_BLOCK = 2**28, 2**20
+
+_FACTORS = ("factor_matrices", "factors")
+_SCALES = ("weights", "weight", "scale", "lmbda")
+
+
+def check_term(core: Any, factors: Any) -> Term:
+    """Return a copy of the arrays in one dtype, if they are finite and fit each other."""
+    array = floating_array(core, "the core")
+    matrices, dtype = in_order(factors, "factors, with one matrix per mode,"), array.dtype
+    for mode, matrix in enumerate(matrices):
+        if type(matrix) is not np.ndarray or matrix.dtype != dtype:
+            matrices[mode] = floating_array(matrix, f"the factor of mode {mode}")
+            dtype = np.result_type(dtype, matrices[mode])
+    layout = _check_layout(array.shape, tuple([matrix.shape for matrix in matrices]))
+    columns = np.concatenate([matrix.ravel("F") for matrix in matrices], dtype=dtype)
+    if not (is_finite(array) and is_finite(columns)):  # one look at all modes, then which
+        numeric_array(array, "the core")
+        for mode, matrix in enumerate(matrices):
+            numeric_array(matrix, f"the factor of mode {mode}")
+    return Term(array.astype(dtype, "C"), columns, layout)
+
+
+@lru_cache(maxsize=4096)
+def _check_layout(ranks: tuple[int, ...], shapes: tuple[tuple[int, ...], ...]) -> Layout:
+    if len(ranks) != len(shapes) or not shapes:
+        raise ValueError(
+            f"the core has {len(ranks)} modes and there are {len(shapes)} factors; "
+            "give one factor per mode, and at least one mode"
+            + ". To compress a dense array, use Tucker.from_dense"
+            * (not shapes)
+        )
+    for mode, (shape, rank) in enumerate(zip(shapes, ranks, strict=True)):
+        if len(shape) != 2 or shape[1] != rank or 0 in shape:
+            transposed = len(shape) == 2 and shape[0] == rank > 0
+            raise ValueError(
+                f"the factor of mode {mode} has shape {shape}, but the core of shape "
+                f"{ranks} needs a non-empty (n, {rank}) matrix"
+                + ("; it looks transposed" if transposed else "")
+            )
+    return layout_of(tuple(shape[0] for shape in shapes), ranks)
+
+
+def check_outer(vectors: Any) -> Term:
+    """Return the outer product of finite vectors."""
+    given = in_order(vectors, "vectors, with one per mode,")
+    arrays = [numeric_array(value, f"the vector of mode {k}") for k, value in enumerate(given)]
+    if not arrays:
+        raise ValueError("the list of vectors is empty; give one per mode")
+    for mode, array in enumerate(arrays):
+        if array.ndim != 1 or not array.size:
+            raise ValueError(
+                f"the vector of mode {mode} has shape {array.shape}; give a list of non-empty 1-D "
+                "arrays, one per mode"
+            )
+    return outer(arrays, np.result_type(*arrays))
+
+
+def rank_one_terms(weights: Any, factors: Any) -> list[Term]:
+    """Return the components of a CP tensor; None stands for weights of 1."""
+    given = in_order(factors, "the CP factors")
+    matrices = [numeric_array(f, f"the factor of mode {k}") for k, f in enumerate(given)]
+    if weights is None and matrices:
+        weights = np.ones(matrices[0].shape[1:2], matrices[0].dtype)
+    if not matrices or not (scales := numeric_array(weights, "the CP weights")).size:
+        raise ValueError("the CP tensor is empty")
+    if scales.size not in (1, *scales.shape):
+        raise ValueError(f"the CP weights have shape {scales.shape}, but must be a vector")
+    for mode, matrix in enumerate(matrices):
+        if matrix.ndim != 2 or matrix.shape[1] != scales.size or not matrix.size:
+            raise ValueError(
+                f"the factor of mode {mode} has shape {matrix.shape}, "
+                f"but {scales.size} CP weights need a non-empty (n, {scales.size}) matrix"
+            )
+    dtype = np.result_type(scales, *matrices)
+    cores = scales.astype(dtype).reshape(-1, *[1] * len(matrices))
+    columns = np.ascontiguousarray(np.concatenate(matrices, dtype=dtype).T)
+    layout = layout_of(tuple(map(len, matrices)), cores.shape[1:])
+    return [Term(core, own, layout) for core, own in zip(cores, columns, strict=True)]
+
+
+def sparse_terms(where: Array, entries: Array, shape: Sequence[int], tol: float = 0) -> list[Term]:
+    """Return the terms of a sparse tensor's `check_entries`.
+
+    That is one term, compressed to `tol`, if the slices that are not empty make a dense array of
+    moderate size. Otherwise it is a term per value.
+    """
+    used, places = zip(*[np.unique(column, return_inverse=True) for column in where.T])
+    sizes, in_factors = [len(own) for own in used], len(entries) * sum(shape)
+    if math.prod(shape) > _MODERATE_SHAPE and math.prod(sizes) > max(_SMALL_BLOCK, in_factors):
+        require_memory(in_factors * entries.itemsize, "The sparse tensor", "Split it up.", copies=3)
+        factors = [np.arange(size)[:, None] == column for size, column in zip(shape, where.T)]
+        return rank_one_terms(entries, factors)
+    small = compress(densify(np.transpose(places), entries, sizes), tol, None).term
+    needed = entries.itemsize * sum(size * rank for size, rank in zip(shape, small.core.shape))
+    require_memory(needed, "The sparse tensor", "Drop its empty slices.", copies=3)
+    factors = [np.zeros(own, entries.dtype) for own in zip(shape, small.core.shape)]
+    for factor, rows, own in zip(factors, small.rows, used, strict=True):
+        factor[own] = rows.T
+    return [check_term(small.core, factors)]
+
+
+def check_entries(subscripts: Any, values: Any, shape: Sequence[int]) -> tuple[Array, Array]:
+    """Return a row of zero-based subscripts for each value; an empty tensor gets one zero."""
+    entries = numeric_array(values, "the sparse tensor").ravel()
+    where = numeric_array(subscripts, "the subscripts")
+    if not entries.size and not where.size:
+        where, entries = np.zeros((1, len(shape))), np.zeros(1, entries.dtype)
+    if where.shape != (len(entries), len(shape)):
+        raise ValueError(
+            f"a sparse tensor of order {len(shape)} with {len(entries)} values cannot have "
+            f"subscripts of shape {where.shape}"
+        )
+    if not shape or ((where < 0) | (where >= np.array(shape, float)) | (where % 1 != 0)).any():
+        raise ValueError(f"a sparse tensor has subscripts outside its shape {tuple(shape)}")
+    return where.astype(np.int64), entries
+
+
+def densify(where: Array, entries: Array, shape: Sequence[int]) -> Array:
+    """Return the array of a sparse tensor's `check_entries`, if it fits in memory."""
+    needed = math.prod(shape) * entries.itemsize
+    require_memory(needed, "Expanding a sparse tensor", "Use a smaller one.", copies=3)
+    dense = np.zeros(shape, entries.dtype)
+    np.add.at(dense, tuple(where.T), entries)
+    return dense
+
+
+def compress(array: Array, tol: float | None, max_rank: int | Sequence[int] | None) -> Result:
+    """Do the work of `Tucker.from_dense` on a finite array."""
+    if array.ndim == 0 or array.size == 0:
+        raise ValueError(f"cannot compress an array of shape {array.shape}: it has no fibres")
+    eps, work = float(np.finfo(array.dtype).eps), np.result_type(array, np.float64)
+    default = 1e-8 if eps == EPS else 1e-6
+    tol = checks.tolerance(default if tol is None else tol, array.dtype)
+    limits = checks.rank_limits(max_rank, array.ndim)
+    allowed = max(tol - 2 * eps, 2 * eps)
+    refine = allowed < BLURRED
+    needed, copies = array.size * work.itemsize, 4 if refine else 3
+    require_memory(needed, "Compressing this array", "Cut it into slabs.", copies=copies)
+    stack = np.ascontiguousarray(array, work)[None]
+    norm = norms(stack)
+    _check_range(float(norm[0]), array.dtype, tol)
+    cut = st_hosvd(stack, None, allowed * norm, limits, refine)
+    error = math.hypot(cut.discarded[0] / norm[0], eps, NOISE_FLOOR) if norm[0] else 0.0
+    term = drop_unused_ranks(term_from_rows(cut.cores[0], [matrix[0] for matrix in cut.rows]))
+    return Result(term.astype(array.dtype), "direct", error, (), {})
+
+
+def _check_range(norm: float, dtype: np.dtype[Any], tol: float) -> None:
+    """The core takes the array's whole norm, which its type may not hold."""
+    precision = np.finfo(dtype)
+    # Whoever asks for roundoff gets it: such an array has lost as many digits as its core will.
+    is_too_small = 0 < norm < float(precision.tiny) and tol > NOISE_FLOOR
+    if is_too_small or norm >= float(precision.max):
+        way_out = " or convert it to double precision" * (precision.bits < 64)
+        raise ValueError(f"the array's norm is beyond the range of {dtype}; rescale it{way_out}")
+
+
+def is_foreign(value: Any) -> bool:
+    """Tell whether `value` stands for one tensor: a pair, or another library's object."""
+    if isinstance(value, tuple | list) and not hasattr(value, "factors"):
+        return _is_pair(value)
+    return _is_factored(value) or is_from(value, "pyttb") or is_from(value, "tensorly")
+
+
+def foreign_terms(value: Any) -> list[Term]:
+    """Return terms that add up to a foreign tensor, or say why it is not understood."""
+    if _is_factored(value):
+        return _factored_terms(value)
+    if isinstance(value, tuple | list) and _is_pair(value):
+        return _pair_terms(*value)
+    if is_from(value, "pyttb", "tensor"):
+        return [compress(numeric_array(value.data, "the tensor"), 0.0, None).term]
+    if is_from(value, "pyttb", "sptensor"):
+        return sparse_terms(*check_entries(value.subs, value.vals, value.shape), value.shape)
+    if is_from(value, "pyttb", "sumtensor") and value.parts:
+        return [term for part in value.parts for term in foreign_terms(part)]
+    raise TypeError(
+        "expected a Tucker, a (core, factors) or (weights, factors) pair, or a TensorLy or pyttb "
+        f"tensor that is Tucker, CP or dense, not {type(value).__name__}; {_dense_advice(value)}"
+    )
+
+
+def _dense_advice(value: Any) -> str:
+    if hasattr(value, "to_tensor"):
+        return "convert it with Tucker.from_dense(x.to_tensor())"
+    return "compress a dense array with Tucker.from_dense"
+
+
+def _is_pair(value: Any) -> bool:
+    """Tell a core with its factors from a list of two terms."""
+    if len(value) != 2 or not np.iterable(value[1]) or isinstance(value[1], Mapping):
+        return False
+    first, second = value
+    if is_from(first, "pyttb"):  # a term as well as a core
+        return not is_from(second, "pyttb") and all(getattr(f, "ndim", 0) == 2 for f in second)
+    if isinstance(value, list) and getattr(first, "shape", 0) == getattr(second, "shape", 1):
+        return False  # two dense terms
+    if not isinstance(first, list | tuple):
+        return first is None or hasattr(first, "__array__") or hasattr(first, "toarray")
+    try:
+        return np.asarray(first).dtype != object
+    except ValueError:  # ragged, as a pair is
+        return False
+
+
+def _pair_terms(first: Any, factors: Any) -> list[Term]:
+    """A vector, or None, before several factors is the weights of a CP tensor."""
+    factors = in_order(factors, "the factors")
+    if first is None or (len(factors) > 1 and np.ndim(first) == 1):
+        return rank_one_terms(first, factors)
+    return [check_term(first, factors)]
+
+
+def _is_factored(value: Any) -> bool:
+    has_factors = any(hasattr(value, name) for name in _FACTORS)
+    return has_factors and (hasattr(value, "core") or hasattr(value, "weights"))
+
+
+def _factored_terms(value: Any) -> list[Term]:
+    middle = "core" if hasattr(value, "core") else "weights"
+    name = next(name for name in _FACTORS if hasattr(value, name))
+    if others := _other_data(value, {middle, *_FACTORS}):
+        advice = f"if that is no part of the tensor, pass (x.{middle}, x.{name})"
+        raise TypeError(
+            f"{type(value).__name__} has {others[0]} besides {middle} and {name}, so it is not "
+            f"known to be a Tucker or CP tensor; "
+            + (_dense_advice(value) if hasattr(value, "to_tensor") else advice)
+        )
+    core, factors = getattr(value, middle), getattr(value, name)
+    if is_from(value, "tensorly"):  # whose arrays may be another backend's
+        core, *factors = map(sys.modules["tensorly"].to_numpy, [core, *factors])
+    return [check_term(core, factors)] if middle == "core" else rank_one_terms(core, factors)
+
+
+def _other_data(value: Any, known: set[str]) -> list[str]:
+    """Return the names of further scales and matrices, which may change what `value` means."""
+    stored = [getattr(value, listing, ()) for listing in ("__dict__", "__slots__", "_fields")]
+    found = []
+    for name in sorted({name for names in stored for name in names} - known):
+        held = getattr(value, name, None)
+        arrays = held if isinstance(held, list | tuple) else [held]
+        has_matrix = any(getattr(array, "ndim", 0) > 1 for array in arrays)
+        if not name.startswith("_") and held is not None and (has_matrix or name in _SCALES):
+            found.append(name)
+    return found

@@ -1,0 +1,207 @@
+"""Linear maps along modes: matrices and vectors. These do not pass through a product."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from .._support import Array
+from .._support.checks import numeric_array, require_few_terms
+from .._support.memory import require_memory
+from ..kernels.multilinear import CHUNK, khatri_rao, ttm, unfold
+from ..summation.terms import Term, equilibrate_term, in_double, term_from_fibres, term_from_rows
+from .entrywise import cast_term, scale_along_each, standing_for
+from .flat import as_pair, entries_to_form, form_products
+from .nodes import Expression, Leaf, Pair, parts_of, require_copies
+from .pairs import ROUND_FIRST, PairBlock, require_work_space
+from .values import as_expression, flatten
+
+_FORMED = 2**15  # entries of a product that is formed, so that the compiled kernel can round it
+_LARGEST_CORE = 4 * CHUNK  # entries, of a contracted product that becomes one term
+_FACTOR_COPIES = 4  # of a product's factor, while a matrix is applied to it
+_DOUBLE = np.dtype(np.float64)
+
+Matrices = Mapping[int, Any]  # by mode: arrays, sparse matrices or operators
+
+
+def apply_matrices(expression: Expression, rows: Sequence[Matrices]) -> Expression:
+    """Apply a sum of Kronecker products, each given by its matrices that are not the identity."""
+    if len(rows) > 1:
+        require_few_terms(len(expression.terms) * (len(rows) - 1))
+    if expression.is_plain:
+        return _images(expression, rows, _term_image)
+    flat = flatten(expression, then=partial(_images, rows=rows, image=_image_in_double))
+    flat = form_products(flat, lambda item: entries_to_form(item) <= _FORMED)
+    return _images(as_expression(flat), rows, partial(_image_in_double, dtype=flat.dtype))
+
+
+def _images(
+    leaves: Expression, rows: Sequence[Matrices], image: Callable[[Any, Matrices], Leaf]
+) -> Expression:
+    if len(leaves.terms) > 1:
+        sizes = {mode: matrix.shape[0] for row in rows for mode, matrix in row.items()}
+        require_copies(leaves, sizes, count=len(rows))
+    images = [image(leaf, row) for leaf in leaves.terms for row in rows]
+    return Expression(images, leaves.weights.repeat(len(rows)) if len(rows) > 1 else leaves.weights)
+
+
+def _term_image(term: Term, matrices: Matrices) -> Term:
+    rows, dtype = list(term.rows), term.dtype
+    for mode, matrix in matrices.items():
+        rows[mode] = _rows_image(rows[mode], matrix, mode)
+        dtype = np.promote_types(dtype, rows[mode].dtype)
+    return term_from_rows(term.core.astype(dtype), rows)
+
+
+def _image_in_double(leaf: Leaf, matrices: Matrices, dtype: np.dtype[Any] = _DOUBLE) -> Leaf:
+    """Return an image that stands for `dtype`, or for more if the matrices are wider."""
+    dtype = np.result_type(dtype, *[getattr(m, "dtype", None) or float for m in matrices.values()])
+    if isinstance(leaf, Term):
+        image = _term_image(leaf.astype(in_double(leaf.dtype)), matrices)
+        return standing_for(image, _widened(dtype, image.dtype))
+    parts = parts_of(leaf)
+    for mode, matrix in matrices.items():
+        needed = leaf.ranks[mode] * leaf.shape[mode] * in_double(dtype).itemsize
+        require_memory(needed, "The factor of a product", ROUND_FIRST, copies=_FACTOR_COPIES)
+        rows = _rows_image(khatri_rao(leaf.rows[mode]), matrix, mode)
+        parts = parts.with_rows(mode, [np.ascontiguousarray(rows, in_double(rows.dtype))])
+        dtype = _widened(dtype, rows.dtype)
+    return Pair(parts.cores, parts.rows, dtype)
+
+
+def _widened(dtype: np.dtype[Any], found: np.dtype[Any]) -> np.dtype[Any]:
+    """An operator may give complex numbers, whatever type it declares."""
+    return np.promote_types(dtype, np.complex64) if found.kind == "c" else dtype
+
+
+def _rows_image(rows: Array, matrix: Any, mode: int) -> Array:
+    image = numeric_array(_apply(matrix, rows.T), f"the factor of mode {mode}")
+    if image.ndim != 2 or image.shape[1] != len(rows) or not image.size:
+        raise ValueError(f"the matrix of mode {mode} gave a factor of shape {image.shape}")
+    return image.T
+
+
+def contract_modes(expression: Expression, vectors: Mapping[int, Array]) -> Expression:
+    """Contract some modes, but not all, with their vectors."""
+    dtype = np.result_type(expression.dtype, *vectors.values())
+    if expression.is_plain:
+        nodes: list[Any] = [_contract_term(term, vectors) for term in expression.terms]
+        weights = expression.weights
+    else:
+        flat = flatten(expression, then=partial(scale_along_each, vectors=vectors))
+        nodes, numbers = [], []
+        for item, weight in flat.items.items():
+            if isinstance(item, Term):
+                own: Sequence[Leaf] = [_contract_term(item, vectors)]
+            else:
+                block = PairBlock(as_pair(item, dtype), weight)
+                own, weight = _contract_pair(block, vectors, dtype), block.weight
+            nodes += own
+            numbers += [weight] * len(own)
+        weights = np.array(numbers, in_double(flat.dtype))  # complex terms may have cancelled
+    adopt = cast_term if len(nodes) == 1 else standing_for
+    return Expression([adopt(x, dtype) if isinstance(x, Term) else x for x in nodes], weights)
+
+
+def _contract_term(term: Term, vectors: Mapping[int, Array]) -> Term:
+    (core,), stacks = equilibrate_term(term)
+    with np.errstate(all="ignore"):
+        for mode in sorted(vectors, reverse=True):
+            core = np.tensordot(core, stacks[mode][0] @ vectors[mode], (mode, 0))
+    rows = [stack[0] for mode, stack in enumerate(stacks) if mode not in vectors]
+    return term_from_rows(numeric_array(core, "the contracted core, which has overflowed,"), rows)
+
+
+def _contract_pair(
+    block: PairBlock, vectors: Mapping[int, Array], dtype: np.dtype[Any]
+) -> Sequence[Leaf]:
+    """The contracted modes now link the two cores: each index of the link is a product.
+
+    They are added up into one core, unless that is large.
+    """
+    require_work_space(block.pair, 1)
+    left, right = block.pair.cores
+    for mode, vector in vectors.items():
+        left = ttm(left, block.times(mode, vector[None])[0].T, mode)
+    kept = [mode for mode in range(left.ndim) if mode not in vectors]
+    lefts, rights = (_by_link(core, kept, list(vectors)) for core in (left, right))
+    rows = tuple([block.pair.rows[mode] for mode in kept])
+    ranks = [block.pair.ranks[mode] for mode in kept]
+    if math.prod(ranks) > _LARGEST_CORE:
+        return [Pair(cores, rows, dtype) for cores in zip(lefts, rights)]
+    needed = sum(block.pair.shape[k] * block.pair.ranks[k] for k in kept) * left.itemsize
+    require_memory(needed, "The factors of a product", ROUND_FIRST, copies=2)
+    interleaved = [axis for k in range(len(kept)) for axis in (k, len(kept) + k)]
+    core = np.tensordot(lefts, rights, (0, 0)).transpose(interleaved).reshape(ranks)
+    return [_without_idle_ranks(core.astype(in_double(dtype)), list(map(khatri_rao, rows)))]
+
+
+def _by_link(core: Array, kept: list[int], linked: list[int]) -> Array:
+    return core.transpose([*linked, *kept]).reshape(-1, *[core.shape[mode] for mode in kept])
+
+
+def _without_idle_ranks(core: Array, rows: list[Array]) -> Term:
+    """Return a term with no rank above its mode's size, or above the product of the others."""
+    for mode, matrix in enumerate(rows):
+        if len(matrix) > matrix.shape[1]:
+            core, rows[mode] = ttm(core, matrix.T, mode), np.eye(matrix.shape[1])
+    mode = int(np.argmax(core.shape))
+    if core.shape[mode] ** 2 > core.size:  # an SVD would do too, but lose the small entries
+        return term_from_fibres(rows.pop(mode).T @ unfold(core, mode), mode, rows)
+    return term_from_rows(core, rows)
+
+
+def is_operator(value: Any) -> bool:
+    """Tell whether `value` is a `LinearOperator`, or has what SciPy needs to make one."""
+    return hasattr(value, "matvec") and hasattr(value, "shape")
+
+
+def _apply(matrix: Any, factor: Array) -> Any:
+    """Return ``matrix @ factor``, and leave `factor` as it is."""
+    if not is_operator(matrix):
+        return matrix @ factor
+    dtype = np.dtype(getattr(matrix, "dtype", None))
+    if dtype.kind == "c":
+        factor = factor.astype(np.result_type(factor, np.complex64))
+    elif factor.dtype.kind == "c":  # a real operator, such as an LU solve, may refuse these
+        return _apply(matrix, factor.real) + 1j * _apply(matrix, factor.imag)
+    try:
+        return _apply_operator(matrix, factor)
+    except TypeError:  # an LU solve in single precision refuses double vectors
+        if dtype.kind not in "fc" or dtype == factor.dtype:
+            raise
+        return _apply_operator(matrix, factor.astype(dtype))
+
+
+def _apply_operator(operator: Any, factor: Array) -> Array:
+    """An operator may work in place or reuse its output, so both are copied."""
+    if _has_own_matmat(operator):
+        product = np.array(operator.matmat(factor.copy("K")))
+    else:
+        product = np.array([np.array(operator.matvec(c.copy())).ravel() for c in factor.T]).T
+    if product.shape != (operator.shape[0], factor.shape[1]):
+        raise ValueError(
+            f"an operator of shape {operator.shape} turned {factor.shape[1]} vectors into an "
+            f"array of shape {product.shape}; correct its shape, matvec or matmat"
+        )
+    return product
+
+
+def _has_own_matmat(operator: Any) -> bool:
+    """SciPy's stand-in passes (n, 1) arrays to `matvec`, which its solvers never do.
+
+    A `matvec` written for 1-D vectors can be silently wrong on those. SciPy has no public way to
+    ask, so whatever is not recognised here goes column by column.
+    """
+    if not isinstance(operator, LinearOperator):
+        return False
+    if type(operator).__module__.startswith("scipy"):
+        wraps_matrix = type(operator).__name__ == "MatrixLinearOperator"
+        given = getattr(operator, "_CustomLinearOperator__matmat_impl", None)
+        return wraps_matrix or given is not None
+    return type(operator)._matmat is not LinearOperator._matmat  # the hook for subclasses

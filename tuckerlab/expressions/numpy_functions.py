@@ -1,0 +1,191 @@
+"""What NumPy's functions do with a tensor: the same as with its array, or else a TypeError.
+
+Left alone, NumPy would take a tensor for a single object, and answer for an array of one entry.
+"""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+from scipy.sparse.linalg import LinearOperator
+
+from .._support.indexing import distinct_modes
+
+
+def call_function(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    """Answer for a NumPy function that has met a tensor among its arguments."""
+    if _takes_as_element(function, [*args, *kwargs.values()]):
+        return function(*map(_boxed, args), **{name: _boxed(own) for name, own in kwargs.items()})
+    if function not in FUNCTIONS:
+        raise _refusal(function)
+    try:
+        bound = inspect.signature(FUNCTIONS[function]).bind(*args, **kwargs)
+    except TypeError:
+        raise _refusal(function, " with these arguments") from None
+    answer = FUNCTIONS[function](*bound.args, **bound.kwargs)
+    if answer is NotImplemented:
+        raise _refusal(function, " with these arguments")
+    return answer
+
+
+class UfuncHook:
+    """A tensor's ``__array_ufunc__``: a function on its class, where NumPy looks, but None on it.
+
+    That is where a masked array looks, and only None makes it leave ``a * x`` to the tensor.
+    """
+
+    def __get__(self, tensor: Any, owner: type) -> Any:
+        return _call_ufunc if tensor is None else None
+
+
+def _call_ufunc(x: Any, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
+    """Answer for a ufunc that has `x` among its inputs, as ``array * x`` does."""
+    answer: Any = NotImplemented
+    if method == "__call__" and not kwargs:
+        if ufunc in _UNARY:
+            answer = _UNARY[ufunc](x)
+        elif ufunc is np.power and inputs[0] is x:
+            answer = x.__pow__(inputs[1])
+        elif ufunc in (np.equal, np.not_equal) and getattr(inputs[0], "shape", None) == ():
+            answer = ufunc is np.not_equal  # a NumPy scalar compares as Python's numbers do
+        elif ufunc in _OPERATORS:
+            left, right = inputs
+            forward, reflected = _OPERATORS[ufunc]
+            answer = getattr(x, forward)(right) if left is x else getattr(x, reflected)(left)
+    if answer is NotImplemented and _takes_as_element(ufunc, list(inputs)):
+        answer = getattr(ufunc, method)(*map(_boxed, inputs), **kwargs)
+    if answer is NotImplemented:
+        advice = "To apply a matrix along a mode, use x.ttm(A, mode). " * (ufunc is np.matmul)
+        raise _refusal(ufunc, " with these arguments" * (ufunc in _OPERATORS), advice)
+    return answer
+
+
+def is_tensor(value: Any) -> bool:
+    """Tell whether `value` is one of our tensors, sums or products."""
+    return getattr(type(value), "__array_ufunc__", None) is _call_ufunc
+
+
+def _refusal(function: Any, how: str = "", advice: str = "") -> TypeError:
+    return TypeError(
+        f"NumPy's {function.__name__}{how} has no compressed form for a Tucker tensor. {advice}"
+        "If the full array fits in memory, pass x.to_dense()."
+    )
+
+
+def _takes_as_element(function: Any, arguments: list[Any]) -> bool:
+    """Tell whether the call builds or changes an object array, such as a grid of tensors."""
+    listed = [item for own in arguments if isinstance(own, list | tuple) for item in own]
+    if any(isinstance(own, np.ndarray) and own.dtype == object for own in [*arguments, *listed]):
+        return True
+    if function is np.append:
+        return len(arguments) == 2  # with an axis, it is meant for the tensors' modes
+    return function is np.where and not _selects_entries(*arguments)
+
+
+def _selects_entries(mask: Any, *choices: Any) -> bool:
+    """Tell whether `numpy.where` is meant for the tensors' entries, as with a mask ``vx > 0``."""
+    if is_tensor(mask):
+        return True
+    given, shape = np.shape(mask), next(own.shape for own in choices if is_tensor(own))
+    fits = 0 < len(given) <= len(shape) and all(
+        a in (1, b) for a, b in zip(given[::-1], shape[::-1])
+    )
+    return fits and (len(given) == len(shape) or not all(map(is_tensor, choices)))
+
+
+def _boxed(value: Any) -> Any:
+    """Put a tensor, also one in a list, into an array of no axes, which hides it from NumPy."""
+    if type(value) in (list, tuple):
+        return type(value)(_boxed(item) for item in value)
+    return np.array(value, object) if is_tensor(value) else value
+
+
+def _norm(x: Any, ord: Any = None) -> Any:
+    is_frobenius = ord is None or (ord, x.ndim) in [("fro", 2), (2, 1)]
+    return x.norm() if is_frobenius else NotImplemented
+
+
+def _vdot(a: Any, b: Any, /) -> Any:
+    return a.inner(b) if is_tensor(a) and is_tensor(b) else NotImplemented
+
+
+def _take(a: Any, indices: Any, axis: int | None = None) -> Any:
+    if axis is None and a.ndim > 1:
+        return NotImplemented
+    return a.take(indices, axis or 0)
+
+
+def _size(a: Any, axis: Any = None) -> int:
+    return math.prod(a.shape[mode] for mode in distinct_modes(axis, a.ndim))
+
+
+def _flip(m: Any, axis: Any = None) -> Any:
+    for mode in distinct_modes(axis, m.ndim):
+        m = m.take(slice(None, None, -1), mode)
+    return m
+
+
+def _reordered(x: Any, reorder: Any, *axes: Any) -> Any:
+    marker = as_strided(np.zeros(1), (1,) * x.ndim, range(x.ndim))  # a stride names its mode
+    return x.transpose(reorder(marker, *axes).strides)
+
+
+def _fourier(
+    transform: Any, a: Any, s: Any = None, axes: Any = None, norm: str | None = None
+) -> Any:
+    """Apply a one-dimensional transform to the factors of the modes `axes`."""
+    if s is not None:
+        return NotImplemented
+    for mode in distinct_modes(axes, a.ndim):
+        apply = partial(transform, axis=0, norm=norm)
+        dtype = np.promote_types(a.dtype, np.complex64)
+        a = a.ttm(LinearOperator([a.shape[mode]] * 2, apply, matmat=apply, dtype=dtype), mode)
+    return a
+
+
+def _dtype_or_self(value: Any) -> Any:
+    return value.dtype if is_tensor(value) else value
+
+
+# Each takes NumPy's names for the arguments that it supports. `concatenate` adds itself.
+FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    np.shape: lambda a: a.shape,
+    np.ndim: lambda a: a.ndim,
+    np.size: _size,
+    np.iscomplexobj: lambda x: x.dtype.kind == "c",
+    np.isrealobj: lambda x: x.dtype.kind != "c",
+    np.result_type: lambda *values: np.result_type(*map(_dtype_or_self, values)),
+    np.real: lambda val: val.real,
+    np.imag: lambda val: val.imag,
+    np.sum: lambda a, axis=None: a.sum(axis),
+    np.mean: lambda a, axis=None: a.mean(axis),
+    np.linalg.norm: _norm,
+    np.vdot: _vdot,
+    np.transpose: lambda a, axes=None: a.transpose(axes),
+    np.moveaxis: lambda a, source, destination: _reordered(a, np.moveaxis, source, destination),
+    np.rollaxis: lambda a, axis, start=0: _reordered(a, np.rollaxis, axis, start),
+    np.swapaxes: lambda a, axis1, axis2: _reordered(a, np.swapaxes, axis1, axis2),
+    np.take: _take,
+    np.flip: _flip,
+    np.fft.fftn: partial(_fourier, np.fft.fft),
+    np.fft.ifftn: partial(_fourier, np.fft.ifft),
+}
+
+_UNARY: dict[Any, Callable[[Any], Any]] = {
+    np.negative: lambda x: -x,
+    np.conjugate: lambda x: x.conj(),
+    np.square: lambda x: x * x,
+}
+
+_OPERATORS = {
+    np.add: ("__add__", "__radd__"),
+    np.subtract: ("__sub__", "__rsub__"),
+    np.multiply: ("__mul__", "__rmul__"),
+    np.divide: ("__truediv__", "__rtruediv__"),
+}

@@ -1,0 +1,137 @@
+"""The inner product of two small terms."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..._support import Array
+from .loops import (
+    borrowing,
+    buffer,
+    conjugate_dots,
+    contract,
+    dot,
+    length,
+    padded_matrix,
+    scale_into,
+)
+from .sums import TRUSTED
+
+_LARGEST_CORE = 2**18  # entries of the core on its way from one term's ranks to the other's
+
+# Products of two such numbers are far from both ends of double precision's range.
+_LEAST_ENTRY, _LEAST_LENGTH = 1e-150, 1e-50
+
+
+def inner(
+    core: Array, columns: Array, sizes: Array,
+    other_core: Array, other_columns: Array, other_sizes: Array,
+) -> Any:  # fmt: skip
+    """Return the sum of ``conj(one term) * the other``; NaN if too large, or out of range."""
+    order, entries = sizes.shape[2], len(core)
+    largest, height, width = entries, 1, 1
+    for mode in range(order):
+        rank, other_rank = sizes[0, 1, mode], other_sizes[0, 1, mode]
+        entries = entries // rank * other_rank
+        if entries > _LARGEST_CORE:
+            return core[0] * math.nan
+        largest, height, width = max(largest, entries), max(height, rank), max(width, other_rank)
+    overlaps = padded_matrix(height, width, core.dtype)
+    work, spare = buffer(largest, core.dtype), buffer(largest, core.dtype)
+
+    # Express the first term through the second one's columns, a mode at a time.
+    count, at, other_at = len(core), 0, 0
+    scale_into(work, 1.0, core)
+    for mode in range(order):
+        size, rank, other_rank = sizes[0, 0, mode], sizes[0, 1, mode], other_sizes[0, 1, mode]
+        for row in range(rank):
+            conjugate_dots(
+                columns[at : at + size], other_columns[other_at:], other_rank, overlaps[row]
+            )
+            at += size
+        other_at += other_rank * size
+        count = contract(work[:count], overlaps[:rank], other_rank, spare)
+        work, spare = spare, work
+    product = dot(work[:count], other_core)
+
+    # How far the other numbers could have magnified a product that underflowed.
+    reach = max(length(core), 1.0) * max(length(other_core), 1.0)
+    per_mode = max(length(columns), 1.0) * max(length(other_columns), 1.0)
+    for _ in range(order):
+        reach *= per_mode
+    return product if TRUSTED * reach <= abs(product) < math.inf else product * math.nan
+
+
+def form_product(
+    core: Array, columns: Array, sizes: Array,
+    other_core: Array, other_columns: Array, other_sizes: Array,
+    out_core: Array, out_columns: Array,
+) -> bool:  # fmt: skip
+    """Write the cores' Kronecker product, and the products of all pairs of columns.
+
+    Returns False, with nothing of use written, if these could overflow or underflow.
+    """
+    if not _is_moderate(core, columns, sizes[0]):
+        return False
+    if not _is_moderate(other_core, other_columns, other_sizes[0]):
+        return False
+    shape, ranks, other_ranks = sizes[0, 0], sizes[0, 1], other_sizes[0, 1]
+    _pair_columns(columns, other_columns, shape, ranks, other_ranks, out_columns)
+
+    # An entry's place is the sum of a part from each core, so all places come from two tables.
+    places, other_places = np.empty(len(core), np.uint64), np.empty(len(other_core), np.uint64)
+    places[0] = other_places[0] = 0
+    filled, other_filled, stride = 1, 1, 1
+    for mode in range(len(shape) - 1, -1, -1):
+        _repeat_shifted(other_places, other_filled, other_ranks[mode], stride)
+        _repeat_shifted(places, filled, ranks[mode], stride * other_ranks[mode])
+        filled *= ranks[mode]
+        other_filled *= other_ranks[mode]
+        stride *= ranks[mode] * other_ranks[mode]
+    for at in range(len(core)):
+        entry, place = core[at], places[at]
+        for other_at in range(len(other_core)):
+            out_core[place + other_places[other_at]] = entry * other_core[other_at]
+    return True
+
+
+@borrowing
+def _is_moderate(core: Array, columns: Array, sizes: Array) -> bool:
+    for entry in core:
+        if entry != 0 and not _LEAST_ENTRY < abs(entry) < 1 / _LEAST_ENTRY:
+            return False
+    at = 0
+    for mode in range(sizes.shape[1]):
+        for _ in range(sizes[1, mode]):
+            own = length(columns[at : at + sizes[0, mode]])
+            if own != 0 and not _LEAST_LENGTH < own < 1 / _LEAST_LENGTH:
+                return False
+            at += sizes[0, mode]
+    return True
+
+
+@borrowing
+def _pair_columns(
+    columns: Array, other_columns: Array, shape: Array, ranks: Array, other_ranks: Array, out: Array
+) -> None:
+    for mode, size in enumerate(shape):
+        for column in range(ranks[mode]):
+            ours = columns[column * size :]
+            for other_column in range(other_ranks[mode]):
+                theirs = other_columns[other_column * size :]
+                for at in range(size):
+                    out[at] = ours[at] * theirs[at]
+                out = out[size:]
+        columns = columns[ranks[mode] * size :]
+        other_columns = other_columns[other_ranks[mode] * size :]
+
+
+@borrowing
+def _repeat_shifted(places: Array, filled: int, count: int, step: int) -> None:
+    """Make `count` copies of ``places[:filled]`` in a row, each `step` above the last."""
+    for copy in range(1, count):
+        for at in range(filled):
+            places[copy * filled + at] = places[at] + np.uint64(copy * step)
