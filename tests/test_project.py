@@ -77,7 +77,7 @@ LAYERS = [
     "kernels",
     "summation",
     "expressions",
-    "conversion",
+    "array_methods conversion",
     "tucker",
     "concatenation rounding",
     "solvers",

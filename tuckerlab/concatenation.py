@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,26 +12,21 @@ from ._support import Array
 from ._support.indexing import one_mode
 from ._support.memory import require_memory
 from .expressions.entries import dense_array
-from .expressions.entrywise import cast_term
 from .expressions.nodes import (
-    Expression,
-    Leaf,
     bytes_of_copy,
     join_sums,
-    leaf_of,
-    map_leaves,
-    parts_of,
+    map_rows,
 )
 from .expressions.numpy_functions import FUNCTIONS, is_tensor
 from .kernels.multilinear import unfold
-from .summation.terms import Term, in_double, term_from_fibres, term_from_rows
+from .summation.terms import Sum, Term, cast_term, in_double, term_from_fibres, term_from_rows
 from .tucker import TuckerSum, check_tensors, expression_of, sum_of
 
-_ALWAYS_PADDED = 2**22  # bytes of a result that is not worth a search for shared columns
+_ALWAYS_PADDED = 2**22  # A result of this many bytes is not worth a search for shared columns.
 _ADVICE = "Join fewer tensors at a time, and round each group."
 
 
-def concatenate(tensors: Any, axis: int = 0) -> TuckerSum:
+def concatenate(tensors: Iterable[Any], axis: int = 0) -> TuckerSum:
     """Join tensors along an existing mode, exactly, as `numpy.concatenate` would.
 
     Parameters
@@ -87,7 +82,7 @@ def _for_numpy(arrays: Any, /, axis: int | None = 0) -> Any:
 FUNCTIONS[np.concatenate] = _for_numpy
 
 
-def _concatenate(pieces: Sequence[Expression], mode: int) -> Expression:
+def _concatenate(pieces: Sequence[Sum], mode: int) -> Sum:
     """Return the sum of the pieces, each padded with zeros to its place along `mode`.
 
     That takes memory quadratic in their number. So many pieces become one term instead, if that is
@@ -102,28 +97,22 @@ def _concatenate(pieces: Sequence[Expression], mode: int) -> Expression:
         as_one = width * (width + ends[-1]) * in_double(dtype).itemsize
         if as_one < needed:
             require_memory(as_one, "The concatenation", _ADVICE, copies=3)
-            return Expression(
-                [cast_term(_as_one_term(pieces, mode, shared, in_double(dtype)), dtype)]
-            )
+            return Sum([cast_term(_as_one_term(pieces, mode, shared, in_double(dtype)), dtype)])
     require_memory(needed, "The concatenation", _ADVICE, copies=1.5)
     padded = [_pad(piece, mode, end, ends[-1]) for piece, end in zip(pieces, ends)]
     return join_sums(padded, np.ones(len(padded)))
 
 
-def _pad(expression: Expression, mode: int, end: int, size: int) -> Expression:
+def _pad(expression: Sum, mode: int, end: int, size: int) -> Sum:
     def pad(matrix: Array) -> Array:
         wide = np.zeros((len(matrix), size), matrix.dtype)
         wide[:, end - matrix.shape[1] : end] = matrix
         return wide
 
-    def change(leaf: Leaf) -> Leaf:
-        parts = parts_of(leaf)
-        return leaf_of(parts.with_rows(mode, list(map(pad, parts.rows[mode]))))
-
-    return map_leaves(expression, change)
+    return map_rows(expression, mode, pad)
 
 
-def _shared_columns(pieces: Sequence[Expression], mode: int) -> Array | None:
+def _shared_columns(pieces: Sequence[Sum], mode: int) -> Array | None:
     """Return the distinct columns of the factors in `mode`; None if the identity has no more.
 
     An orthonormal basis would often be smaller, but would turn the columns' tails into noise.
@@ -137,7 +126,7 @@ def _shared_columns(pieces: Sequence[Expression], mode: int) -> Array | None:
 
 
 def _as_one_term(
-    pieces: Sequence[Expression], mode: int, shared: dict[int, Array | None], work: np.dtype[Any]
+    pieces: Sequence[Sum], mode: int, shared: dict[int, Array | None], work: np.dtype[Any]
 ) -> Term:
     """Return a term with the `shared` columns, whose factor in `mode` holds the pieces' cores."""
 

@@ -13,7 +13,8 @@ import numpy as np
 from ._support import Array, checks
 from ._support.checks import floating_array, in_order, is_finite, is_from, numeric_array
 from ._support.memory import require_memory
-from .kernels.hosvd import BLURRED, NOISE_FLOOR, st_hosvd
+from .kernels.budget import NOISE
+from .kernels.hosvd import BLURRED, st_hosvd
 from .kernels.multilinear import EPS, norms
 from .summation.terms import (
     Layout,
@@ -25,7 +26,8 @@ from .summation.terms import (
     term_from_rows,
 )
 
-# In entries. A sparse tensor becomes one term if it, or the part that is not empty, is this small.
+# A sparse tensor becomes one term if its full shape has at most the first number of entries, or
+# its slices that are not empty have at most the second.
 _MODERATE_SHAPE, _SMALL_BLOCK = 2**28, 2**20
 
 _FACTORS = ("factor_matrices", "factors")
@@ -42,7 +44,7 @@ def check_term(core: Any, factors: Any) -> Term:
             dtype = np.result_type(dtype, matrices[mode])
     layout = _check_layout(array.shape, tuple([matrix.shape for matrix in matrices]))
     columns = np.concatenate([matrix.ravel("F") for matrix in matrices], dtype=dtype)
-    if not (is_finite(array) and is_finite(columns)):  # one look at all modes, then which
+    if not (is_finite(array) and is_finite(columns)):  # Only now find out which it is.
         numeric_array(array, "the core")
         for mode, matrix in enumerate(matrices):
             numeric_array(matrix, f"the factor of mode {mode}")
@@ -169,7 +171,7 @@ def compress(array: Array, tol: float | None, max_rank: int | Sequence[int] | No
     norm = norms(stack)
     _check_range(float(norm[0]), array.dtype, tol)
     cut = st_hosvd(stack, None, allowed * norm, limits, refine)
-    error = math.hypot(cut.discarded[0] / norm[0], eps, NOISE_FLOOR) if norm[0] else 0.0
+    error = math.hypot(cut.discarded[0] / norm[0], eps, NOISE) if norm[0] else 0.0
     term = drop_unused_ranks(term_from_rows(cut.cores[0], [matrix[0] for matrix in cut.rows]))
     return Result(term.astype(array.dtype), "direct", error, (), {})
 
@@ -178,10 +180,13 @@ def _check_range(norm: float, dtype: np.dtype[Any], tol: float) -> None:
     """The core takes the array's whole norm, which its type may not hold."""
     precision = np.finfo(dtype)
     # Whoever asks for roundoff gets it: such an array has lost as many digits as its core will.
-    is_too_small = 0 < norm < float(precision.tiny) and tol > NOISE_FLOOR
+    is_too_small = 0 < norm < float(precision.tiny) and tol > NOISE
     if is_too_small or norm >= float(precision.max):
         way_out = " or convert it to double precision" * (precision.bits < 64)
         raise ValueError(f"the array's norm is beyond the range of {dtype}; rescale it{way_out}")
+
+
+# Other libraries' tensors are recognised by their attributes, so that none has to be imported.
 
 
 def is_foreign(value: Any) -> bool:
@@ -220,15 +225,15 @@ def _is_pair(value: Any) -> bool:
     if len(value) != 2 or not np.iterable(value[1]) or isinstance(value[1], Mapping):
         return False
     first, second = value
-    if is_from(first, "pyttb"):  # a term as well as a core
+    if is_from(first, "pyttb"):  # A pyttb tensor can be a term as well as a core.
         return not is_from(second, "pyttb") and all(getattr(f, "ndim", 0) == 2 for f in second)
     if isinstance(value, list) and getattr(first, "shape", 0) == getattr(second, "shape", 1):
-        return False  # two dense terms
+        return False  # These are two dense terms.
     if not isinstance(first, list | tuple):
         return first is None or hasattr(first, "__array__") or hasattr(first, "toarray")
     try:
         return np.asarray(first).dtype != object
-    except ValueError:  # ragged, as a pair is
+    except ValueError:  # It is ragged, so it is itself a pair.
         return False
 
 
@@ -256,7 +261,7 @@ def _factored_terms(value: Any) -> list[Term]:
             + (_dense_advice(value) if hasattr(value, "to_tensor") else advice)
         )
     core, factors = getattr(value, middle), getattr(value, name)
-    if is_from(value, "tensorly"):  # whose arrays may be another backend's
+    if is_from(value, "tensorly"):  # Its arrays may be another backend's.
         core, *factors = map(sys.modules["tensorly"].to_numpy, [core, *factors])
     return [check_term(core, factors)] if middle == "core" else rank_one_terms(core, factors)
 

@@ -11,8 +11,8 @@ import numpy as np
 from ._support import Array
 from ._support.checks import in_order
 from .expressions.expansion import round_expressions
-from .summation.options import Options
-from .summation.terms import warn_of_roundoff
+from .summation.options import Method, Options
+from .summation.terms import warn_if_unreliable
 from .tucker import Tucker, TuckerSum, check_conserve, expression_of, round_tensor, tensor_from
 
 
@@ -23,7 +23,7 @@ def round_sum(
     tol: float = 1e-6,
     atol: float = 0.0,
     max_rank: int | Sequence[int] | None = None,
-    method: str = "auto",
+    method: Method = "auto",
     oversampling: int = 5,
     rng: Any = None,
     max_bytes: float | None = None,
@@ -64,9 +64,11 @@ def round_sum(
             The baselines of [1]_: round once at the end, or after each addition.
             ``"eager"`` loses whatever is small next to a partial sum.
         ``"kron"``, ``"krp"``
-            Algorithms 4 and 5 of [1]_, as published. They size the sketch by the terms and do
+            Algorithms 4 and 5 of [1]_. ``"krp"`` differs from the print in one step: it drops the
+            directions of its QR that are only roundoff. Both size the sketch by the terms and do
             not check the result, so they can miss `tol` by orders of magnitude, silently: when
             terms cancel, when many small terms add up, or when a term's scale sits in a factor.
+            `tuckerlab.paper` has the algorithms exactly as printed.
     oversampling : int
         Sketch columns beyond the estimated rank. For ``"adaptive"`` it affects speed only.
     rng : int or numpy.random.Generator, optional
@@ -124,7 +126,7 @@ def round_sums(
     tol: float = 1e-6,
     atol: float = 0.0,
     max_rank: int | Sequence[int] | None = None,
-    method: str = "auto",
+    method: Method = "auto",
     oversampling: int = 5,
     rng: Any = None,
     max_bytes: float | None = None,
@@ -176,7 +178,7 @@ def round_sums(
         except (TypeError, ValueError) as error:
             raise type(error)(f"sum {index}: {error}") from None
     results = round_expressions(checked, options)
-    warn_of_roundoff(results)
+    warn_if_unreliable(results)
     return [tensor_from(result) for result in results]
 
 

@@ -29,7 +29,7 @@ from tuckerlab import (
 from tuckerlab.experiments import textbook
 from tuckerlab.experiments.measure import peak_bytes
 from tuckerlab.experiments.products import product_reliability
-from tuckerlab.expressions import expansion
+from tuckerlab.expressions import expansion, flat
 from tuckerlab.kernels.kronecker import add_kron_ttm, kron_dots, kron_mttkrp
 from tuckerlab.problems.products import FAMILIES, smooth
 from tuckerlab.summation import METHODS
@@ -129,10 +129,10 @@ def test_ranks_far_above_the_mode_size_take_little_memory(rng):
 def test_an_operand_of_rank_one_only_scales(rng):
     x, y = random_tucker(rng, (50,) * 3, (40,) * 3), random_tucker(rng, (50,) * 3, (1,) * 3)
     for method in "auto", "adaptive":
-        with mock.patch.object(expansion, "FlatTerms", side_effect=AssertionError):
+        with mock.patch.object(flat, "FlatTerms", side_effect=AssertionError):
             z = (y * x).round(1e-10, method=method, rng=0)
         assert z.ranks == (y * x).ranks == x.ranks and error(z, dense(x) * dense(y)) < 1e-10
-    with mock.patch.object(expansion, "FlatTerms", side_effect=AssertionError):
+    with mock.patch.object(flat, "FlatTerms", side_effect=AssertionError):
         assert error((x * y * y).round(1e-10), dense(x) * dense(y) ** 2) < 1e-10
 
 
@@ -214,7 +214,7 @@ def test_a_rounded_operand_never_misses_in_silence(rng):
         wide = concatenate_ranks(x * left, 1e-9 * y * right)
         with warnings.catch_warnings(record=True) as caught, as_if_large():
             warnings.simplefilter("always")
-            with mock.patch.object(expansion, "_FORMED_AT_LAST", 0):
+            with mock.patch.object(expansion, "_THOROUGH", (0, 2**14)):
                 result = (wide * wide * (z * right**4)).round(1e-7, rng=0)
         missed = error(result, dense(wide) ** 2 * dense(z) * right**4) > 1e-7
         assert caught or not missed

@@ -95,7 +95,7 @@ def large_grid():
 
 @contextlib.contextmanager
 def large_ranks():
-    with large_grid(), mock.patch.multiple(expansion, _FORMED_AT_LAST=0, _PAIRS_AT_LAST=0):
+    with large_grid(), mock.patch.object(expansion, "_THOROUGH", (0, 0)):
         yield
 
 

@@ -41,7 +41,7 @@ def test_extended_basis_is_orthonormal_small_and_holds_the_rows(rng, count, dtyp
     threshold = np.array([1e-13, 1e-3, 1e-8])[:count, None]
     basis = bases.extend_basis(rows[:, :0], rows[:, :5], threshold)
     basis = bases.extend_basis(basis, rows, threshold)
-    for q, own, limit, size in zip(basis, rows, threshold, bases.basis_sizes(basis)):
+    for q, own, limit, size in zip(basis, rows, threshold, basis.any(axis=2).sum(axis=1)):
         np.testing.assert_allclose(q[:size] @ q[:size].conj().T, np.eye(size), atol=1e-14)
         assert np.linalg.norm(own - own @ q.conj().T @ q, axis=1).max() <= 1.05 * limit
         assert size <= np.log(limit) / np.log(0.3) + 4

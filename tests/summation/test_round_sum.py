@@ -21,6 +21,7 @@ from reference import (
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from tuckerlab import RoundoffWarning, TooLargeError, Tucker, relative_error, round_sum
+from tuckerlab.kernels import multilinear
 from tuckerlab.problems.synthetic import decaying_sum, low_rank_sum
 from tuckerlab.summation import METHODS, stacked
 
@@ -50,7 +51,7 @@ def test_result_does_not_depend_on_the_chunking(method, rng, monkeypatch):
     terms = mixed_terms(rng, (9, 8, 7, 6), 30, 5)
     whole = round_sum(terms, method=method, rng=1)
     monkeypatch.setattr(stacked, "CHUNK", 300)
-    monkeypatch.setattr(stacked, "CHUNK", 300)
+    monkeypatch.setattr(multilinear, "CHUNK", 300)
     monkeypatch.setattr(stacked, "_KEEP", 0)
     assert error(round_sum(terms, method=method, rng=1), dense(whole)) < 1e-12
 

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
-_ALWAYS_FITS = 2**26  # below this, asking the system costs more than the work
+_ALWAYS_FITS = 2**26  # Below this many bytes, asking the system costs more than the work.
+_USABLE_SHARE = 0.8  # of the free memory
+_LARGEST_RECYCLED = 31 * 2**20  # bytes; glibc takes no notice of a block of 32 MiB or more
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -48,7 +50,7 @@ def _free_memory() -> int:
     import psutil
 
     own = psutil.Process().memory_info()
-    free = min(psutil.virtual_memory().available, room_in_groups(own.rss))
+    free = min(psutil.virtual_memory().available, _room_in_groups(own.rss))
     if sys.platform == "linux":  # elsewhere these limits are absent, or not enforced
         import resource
 
@@ -59,15 +61,19 @@ def _free_memory() -> int:
     return max(0, int(free))
 
 
+def fits_in_memory(needed: float, max_bytes: float | None = None) -> bool:
+    """Tell whether `needed` bytes are within `max_bytes`, or by default within what is free."""
+    if max_bytes is not None:
+        return needed <= max_bytes
+    return needed < _ALWAYS_FITS or needed <= _USABLE_SHARE * _free_memory()
+
+
 def require_memory(
     needed: int, what: str, advice: str, max_bytes: float | None = None, copies: float = 1
 ) -> None:
     """Raise `TooLargeError` unless `copies` arrays of `needed` bytes fit."""
-    if max_bytes is None:
-        if needed * copies < _ALWAYS_FITS:
-            return
-        max_bytes = 0.8 * _free_memory()
-    if needed * copies > max_bytes:
+    if not fits_in_memory(needed * copies, max_bytes):
+        max_bytes = _USABLE_SHARE * _free_memory() if max_bytes is None else max_bytes
         work = f", about {copies:g} times that with work space" if copies > 1 else ""
         error = TooLargeError(
             f"{what} needs {format_bytes(needed)} ({needed:,} bytes{work}), "
@@ -77,14 +83,21 @@ def require_memory(
         raise error
 
 
+@cache
 def reuse_freed_memory() -> None:
-    """Have the C allocator recycle work arrays, and not fault fresh pages in for each.
+    """Have glibc recycle work arrays; otherwise page faults make a mid-sized sum a fifth slower.
 
     glibc returns large blocks to the system until it has seen one freed, and then keeps up to
-    twice that size (mallopt(3), "dynamic mmap threshold"). Page faults otherwise take half the
-    time of a mid-sized sum. The block is never touched, and other allocators ignore it.
+    twice that size (mallopt(3), "dynamic mmap threshold"). So this frees one block, untouched, as
+    any program with a large array does. Where that is impossible, it does nothing.
     """
-    np.empty(31 * 2**20, np.uint8)
+    with suppress(OSError, AttributeError, TypeError):  # There is no C library to call.
+        libc = ctypes.CDLL(None)
+        libc.malloc.restype = ctypes.c_void_p
+        libc.free(ctypes.c_void_p(libc.malloc(ctypes.c_size_t(_LARGEST_RECYCLED))))
+
+
+# On Linux, control groups confine containers and batch jobs to a part of the machine's memory.
 
 
 class _Names(NamedTuple):
@@ -108,7 +121,7 @@ _VERSION_2 = _Names(
 )
 
 
-def room_in_groups(own_bytes: int) -> float:
+def _room_in_groups(own_bytes: int) -> float:
     """Return the least that any group around this process has left; inf if none has a limit.
 
     `own_bytes` stands in for the use of a group that does not show it.

@@ -1,1 +1,4 @@
-"""Sums that may hold elementwise products, and what can be done with them, on plain data."""
+"""Expressions, which are sums that may hold elementwise products, and the operations on them.
+
+Everything here works on plain data: an expression is a `Sum` of the nodes in `nodes`.
+"""

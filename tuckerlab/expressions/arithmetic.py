@@ -1,4 +1,4 @@
-"""Arithmetic between an expression and what is not one: arrays, constants and exponents."""
+"""The operators that need more than a new node: arrays as operands, powers, and division."""
 
 from __future__ import annotations
 
@@ -10,19 +10,19 @@ from .._support import Array
 from .._support.checks import is_finite
 from .._support.indexing import along_one_mode, as_floats
 from ..summation import terms
-from ..summation.terms import Term, drop_unused_ranks, in_double, outer
-from .entries import block
-from .entrywise import cast_term, scale_along, take_slices
-from .nodes import Expression, Product
+from ..summation.terms import Sum, Term, cast_term, drop_unused_ranks, in_double, outer
+from .entries import dense_block
+from .entrywise import scale_along, take_slices
+from .nodes import Product
 from .values import without_products
 
 
-def times_array(expression: Expression, array: Any) -> Expression:
+def multiply_by_array(expression: Sum, array: Any) -> Sum:
     """Return the product with an array that varies along one mode."""
     return scale_along(*_broadcast(expression, array))
 
 
-def over_array(expression: Expression, array: Any) -> Expression:
+def divide_by_array(expression: Sum, array: Any) -> Sum:
     """Return the quotient by an array that varies along one mode."""
     expression, vector, mode = _broadcast(expression, array)
     if not vector.all():
@@ -35,16 +35,16 @@ def over_array(expression: Expression, array: Any) -> Expression:
     return scale_along(expression, inverse, mode)
 
 
-def beside_array(expression: Expression, array: Any) -> tuple[Expression, Expression]:
+def broadcast_to_tensor(expression: Sum, array: Any) -> tuple[Sum, Sum]:
     """Return the expression, and an array that varies along one mode as a tensor of its shape."""
     expression, vector, mode = _broadcast(expression, array)
     vectors = [
         vector if k == mode else np.ones(n, vector.dtype) for k, n in enumerate(expression.shape)
     ]
-    return expression, Expression([terms.outer(vectors, vector.dtype)])
+    return expression, Sum([terms.outer(vectors, vector.dtype)])
 
 
-def _broadcast(expression: Expression, array: Any) -> tuple[Expression, Array, int]:
+def _broadcast(expression: Sum, array: Any) -> tuple[Sum, Array, int]:
     """Return the expression, the array as a vector of the same length, and its mode."""
     values = as_floats(array, "the array")
     shape = expression.shape
@@ -56,25 +56,25 @@ def _broadcast(expression: Expression, array: Any) -> tuple[Expression, Array, i
     return take_slices(expression, np.zeros(values.size, int), mode), values.ravel(), mode
 
 
-def power(expression: Expression, exponent: int) -> Expression:
+def power(expression: Sum, exponent: int) -> Sum:
     """Return a power that is not negative, by repeated squaring."""
     if exponent == 0:
-        return Expression([terms.ones(expression.shape, expression.dtype)])
+        return Sum([terms.ones(expression.shape, expression.dtype)])
     result = expression
     for bit in f"{exponent:b}"[1:]:
-        result = Expression([Product(result, result)])
+        result = Sum([Product(result, result)])
         if bit == "1":
-            result = Expression([Product(result, expression)])
+            result = Sum([Product(result, expression)])
     return result
 
 
-def reciprocal(expression: Expression) -> Term:
+def reciprocal(expression: Sum) -> Term:
     """Return ``1 / expression``, which has to be stored at rank 1, as any vector is."""
     work, ranks = in_double(expression.dtype), expression.ranks
     if len(ranks) == 1:
-        term, weight = outer([block(expression, ...)], work), 1.0
+        term, weight = outer([dense_block(expression, ...)], work), 1.0
     elif sorted(ranks)[-2] == 1:
-        (term,), (weight,), _ = without_products(expression)
+        (term,), (weight,), *_ = without_products(expression)
         term = drop_unused_ranks(term.astype(work))
     else:
         raise ValueError(
@@ -90,7 +90,7 @@ def reciprocal(expression: Expression) -> Term:
                 f"the divisor is zero at index {abs(vector).argmin()} of mode {mode}"
             )
     with np.errstate(all="ignore"):
-        inverse = Term(1 / term.core, 1 / term.columns, term.layout).scaled(1 / weight)
+        inverse = Term(1 / term.core, 1 / term.columns, term.layout).scale(1 / weight)
     if not (is_finite(inverse.core) and is_finite(inverse.columns)):
         raise ValueError(
             f"the divisor is so small that its reciprocal is beyond {work}; rescale it"

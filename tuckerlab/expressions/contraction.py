@@ -14,40 +14,47 @@ from .._support import Array
 from .._support.checks import numeric_array, require_few_terms
 from .._support.memory import require_memory
 from ..kernels.multilinear import CHUNK, khatri_rao, ttm, unfold
-from ..summation.terms import Term, equilibrate_term, in_double, term_from_fibres, term_from_rows
-from .entrywise import cast_term, scale_along_each, standing_for
-from .flat import as_pair, entries_to_form, form_products
-from .nodes import Expression, Leaf, Pair, parts_of, require_copies
+from ..summation.terms import (
+    Sum,
+    Term,
+    cast_term,
+    equilibrate_term,
+    in_double,
+    term_from_fibres,
+    term_from_rows,
+)
+from .entrywise import postpone_cast, scale_along_each
+from .flat import entries_to_form, form_products
+from .nodes import Leaf, Pair, arrays_of, require_copies
 from .pairs import ROUND_FIRST, PairBlock, require_work_space
-from .values import as_expression, flatten
+from .values import flatten
 
-_FORMED = 2**15  # entries of a product that is formed, so that the compiled kernel can round it
-_LARGEST_CORE = 4 * CHUNK  # entries, of a contracted product that becomes one term
-_FACTOR_COPIES = 4  # of a product's factor, while a matrix is applied to it
+_FORMED = 2**15  # A product of this many entries is formed, so that the kernel can round it.
+_LARGEST_CORE = 4 * CHUNK  # A contracted product becomes one term up to this many entries.
+_FACTOR_COPIES = 4  # Applying a matrix to a product's factor takes this many times its memory.
 _DOUBLE = np.dtype(np.float64)
+_GIVEN_MATMAT = "_CustomLinearOperator__matmat_impl"
 
 Matrices = Mapping[int, Any]  # by mode: arrays, sparse matrices or operators
 
 
-def apply_matrices(expression: Expression, rows: Sequence[Matrices]) -> Expression:
+def apply_matrices(expression: Sum, rows: Sequence[Matrices]) -> Sum:
     """Apply a sum of Kronecker products, each given by its matrices that are not the identity."""
     if len(rows) > 1:
         require_few_terms(len(expression.terms) * (len(rows) - 1))
     if expression.is_plain:
         return _images(expression, rows, _term_image)
     flat = flatten(expression, then=partial(_images, rows=rows, image=_image_in_double))
-    flat = form_products(flat, lambda item: entries_to_form(item) <= _FORMED)
-    return _images(as_expression(flat), rows, partial(_image_in_double, dtype=flat.dtype))
+    flat = form_products(flat, lambda pair: entries_to_form(Sum([pair])) <= _FORMED)
+    return _images(flat, rows, partial(_image_in_double, dtype=flat.dtype))
 
 
-def _images(
-    leaves: Expression, rows: Sequence[Matrices], image: Callable[[Any, Matrices], Leaf]
-) -> Expression:
+def _images(leaves: Sum, rows: Sequence[Matrices], image: Callable[[Any, Matrices], Leaf]) -> Sum:
     if len(leaves.terms) > 1:
         sizes = {mode: matrix.shape[0] for row in rows for mode, matrix in row.items()}
         require_copies(leaves, sizes, count=len(rows))
     images = [image(leaf, row) for leaf in leaves.terms for row in rows]
-    return Expression(images, leaves.weights.repeat(len(rows)) if len(rows) > 1 else leaves.weights)
+    return Sum(images, leaves.weights.repeat(len(rows)) if len(rows) > 1 else leaves.weights)
 
 
 def _term_image(term: Term, matrices: Matrices) -> Term:
@@ -63,18 +70,18 @@ def _image_in_double(leaf: Leaf, matrices: Matrices, dtype: np.dtype[Any] = _DOU
     dtype = np.result_type(dtype, *[getattr(m, "dtype", None) or float for m in matrices.values()])
     if isinstance(leaf, Term):
         image = _term_image(leaf.astype(in_double(leaf.dtype)), matrices)
-        return standing_for(image, _widened(dtype, image.dtype))
-    parts = parts_of(leaf)
+        return postpone_cast(image, _complex_if_found(dtype, image.dtype))
+    cores, all_rows = arrays_of(leaf)
     for mode, matrix in matrices.items():
         needed = leaf.ranks[mode] * leaf.shape[mode] * in_double(dtype).itemsize
         require_memory(needed, "The factor of a product", ROUND_FIRST, copies=_FACTOR_COPIES)
         rows = _rows_image(khatri_rao(leaf.rows[mode]), matrix, mode)
-        parts = parts.with_rows(mode, [np.ascontiguousarray(rows, in_double(rows.dtype))])
-        dtype = _widened(dtype, rows.dtype)
-    return Pair(parts.cores, parts.rows, dtype)
+        all_rows[mode] = [np.ascontiguousarray(rows, in_double(rows.dtype))]
+        dtype = _complex_if_found(dtype, rows.dtype)
+    return Pair(cores, all_rows, dtype)
 
 
-def _widened(dtype: np.dtype[Any], found: np.dtype[Any]) -> np.dtype[Any]:
+def _complex_if_found(dtype: np.dtype[Any], found: np.dtype[Any]) -> np.dtype[Any]:
     """An operator may give complex numbers, whatever type it declares."""
     return np.promote_types(dtype, np.complex64) if found.kind == "c" else dtype
 
@@ -86,7 +93,7 @@ def _rows_image(rows: Array, matrix: Any, mode: int) -> Array:
     return image.T
 
 
-def contract_modes(expression: Expression, vectors: Mapping[int, Array]) -> Expression:
+def contract_modes(expression: Sum, vectors: Mapping[int, Array]) -> Sum:
     """Contract some modes, but not all, with their vectors."""
     dtype = np.result_type(expression.dtype, *vectors.values())
     if expression.is_plain:
@@ -95,17 +102,17 @@ def contract_modes(expression: Expression, vectors: Mapping[int, Array]) -> Expr
     else:
         flat = flatten(expression, then=partial(scale_along_each, vectors=vectors))
         nodes, numbers = [], []
-        for item, weight in flat.items.items():
-            if isinstance(item, Term):
-                own: Sequence[Leaf] = [_contract_term(item, vectors)]
+        for leaf, weight in zip(flat.terms, flat.weights.tolist(), strict=True):
+            if isinstance(leaf, Term):
+                own: Sequence[Leaf] = [_contract_term(leaf, vectors)]
             else:
-                block = PairBlock(as_pair(item, dtype), weight)
+                block = PairBlock(leaf, weight)
                 own, weight = _contract_pair(block, vectors, dtype), block.weight
             nodes += own
             numbers += [weight] * len(own)
-        weights = np.array(numbers, in_double(flat.dtype))  # complex terms may have cancelled
-    adopt = cast_term if len(nodes) == 1 else standing_for
-    return Expression([adopt(x, dtype) if isinstance(x, Term) else x for x in nodes], weights)
+        weights = np.array(numbers, in_double(flat.dtype))  # Complex terms may have cancelled.
+    adopt = cast_term if len(nodes) == 1 else postpone_cast
+    return Sum([adopt(x, dtype) if isinstance(x, Term) else x for x in nodes], weights)
 
 
 def _contract_term(term: Term, vectors: Mapping[int, Array]) -> Term:
@@ -138,20 +145,20 @@ def _contract_pair(
     require_memory(needed, "The factors of a product", ROUND_FIRST, copies=2)
     interleaved = [axis for k in range(len(kept)) for axis in (k, len(kept) + k)]
     core = np.tensordot(lefts, rights, (0, 0)).transpose(interleaved).reshape(ranks)
-    return [_without_idle_ranks(core.astype(in_double(dtype)), list(map(khatri_rao, rows)))]
+    return [_smallest_term(core.astype(in_double(dtype)), list(map(khatri_rao, rows)))]
 
 
 def _by_link(core: Array, kept: list[int], linked: list[int]) -> Array:
     return core.transpose([*linked, *kept]).reshape(-1, *[core.shape[mode] for mode in kept])
 
 
-def _without_idle_ranks(core: Array, rows: list[Array]) -> Term:
+def _smallest_term(core: Array, rows: list[Array]) -> Term:
     """Return a term with no rank above its mode's size, or above the product of the others."""
     for mode, matrix in enumerate(rows):
         if len(matrix) > matrix.shape[1]:
             core, rows[mode] = ttm(core, matrix.T, mode), np.eye(matrix.shape[1])
     mode = int(np.argmax(core.shape))
-    if core.shape[mode] ** 2 > core.size:  # an SVD would do too, but lose the small entries
+    if core.shape[mode] ** 2 > core.size:  # An SVD would do too, but lose the small entries.
         return term_from_fibres(rows.pop(mode).T @ unfold(core, mode), mode, rows)
     return term_from_rows(core, rows)
 
@@ -168,11 +175,11 @@ def _apply(matrix: Any, factor: Array) -> Any:
     dtype = np.dtype(getattr(matrix, "dtype", None))
     if dtype.kind == "c":
         factor = factor.astype(np.result_type(factor, np.complex64))
-    elif factor.dtype.kind == "c":  # a real operator, such as an LU solve, may refuse these
+    elif factor.dtype.kind == "c":  # A real operator, such as an LU solve, may refuse these.
         return _apply(matrix, factor.real) + 1j * _apply(matrix, factor.imag)
     try:
         return _apply_operator(matrix, factor)
-    except TypeError:  # an LU solve in single precision refuses double vectors
+    except TypeError:  # An LU solve in single precision refuses double vectors.
         if dtype.kind not in "fc" or dtype == factor.dtype:
             raise
         return _apply_operator(matrix, factor.astype(dtype))
@@ -193,15 +200,16 @@ def _apply_operator(operator: Any, factor: Array) -> Array:
 
 
 def _has_own_matmat(operator: Any) -> bool:
-    """SciPy's stand-in passes (n, 1) arrays to `matvec`, which its solvers never do.
+    """Tell whether an operator was given a `matmat`, and not only SciPy's stand-in for one.
 
-    A `matvec` written for 1-D vectors can be silently wrong on those. SciPy has no public way to
-    ask, so whatever is not recognised here goes column by column.
+    The stand-in passes (n, 1) arrays to `matvec`, and a `matvec` that was written for 1-D vectors
+    can be silently wrong on those. SciPy has no public way to ask. So this reads its attribute if
+    that is there, and otherwise the operator is applied column by column, which is always right.
     """
     if not isinstance(operator, LinearOperator):
         return False
     if type(operator).__module__.startswith("scipy"):
         wraps_matrix = type(operator).__name__ == "MatrixLinearOperator"
-        given = getattr(operator, "_CustomLinearOperator__matmat_impl", None)
-        return wraps_matrix or given is not None
-    return type(operator)._matmat is not LinearOperator._matmat  # the hook for subclasses
+        return wraps_matrix or getattr(operator, _GIVEN_MATMAT, None) is not None
+    # SciPy documents `_matmat` as the method that a subclass overrides.
+    return type(operator)._matmat is not LinearOperator._matmat

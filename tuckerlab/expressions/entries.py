@@ -14,31 +14,31 @@ from .._support.memory import require_memory
 from ..kernels.kronecker import add_kron_ttm, kron_dots
 from ..kernels.multilinear import CHUNK, khatri_rao, multi_ttm
 from ..summation.terms import (
+    Sum,
     Term,
     equilibrate_term,
     in_double,
-    scale_in_double,
 )
-from .nodes import Expression, Leaf, Pair, Product, leaf_of, parts_of
+from .nodes import Leaf, Pair, Product, arrays_of, leaf_from
 from .pairs import as_matrices, normalise_pair, require_work_space
 
-_MOST_POINTS = 2**14  # at a time
+_MOST_POINTS = 2**14  # Entries are computed for this many points at a time.
 
 
-def block(expression: Expression, key: Any) -> Any:
+def dense_block(expression: Sum, key: Any) -> Any:
     """Return ``dense[key]``, where lists of indices select independently in each mode."""
     return evaluate_block(expression, key).astype(expression.dtype, copy=False)[()]
 
 
-def evaluate_block(expression: Expression, key: Any) -> Array:
-    """Do the same in double precision."""
+def evaluate_block(expression: Sum, key: Any) -> Array:
+    """Return what `dense_block` does, in double precision."""
     indices, shape = per_mode(key, expression.shape)
     if 0 in shape:
         return np.zeros(shape, in_double(expression.dtype))
     return _evaluate(expression, indices, dense_array, _pair_block).reshape(shape)
 
 
-def at_points(expression: Expression, points: Array) -> Array:
+def at_points(expression: Sum, points: Array) -> Array:
     """Return one entry for each row of indices."""
     values = np.empty(len(points), expression.dtype)
     for at in range(0, len(points), _MOST_POINTS):
@@ -48,7 +48,7 @@ def at_points(expression: Expression, points: Array) -> Array:
 
 
 def _evaluate(
-    expression: Expression,
+    expression: Sum,
     indices: Any,
     of_term: Callable[[Term], Array],
     of_pair: Callable[[Pair], Array],
@@ -57,16 +57,16 @@ def _evaluate(
 
     Only the rows at each mode's `indices` are read of a factor.
     """
-    operands: dict[int, Array] = {}  # those with products of their own, which powers repeat
+    operands: dict[int, Array] = {}  # Powers repeat operands, so those with products are kept.
 
-    def of_operand(operand: Expression) -> Array:
+    def of_operand(operand: Sum) -> Array:
         if operand.is_plain:
             return of_sum(operand)
         if id(operand) not in operands:
             operands[id(operand)] = of_sum(operand)
         return operands[id(operand)]
 
-    def of_sum(total: Expression) -> Array:
+    def of_sum(total: Sum) -> Array:
         result, work = None, in_double(total.dtype)
         for node, weight in zip(total.terms, total.weights.tolist(), strict=True):
             if isinstance(node, Product):
@@ -79,7 +79,8 @@ def _evaluate(
                 part = np.asarray(of_pair(unit), work)
                 part *= weight
             else:
-                part = np.asarray(of_term(scale_in_double(_pick(node, indices), weight)), work)
+                picked = _pick(node, indices).astype(in_double(node.dtype))
+                part = np.asarray(of_term(picked if weight == 1 else picked.scale(weight)), work)
             result = part if result is None else np.add(result, part, out=result)
         assert result is not None
         return result
@@ -88,16 +89,17 @@ def _evaluate(
 
 
 def _pick(leaf: Leaf, indices: Any) -> Any:
-    parts = parts_of(leaf)
-    rows = [tuple(matrix[:, own] for matrix in both) for both, own in zip(parts.rows, indices)]
-    return leaf_of(parts._replace(rows=tuple(rows)))
+    cores, rows = arrays_of(leaf)
+    picked = [[matrix[:, own] for matrix in both] for both, own in zip(rows, indices)]
+    return leaf_from(cores, picked, leaf.dtype)
 
 
 def _pair_block(pair: Pair) -> Array:
     require_dense(pair.shape, pair.dtype)
     require_work_space(pair, max(pair.shape))
     out = np.zeros(pair.shape, in_double(pair.dtype))
-    add_kron_ttm(out, *pair.cores, _matrices_at(pair, slice(None)))
+    left, right = pair.cores
+    add_kron_ttm(out, left, right, _matrices_at(pair, slice(None)))
     return out
 
 
@@ -113,7 +115,8 @@ def _pair_points(pair: Pair) -> Array:
     step = max(1, CHUNK // sum(pair.ranks))
     require_work_space(pair, step)
     parts = [slice(at, at + step) for at in range(0, pair.shape[0], step)]
-    return np.concatenate([kron_dots(*pair.cores, _matrices_at(pair, part)) for part in parts])
+    left, right = pair.cores
+    return np.concatenate([kron_dots(left, right, _matrices_at(pair, part)) for part in parts])
 
 
 def _term_points(term: Term) -> Array:
@@ -141,7 +144,7 @@ def require_dense(shape: Sequence[int], dtype: np.dtype[Any]) -> None:
 
 def dense_array(term: Term) -> Array:
     """Return the full array, if it fits."""
-    shape, dtype = term.layout.shape, term.core.dtype
+    shape, dtype = term.shape, term.dtype
     require_dense(shape, dtype)
     core, rows = equilibrate_term(term)
     # Modes that shrink go first, so that no intermediate outgrows the core and the result.

@@ -1,303 +1,78 @@
-"""Multiply out the products of an expression, and round operands where that is too costly.
+"""Round any expression: multiply its products out into a flat sum, and round that.
 
-If A and B are rounded to within a and b, their product moves by at most
-``a·max|B| + b·max|A| + a·b``. These bounds add up to the `slack` of the flat sum.
+An operand that is too costly to multiply out is rounded first. If A and B are rounded to within
+a and b, their product moves by at most ``a·max|B| + b·max|A| + a·b``. These bounds add up to the
+`error_bound` of the flat sum, which must stay a small share of the tolerance.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, NamedTuple, cast
+from typing import Any
 
 import numpy as np
 
 from .._support import Array, checks
 from .._support.memory import TooLargeError, format_bytes
-from .._support.threads import on_one_blas_thread
 from ..kernels.budget import NOISE
-from ..kernels.kronecker import largest_partial
 from ..kernels.multilinear import EPS, frobenius, multi_ttm, squared_norms
-from ..summation.adaptive import adaptive_sum
-from ..summation.conservation import enforce_max_rank, restore_invariants, span_for
 from ..summation.dispatch import round_all, round_one
 from ..summation.norms import norm_of_sum
-from ..summation.options import Job, Options
-from ..summation.terms import Result, Sum, Term, equilibrate_term, in_double, scale_in_double
-from ..summation.truncation import unstack
+from ..summation.options import Options
+from ..summation.terms import ONE, Result, Sum, Term, equilibrate_term, in_double
 from .flat import (
-    Flat,
-    FlatTerms,
-    Item,
     entries_to_form,
     form_products,
     form_quick_products,
-    formed_sum,
     only_scales,
-    sum_of_terms,
+    round_flat,
+    round_with_pairs,
 )
-from .nodes import ONE, Expression, Pair, Product
-from .pairs import form_pair
+from .nodes import Leaf, Pair, Product
+from .pairs import FlatTerms, form_pair
 
-_MOST_PAIRS = 2**18  # from one product of sums
-_BYTES_PER_PAIR = 2**12  # a guess, for `TooLargeError.needed`
-# Multiplying out two sums squares their cancellation. Below this share of their terms, it shows.
-_CANCELLED = 1e-2
-_CALL_OVERHEAD = 2**15  # operations that take as long as handling one more pair
-_MODERATE = 1e-300  # a product of weights above this has not underflowed
-
-_SKETCHING = ("auto", "adaptive")  # the other methods form every product
-_BATCH_ENTRIES = 2**23  # of formed products that wait to be rounded together
-_THREADED_CORE = 2**14  # entries of an operand's core, from which a second BLAS thread pays
+# An operand is rounded if forming its products would take more entries than the first number, or
+# if it has more pairs than the second. A last try goes further, as exact operands need no bound.
+_QUICK, _QUICK_FOR_VALUES, _THOROUGH = (2**11, 2**8), (2**15, 2**8), (2**20, 2**14)
 
 # Rounded operands may move the sum by the first share of its budget, and its own rounding gets the
 # second. The rest allows for the norm being that of the moved sum.
 _OPERANDS_SHARE, _OWN_SHARE = 0.05, 0.9
-_FIRST_OPERAND_TOL = 1e-4  # times tol, which leaves room for a loose bound on the entries
-_OPERAND_TOL_UNDER_ATOL = 1e-10  # where there is no tol to go by
-_TIGHTEST = 64 * EPS  # an operand is rounded to roundoff, where it would need less than this
-_OPERAND_NOISE = 4 * NOISE  # of its terms: their roundoff, and the most that is cut with it
-# An operand's products are formed up to so many entries; and sums are multiplied out up to so many
-# pairs. The last try goes further, because exact operands need no bound.
-_FORMED, _PAIRS = 2**11, 2**8
-_FORMED_AT_LAST, _PAIRS_AT_LAST = 2**20, 2**14
-_FORMED_FOR_VALUES = 2**15
+_FIRST_OPERAND_TOL = 1e-4  # This share of tol leaves room for a loose bound on the entries.
+_OPERAND_TOL_UNDER_ATOL = 1e-10  # This is the first try where only atol is given.
+_TIGHTEST = 64 * EPS  # An operand that needs a tighter tolerance is rounded to roundoff.
+_OPERAND_NOISE = 4 * NOISE  # Rounding to roundoff loses at most this share of the terms' norms.
+
+_BATCH_ENTRIES = 2**23  # Formed products of this many entries may wait to be rounded together.
+_MOST_PAIRS = 2**18  # One product of two sums may give this many pairs.
+_BYTES_PER_PAIR = 2**12  # This is a guess, for `TooLargeError.needed`.
+# Multiplying out two sums squares their cancellation. Below this share of their terms, it shows.
+_CANCELLED = 1e-2
+_CALL_OVERHEAD = 2**15  # Handling one more pair takes as long as this many operations.
+_LEAST_WEIGHT = 1e-300  # A product of weights above this has not underflowed.
+_SEEDED = Options(rng=0)
 
 
-class Policy(NamedTuple):
-    """When an operand is rounded, and how."""
-
-    # Returns the flat sum as one term in double precision, and a bound on the difference.
-    round_operand: Callable[[Flat], tuple[Term, float]]
-    most_entries: int  # of the products within an operand that are formed instead
-    most_pairs: int  # within an operand, or from two sums, that are kept apart instead
-
-
-class _Operand(NamedTuple):
-    """A sum of Tucker terms, within `slack` of the operand that it stands for."""
-
-    terms: dict[Term, complex]
-    slack: float = 0.0
-    peak: float | None = None  # a bound on its entries, where that of its terms is far too high
-
-
-def expand(expression: Expression, policy: Policy | None = None) -> Flat:
-    """Return a flat sum, with repeated items merged. With no `policy`, it is exact or refused."""
-    return _Expansion(policy).flat(expression, expression.dtype)
-
-
-class _Expansion:
-    """One run of `expand`. It remembers operands, which a power such as ``x**4`` repeats."""
-
-    def __init__(self, policy: Policy | None) -> None:
-        self._policy = policy
-        self._flats: dict[int, Flat] = {}
-        self._operands: dict[int, _Operand] = {}
-        self._terms: dict[Pair, Term] = {}
-
-    def flat(self, expression: Expression, dtype: np.dtype[Any]) -> Flat:
-        items: dict[Item, complex] = {}
-        slack = 0.0
-        for node, weight in zip(expression.terms, expression.weights.tolist(), strict=True):
-            if type(node) is Pair and node.cores[1].size == 1:
-                node = self._as_term(node)
-            if type(node) is not Product:
-                items[node] = items.get(node, 0) + weight
-                continue
-            if node.depth > 1 and (scaled := self._scaled(node)):
-                for item, own in scaled.items.items():
-                    items[item] = items.get(item, 0) + weight * own
-                slack += abs(weight) * scaled.slack
-                continue
-            left, right = self._operand(node.left), self._operand(node.right)
-            if len(left.terms) > 1 and len(right.terms) > 1:
-                left, right = self._shortened(left, right, in_double(node.dtype))
-            _add_pairs(items, weight, left.terms, right.terms)
-            if left.slack or right.slack:
-                slack += abs(weight) * _slack_of_product(left, right)
-        if 0 in items.values():  # one item has to stay, for the shape
-            cheapest = min(items, key=entries_to_form)
-            items = {item: w for item, w in items.items() if w} or {cheapest: 0.0}
-        return Flat(items, dtype, slack)
-
-    def _as_term(self, pair: Pair) -> Term:
-        """Write out a pair that is no larger for it; only once, so that repeats merge."""
-        if pair not in self._terms:
-            self._terms[pair], _ = form_pair(pair)
-        return self._terms[pair]
-
-    def _operand(self, expression: Expression) -> _Operand:
-        if len(expression.terms) == 1 and type(term := expression.terms[0]) is Term:
-            return _Operand({term: expression.weights.item()})
-        if id(expression) not in self._operands:
-            self._operands[id(expression)] = self._without_products(self._flat_once(expression))
-        return self._operands[id(expression)]
-
-    def _flat_once(self, expression: Expression) -> Flat:
-        if id(expression) not in self._flats:
-            self._flats[id(expression)] = self.flat(expression, in_double(expression.dtype))
-        return self._flats[id(expression)]
-
-    def _scaled(self, node: Product) -> Flat | None:
-        """Write (x·y)·w as (x·w)·y if w has rank 1, where x·y would otherwise have to be rounded.
-
-        This is exact, and such a weight may be huge where x·y is below its own roundoff.
-        """
-        weight, other = sorted([node.right, node.left], key=lambda side: max(side.ranks))
-        if self._policy is None or max(weight.ranks) > 1:
-            return None
-        flat = self._flat_once(other)
-        if not self._is_large(flat) or len(flat.items) > self._policy.most_pairs:
-            return None
-        if any(isinstance(item, Pair) for item in flat.items):
-            return None
-        factor = self._operand(weight)
-        items: Any = {}
-        for item, coefficient in flat.items.items():
-            first, *rest = cast(Any, item if isinstance(item, tuple) else [item])
-            scaled: Any = {}
-            _add_pairs(scaled, coefficient, {first: 1.0}, factor.terms)
-            ((term, coefficient),) = form_products(Flat(scaled, flat.dtype)).items.items()
-            items[(term, *rest) if rest else term] = coefficient
-        return Flat(items, flat.dtype, flat.slack * _peak_of_sum(factor))
-
-    def _is_large(self, flat: Flat) -> bool:
-        """Tell whether an operand's products are too many or too large to be formed."""
-        products = [item for item in flat.items if type(item) is not Term]
-        entries = sum(entries_to_form(item) for item in products if not only_scales(item))
-        policy = self._policy
-        return bool(policy and (entries > policy.most_entries or len(products) > policy.most_pairs))
-
-    def _without_products(self, flat: Flat) -> _Operand:
-        if self._policy and self._is_large(flat):
-            return _rounded(flat, self._policy)
-        terms: Any = form_products(flat).items
-        return _Operand(terms, flat.slack)
-
-    def _shortened(
-        self, left: _Operand, right: _Operand, dtype: np.dtype[Any]
-    ) -> tuple[_Operand, _Operand]:
-        """Round two sums to a term each if that is less work, or one of them if both cancel."""
-        if (policy := self._policy) is None:
-            return left, right
-        with suppress(TooLargeError):
-            if len(left.terms) * len(right.terms) > policy.most_pairs:
-                short = _rounded_operand(left, dtype, policy)
-                other = short if left is right else _rounded_operand(right, dtype, policy)
-                if _work(short, other) < _work(left, right):
-                    return short, other
-            if _cancels(left, dtype) and _cancels(right, dtype):
-                # The other keeps its terms, whose size shows how much roundoff is unavoidable.
-                short = _rounded_operand(left, dtype, policy)
-                other = short if left is right else _rounded_operand(right, dtype, policy)
-                return left._replace(peak=_peak_of_sum(short) + short.slack), other
-        return left, right
-
-
-def _rounded(flat: Flat, policy: Policy) -> _Operand:
-    try:
-        term, error = policy.round_operand(flat)
-    except TooLargeError as refusal:
-        refusal.args = (
-            "An operand of a product does not compress enough at the accuracy that the product "
-            f"needs: an array of {format_bytes(refusal.needed)} does not fit. Round it yourself "
-            "first, as in (x * y).round(tol, max_rank=...) * z.",
-        )
-        raise
-    return _Operand({term: 1.0}, flat.slack + error)
-
-
-def _rounded_operand(operand: _Operand, dtype: np.dtype[Any], policy: Policy) -> _Operand:
-    items: Any = operand.terms
-    return _rounded(Flat(items, dtype, operand.slack), policy)
-
-
-def _add_pairs(
-    items: dict[Item, complex],
-    weight: complex,
-    left: dict[Term, complex],
-    right: dict[Term, complex],
-) -> None:
-    """Add all products of a term from each side. Repeats merge, so x·y − y·x is exactly zero."""
-    if (count := len(left) * len(right)) > _MOST_PAIRS:
-        error = TooLargeError(
-            f"Multiplying out sums of {len(left):,} and {len(right):,} terms gives over "
-            f"{_MOST_PAIRS:,} products. Round the sums first."
-        )
-        error.needed = count * _BYTES_PER_PAIR
-        raise error
-    for ours, our_weight in left.items():
-        for theirs, their_weight in right.items():
-            key = (theirs, ours) if (theirs, ours) in items else (ours, theirs)
-            product = weight * (our_weight * their_weight)
-            if our_weight and their_weight and weight and not _MODERATE < abs(product) < math.inf:
-                key, product = (
-                    (scale_in_double(ours, our_weight), scale_in_double(theirs, their_weight)),
-                    weight,
-                )
-            items[key] = items.get(key, 0) + product
-
-
-def _cancels(operand: _Operand, dtype: np.dtype[Any]) -> bool:
-    terms, weights = list(operand.terms), np.array(list(operand.terms.values()), dtype)
-    with suppress(TooLargeError):
-        norm = norm_of_sum(Sum(terms, weights))
-        largest = max(abs(w) * norm_of_sum(Sum([t], ONE)) for t, w in operand.terms.items())
-        return norm < _CANCELLED * largest
-    return False
-
-
-def _work(left: _Operand, right: _Operand) -> float:
-    """Estimate the operations for one column of a sketch of the product."""
-    ranks, other_ranks = (np.mean([t.ranks for t in own.terms], axis=0) for own in (left, right))
-    in_factors = np.dot(ranks * other_ranks, next(iter(left.terms)).shape)
-    in_cores = np.maximum(ranks, other_ranks).prod() * np.minimum(ranks, other_ranks).sum()
-    return float(len(left.terms) * len(right.terms) * (_CALL_OVERHEAD + in_factors + in_cores))
-
-
-def _slack_of_product(left: _Operand, right: _Operand) -> float:
-    slack = left.slack * right.slack
-    for rounded, other in (left, right), (right, left):
-        if rounded.slack:
-            slack += rounded.slack * _peak_of_sum(other)
-    return slack
-
-
-def _peak_of_sum(operand: _Operand) -> float:
-    if operand.peak is not None:
-        return operand.peak
-    return sum(abs(weight) * _peak(term) for term, weight in operand.terms.items())
-
-
-def _peak(term: Term) -> float:
-    """Bound the largest entry: by the factors' largest entries, and by their longest rows."""
-    core, rows = equilibrate_term(term)
-    peaks: list[Array] = [np.abs(matrix).max(axis=2, keepdims=True) for matrix in rows]
-    by_entries = multi_ttm(np.abs(core), peaks).item()
-    longest = [math.sqrt(squared_norms(matrix.mT).max()) for matrix in rows]
-    return min(by_entries, frobenius(core) * math.prod(longest))
-
-
-def round_expression(expression: Expression, options: Options) -> Result:
+def round_expression(expression: Sum, options: Options) -> Result:
     """Round one expression. Warning of roundoff is left to the caller."""
-    ready = _formed_or_rounded(expression, options)
+    ready = expression if expression.is_plain else _form_or_round(expression, options)
     return round_one(ready, options) if isinstance(ready, Sum) else ready
 
 
-def round_expressions(expressions: Sequence[Expression], options: Options) -> list[Result]:
-    """Round each; those whose products are formed go to `round_all` together."""
+def round_expressions(expressions: Sequence[Sum], options: Options) -> list[Result]:
+    """Round each; those that are plain, or become so, go to `round_all` together."""
     results: dict[int, Result] = {}
     waiting: dict[int, Sum] = {}
     entries = 0
     for index, expression in enumerate(expressions):
-        ready = _formed_or_rounded(expression, options)
-        if isinstance(ready, Sum):
+        if expression.is_plain:
+            waiting[index] = expression
+        elif isinstance(ready := _form_or_round(expression, options), Sum):
             waiting[index] = ready
-            if ready.terms is not expression.terms:
-                entries += sum([term.layout.entries for term in ready.terms])
+            entries += sum([term.layout.entries for term in ready.terms])
         else:
             results[index] = ready
         if entries > _BATCH_ENTRIES or index == len(expressions) - 1:
@@ -306,121 +81,265 @@ def round_expressions(expressions: Sequence[Expression], options: Options) -> li
     return [results[index] for index in range(len(expressions))]
 
 
-def expansions_to_roundoff(expression: Expression) -> Iterator[Flat]:
-    """Yield flat sums whose operands have lost at most their roundoff: a quick one, then the best.
-
-    They are the same in every call.
-    """
-    operands = _Operands(Options(rng=0))
-    yield expand(expression, operands.policy(0.0, _FORMED_FOR_VALUES, _PAIRS))
-    yield expand(expression, operands.policy(0.0, _FORMED_AT_LAST, _PAIRS_AT_LAST))
+def expand_to_roundoff(expression: Sum, thorough: bool = False) -> Sum:
+    """Return a flat sum whose operands have lost at most their roundoff; the same in every call."""
+    limits = _THOROUGH if thorough else _QUICK_FOR_VALUES
+    return _Expansion(_SEEDED, 0.0, limits).flatten(expression)
 
 
-def round_flat(flat: Flat, options: Options) -> Result:
-    """Round a flat sum by ``"auto"`` or ``"adaptive"``, whatever its slack."""
-    ready = _formed_or_sketched(flat, options)
-    return round_one(ready, options) if isinstance(ready, Sum) else ready
-
-
-def _formed_or_rounded(expression: Expression, options: Options) -> Sum | Result:
-    """Return a sum with no products, for the usual methods; or the result, where there is none."""
-    if expression.is_plain:
-        return Sum(*expression)
-    if options.method not in _SKETCHING:
-        return _formed_for_method(expression, options)
-    operands = _Operands(options)
+def _form_or_round(expression: Sum, options: Options) -> Sum | Result:
+    """Return the expression as a plain sum if its products are best formed; else round it."""
+    if options.method not in ("auto", "adaptive"):
+        return _form_exactly(expression, options)
     tol = _FIRST_OPERAND_TOL * options.tol or _OPERAND_TOL_UNDER_ATOL
-    is_exact = options.conserve is not None or not (options.tol or options.atol)
-    tol = 0.0 if is_exact or tol < _TIGHTEST else tol
-    flat = expand(expression, operands.policy(tol, _FORMED, _PAIRS))
-    if flat.slack:
-        return _round_with_slack(expression, flat, tol, operands)
-    return _formed_or_sketched(flat, operands.options_after)
+    if options.conserve is not None or not (options.tol or options.atol) or tol < _TIGHTEST:
+        tol = 0.0
+    expansion = _Expansion(options, tol, _QUICK)
+    flat = expansion.flatten(expression)
+    if flat.error_bound:
+        return _round_within_bound(expression, flat, tol, expansion.options)
+    flat = form_quick_products(flat, options)
+    return flat if flat.is_plain else round_with_pairs(flat, expansion.options)
 
 
-def _formed_for_method(expression: Expression, options: Options) -> Sum | Result:
+def _form_exactly(expression: Sum, options: Options) -> Sum | Result:
+    """Form every product, for a method that cannot sketch one."""
     try:
-        return formed_sum(expand(expression), options.max_bytes)
+        flat = _Expansion(options, 0.0, limits=None).flatten(expression)
+        return form_products(flat, None, options.max_bytes)
     except TooLargeError as error:
-        if options.method == "direct" and options.max_rank is not None:  # as for a large core
+        if options.method == "direct" and options.max_rank is not None:
+            # As with a plain sum whose core is too large, a seeded sketch takes over.
             return round_expression(expression, replace(options, method="adaptive", rng=0))
         error.args = (f'{error} Or use method="auto", which need not form a product.',)
         raise
 
 
-class _Operands:
-    """Rounds the operands of one expression, with random numbers that the sum does not reuse."""
+def _round_within_bound(expression: Sum, flat: Sum, tol: float, given: Options) -> Result:
+    """Round a flat sum whose operands were rounded to `tol`, and tighten that if it is too loose.
 
-    def __init__(self, options: Options) -> None:
-        self.options_after = options
-
-    @cached_property
-    def _rng(self) -> np.random.Generator:
-        """Made only if needed, as that would slow a small sum. The sum then draws from it too."""
-        generator = np.random.default_rng(self.options_after.rng)
-        self.options_after = replace(self.options_after, rng=generator)
-        return generator
-
-    def policy(self, tol: float, most_entries: int, most_pairs: int) -> Policy:
-        return Policy(lambda flat: self._round(flat, tol), most_entries, most_pairs)
-
-    def _round(self, flat: Flat, tol: float) -> tuple[Term, float]:
-        options = Options(tol=tol, rng=self._rng, max_bytes=self.options_after.max_bytes)
-        term = round_flat(flat, options).term
-        norm = frobenius(term.core)
-        size = max(norm, float(FlatTerms(flat).term_norms.total[0]))
-        return term, tol * norm / (1 - tol) + _OPERAND_NOISE * size
-
-
-def _round_with_slack(
-    expression: Expression, flat: Flat, tol: float, operands: _Operands
-) -> Result:
-    """Round a sum whose operands were rounded to `tol`, and tighten that if it was too loose."""
-    given = operands.options_after
+    The second try aims by what the first has shown, and the last rounds operands to roundoff.
+    """
     checks.tolerance(given.tol, flat.dtype)
     least = min(given.tol, checks.least_tolerance(flat.dtype))
     options = replace(given, tol=max(_OWN_SHARE * given.tol, least), atol=_OWN_SHARE * given.atol)
-
-    def attempt(flat: Flat) -> tuple[Result, float]:
+    limits, is_first = _QUICK, True
+    while True:
         result = round_flat(flat, options)
-        return result, max(given.tol * frobenius(result.term.core), given.atol)
-
-    result, budget = attempt(flat)
-    if flat.slack <= _OPERANDS_SHARE * budget or not (given.tol or given.atol):
-        return result
-    tighter = tol * _OPERANDS_SHARE * budget / flat.slack / 4
-    if tighter >= _TIGHTEST:
-        flat = expand(expression, operands.policy(tighter, _FORMED, _PAIRS))
-        result, budget = attempt(flat)
-        if flat.slack <= _OPERANDS_SHARE * budget:
+        norm = frobenius(result.term.core)
+        budget = max(given.tol * norm, given.atol)
+        if flat.error_bound <= _OPERANDS_SHARE * budget or not (given.tol or given.atol):
             return result
-    flat = expand(expression, operands.policy(0.0, _FORMED_AT_LAST, _PAIRS_AT_LAST))
-    result, budget = attempt(flat)
-    # What is left is a worst case of roundoff, far above its usual effect.
-    if flat.slack <= budget:
+        if limits is _THOROUGH:
+            break
+        tol *= _OPERANDS_SHARE * budget / flat.error_bound / 4
+        if tol < _TIGHTEST or not is_first:
+            tol, limits = 0.0, _THOROUGH
+        flat, is_first = _Expansion(given, tol, limits).flatten(expression), False
+    # The bound is now a worst case of roundoff, far above its usual effect.
+    if flat.error_bound <= budget:
         return result
-    norm = frobenius(result.term.core)
-    likely = min(1.0, EPS / _OPERAND_NOISE * flat.slack / norm) if norm else 1.0
+    likely = min(1.0, EPS / _OPERAND_NOISE * flat.error_bound / norm) if norm else 1.0
     return result._replace(error=max(result.error or 0.0, likely), unreliable=True)
 
 
-def _formed_or_sketched(flat: Flat, options: Options) -> Sum | Result:
-    flat = form_quick_products(flat, options)
-    if all(type(item) is Term for item in flat.items):
-        return sum_of_terms(flat)
-    return _sketched(flat, options)
+class _Expansion:
+    """Multiplies one expression out. It remembers operands, which a power such as x**4 repeats.
+
+    Operands beyond the `limits` are rounded to `tol`; with no limits, none is. Once one has been
+    rounded, `options` holds the generator that was used, so that the sum gets fresh numbers.
+    """
+
+    def __init__(self, options: Options, tol: float, limits: tuple[int, int] | None) -> None:
+        self.options, self._tol, self._is_exact = options, tol, limits is None
+        self._most_entries: float = limits[0] if limits else math.inf
+        self._most_pairs: float = limits[1] if limits else math.inf
+        self._flats: dict[int, Sum] = {}
+        self._operands: dict[int, Sum] = {}
+        self._pairs: dict[tuple[Term, Term], Pair] = {}
+        self._unwrapped: dict[Pair, Term] = {}
+
+    def flatten(self, expression: Sum) -> Sum:
+        """Return a flat sum in which repeated leaves are merged, so that x·y − y·x is zero."""
+        leaves: dict[Leaf, complex] = {}
+        error_bound = 0.0
+        for node, weight in zip(expression.terms, expression.weights.tolist(), strict=True):
+            if type(node) is Product:
+                error_bound += abs(weight) * self._add_product(leaves, weight, node)
+                continue
+            if type(node) is Pair and node.cores[1].size == 1:  # Forming it adds no entries.
+                if node not in self._unwrapped:
+                    self._unwrapped[node], _ = form_pair(node)
+                node = self._unwrapped[node]
+            leaves[node] = leaves.get(node, 0) + weight
+        return _as_sum(leaves, expression.dtype, error_bound)
+
+    def _add_product(self, leaves: dict[Leaf, complex], weight: complex, node: Product) -> float:
+        """Add a weighted product to `leaves`; return a bound on the error of the product."""
+        if node.depth > 1 and (flat := self._scale_inside(node)):
+            for leaf, own in zip(flat.terms, flat.weights.tolist()):
+                leaves[leaf] = leaves.get(leaf, 0) + weight * own
+            return flat.error_bound
+        left, right = self._operand(node.left), self._operand(node.right)
+        left_peak = None
+        if len(left.terms) > 1 and len(right.terms) > 1 and not self._is_exact:
+            with suppress(TooLargeError):
+                left, right, left_peak = self._shorten(left, right)
+        self._add_pairs(leaves, weight, left, right)
+        error = left.error_bound * right.error_bound
+        if left.error_bound:
+            error += left.error_bound * _peak(right)
+        if right.error_bound:
+            error += right.error_bound * (_peak(left) if left_peak is None else left_peak)
+        return error
+
+    def _add_pairs(
+        self, leaves: dict[Leaf, complex], weight: complex, left: Sum, right: Sum
+    ) -> None:
+        """Add the products of each term of one plain sum with each term of the other."""
+        if (count := len(left.terms) * len(right.terms)) > _MOST_PAIRS:
+            error = TooLargeError(
+                f"Multiplying out sums of {len(left.terms):,} and {len(right.terms):,} terms gives "
+                f"over {_MOST_PAIRS:,} products. Round the sums first."
+            )
+            error.needed = count * _BYTES_PER_PAIR
+            raise error
+        others = list(zip(right.terms, right.weights.tolist()))
+        for x, a in zip(left.terms, left.weights.tolist()):
+            for y, b in others:
+                product = weight * (a * b)
+                if a and b and weight and not _LEAST_WEIGHT < abs(product) < math.inf:
+                    # The terms' own scales may make up for the weights, so move these into them.
+                    x_in_double, y_in_double = (t.astype(in_double(t.dtype)) for t in (x, y))
+                    pair, product = Pair.of(x_in_double.scale(a), y_in_double.scale(b)), weight
+                elif (x, y) in self._pairs:
+                    pair = self._pairs[x, y]
+                else:
+                    pair = self._pairs[x, y] = self._pairs[y, x] = Pair.of(x, y)
+                leaves[pair] = leaves.get(pair, 0) + product
+
+    def _operand(self, expression: Sum) -> Sum:
+        """Return an operand as a plain sum: with its products formed, or else rounded."""
+        if len(expression.terms) == 1 and type(expression.terms[0]) is Term:
+            return expression
+        if id(expression) not in self._operands:
+            flat = self._flatten_once(expression)
+            if not flat.is_plain:
+                flat = self._round(flat) if self._is_large(flat) else form_products(flat)
+            self._operands[id(expression)] = flat
+        return self._operands[id(expression)]
+
+    def _flatten_once(self, expression: Sum) -> Sum:
+        if id(expression) not in self._flats:
+            self._flats[id(expression)] = self.flatten(expression)
+        return self._flats[id(expression)]
+
+    def _is_large(self, flat: Sum) -> bool:
+        """Tell whether an operand's pairs are too many or too large to be formed."""
+        pairs = [leaf for leaf in flat.terms if type(leaf) is Pair]
+        if len(pairs) > self._most_pairs:
+            return True
+        growing = [pair for pair in pairs if not only_scales(pair)]
+        return entries_to_form(Sum(growing)) > self._most_entries
+
+    def _round(self, operand: Sum) -> Sum:
+        """Round a flat sum to one term in double precision, and add the loss to its bound."""
+        operand = operand._replace(result_dtype=in_double(operand.dtype))
+        self.options = replace(self.options, rng=np.random.default_rng(self.options.rng))
+        own = Options(tol=self._tol, rng=self.options.rng, max_bytes=self.options.max_bytes)
+        try:
+            term = round_flat(operand, own).term
+        except TooLargeError as refusal:
+            refusal.args = (
+                "An operand of a product does not compress enough at the accuracy that the product "
+                f"needs: an array of {format_bytes(refusal.needed)} does not fit. Round it "
+                "yourself first, as in (x * y).round(tol, max_rank=...) * z.",
+            )
+            raise
+        norm = frobenius(term.core)
+        size = max(norm, float(FlatTerms(operand).term_norms.sum()))
+        lost = self._tol * norm / (1 - self._tol) + _OPERAND_NOISE * size
+        return Sum([term], ONE, error_bound=operand.error_bound + lost)
+
+    def _shorten(self, left: Sum, right: Sum) -> tuple[Sum, Sum, float | None]:
+        """Round two sums to a term each if that is less work, or one of them if both cancel.
+
+        If the left one cancels and stays as it is, also return a bound on its entries.
+        """
+        if len(left.terms) * len(right.terms) > self._most_pairs:
+            short = self._round(left)
+            other = short if left is right else self._round(right)
+            if _work(short, other) < _work(left, right):
+                return short, other, None
+        if _cancels(left) and _cancels(right):
+            # The left one keeps its terms, whose size shows how much roundoff is unavoidable.
+            short = self._round(left)
+            other = short if left is right else self._round(right)
+            return left, other, _peak(short) + short.error_bound
+        return left, right, None
+
+    def _scale_inside(self, node: Product) -> Sum | None:
+        """Write (x·y)·w as (x·w)·y if w has rank 1, where x·y would otherwise have to be rounded.
+
+        This is exact, and such a weight may be huge where x·y is below its own roundoff.
+        """
+        other, weight = node.left, node.right
+        if not _is_rank_one(weight):
+            other, weight = weight, other
+        if not _is_rank_one(weight) or other.is_plain:
+            return None
+        flat = self._flatten_once(other)
+        if not self._is_large(flat) or len(flat.terms) > self._most_pairs:
+            return None
+        if any(isinstance(leaf, Pair) and not leaf.operands for leaf in flat.terms):
+            return None
+        factor = self._operand(weight)
+        leaves: dict[Leaf, complex] = {}
+        for leaf, coefficient in zip(flat.terms, flat.weights.tolist()):
+            first, *rest = getattr(leaf, "operands", [leaf])
+            scaled: dict[Leaf, complex] = {}
+            self._add_pairs(scaled, coefficient, Sum([first]), factor)
+            (term,), weights, *_ = form_products(_as_sum(scaled, node.dtype))
+            leaves[Pair.of(term, *rest) if rest else term] = weights.item()
+        return _as_sum(leaves, node.dtype, flat.error_bound * _peak(factor))
 
 
-def _sketched(flat: Flat, options: Options) -> Result:
-    terms = FlatTerms(flat, options.max_bytes)
-    job = Job(options, flat.dtype, len(terms.shape))
-    span_for(options, terms.shape, flat.dtype)  # refuses before the work
-    cores = [block.pair.cores for block in terms.pairs]
-    ranks = max(max(left.shape) + max(right.shape) for left, right in cores)  # as for polynomials
-    is_small = max(largest_partial(*own) for own in cores) < _THREADED_CORE
+def _as_sum(leaves: dict[Leaf, complex], dtype: np.dtype[Any], error_bound: float = 0.0) -> Sum:
+    """Return weighted leaves as a flat sum, without those whose weight is zero."""
+    if 0 in leaves.values():
+        cheapest = min(leaves, key=lambda leaf: entries_to_form(Sum([leaf])))
+        # One leaf has to stay, since it carries the shape.
+        leaves = {leaf: w for leaf, w in leaves.items() if w} or {cheapest: 0.0}
+    return Sum(list(leaves), np.array(list(leaves.values()), in_double(dtype)), dtype, error_bound)
 
-    def run() -> Result:
-        (result,) = unstack(adaptive_sum(terms, job, rank_guess=ranks), job)
-        return enforce_max_rank(restore_invariants(result, terms, job), options)
 
-    return on_one_blas_thread(run, is_small)
+def _is_rank_one(expression: Sum) -> bool:
+    return len(expression.terms) == 1 and max(expression.terms[0].ranks) == 1
+
+
+def _cancels(operand: Sum) -> bool:
+    """Tell whether a plain sum is far smaller than its largest term."""
+    with suppress(TooLargeError):
+        sizes = abs(operand.weights) * [norm_of_sum(Sum([term])) for term in operand.terms]
+        return norm_of_sum(operand) < _CANCELLED * float(sizes.max())
+    return False
+
+
+def _work(left: Sum, right: Sum) -> float:
+    """Estimate the operations for one column of a sketch of the product of two plain sums."""
+    ranks, other_ranks = (np.mean([t.ranks for t in own.terms], axis=0) for own in (left, right))
+    in_factors = np.dot(ranks * other_ranks, left.shape)
+    in_cores = np.maximum(ranks, other_ranks).prod() * np.minimum(ranks, other_ranks).sum()
+    return float(len(left.terms) * len(right.terms) * (_CALL_OVERHEAD + in_factors + in_cores))
+
+
+def _peak(operand: Sum) -> float:
+    """Bound a plain sum's largest entry: by its factors' largest entries or their longest rows."""
+    peak = 0.0
+    for term, weight in zip(operand.terms, operand.weights.tolist()):
+        core, rows = equilibrate_term(term)
+        largest: list[Array] = [np.abs(matrix).max(axis=2, keepdims=True) for matrix in rows]
+        by_entries = multi_ttm(np.abs(core), largest).item()
+        longest = [math.sqrt(squared_norms(matrix.mT).max()) for matrix in rows]
+        peak += abs(weight) * min(by_entries, frobenius(core) * math.prod(longest))
+    return peak

@@ -1,221 +1,138 @@
-"""A sum with no nesting: Tucker terms, and products of two of them."""
+"""Round a *flat* sum, of terms and pairs: form the pairs that are quicker so, and sketch the rest.
+
+The constants affect speed only. ``benchmarks/product_switch.py`` checks them.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
-from typing import Any, NamedTuple
 
-import numpy as np
-
-from .._support import Array
-from .._support.memory import TooLargeError, require_memory
+from .._support.memory import TooLargeError, fits_in_memory, require_memory
+from .._support.threads import on_one_blas_thread
 from ..kernels.compiled import NARROW
-from ..kernels.multilinear import CHUNK, frobenius
-from ..summation.options import Options
+from ..kernels.kronecker import largest_partial
+from ..summation.adaptive import adaptive_sum
+from ..summation.conservation import enforce_max_rank, restore_invariants, span_for
+from ..summation.dispatch import round_one
+from ..summation.options import Job, Options
 from ..summation.small import SMALL_ENTRIES, small_product
-from ..summation.stacked import StackedTerms, gaussian_tests
-from ..summation.terms import Sum, Term, TermNorms, formed_entries, in_double, product_layout
+from ..summation.terms import Result, Sum, Term, in_double
 from .nodes import Pair
-from .pairs import (
-    OUT_OF_RANGE,
-    ROUND_FIRST,
-    PairBlock,
-    as_dense,
-    form_pair,
-    pair_of,
-    require_work_space,
-)
+from .pairs import ROUND_FIRST, FlatTerms, form_dense, form_pair
 
-# A product stays two terms until it is known whether to form it or to sketch it.
-Item = Term | tuple[Term, Term] | Pair
-
-FORMED_COPIES = 5  # of a formed product, as it is packed and measured
-_KEEP = 5 * CHUNK  # up to this many entries, the products' factors are kept between passes
-
-_ALWAYS_FORMED = 2**13  # entries of one product, however many there are
-_MOST_WRITTEN = 2**22  # entries of all larger products together, formed or dense
-# In operations of a sketch's projection: rounding one dense entry, and Python's share of a sketch.
+_FORMED_COPIES = 5  # Packing and measuring a formed product takes this many times its memory.
+_ALWAYS_FORMED = 2**13  # A pair of this many entries is formed, however many there are.
+_MOST_FORMED = 2**22  # All larger pairs together, formed or dense, may have this many entries.
+# Rounding one dense entry, and Python's share of a sketch, take as long as so many operations.
 _PER_DENSE_ENTRY, _SKETCH_OVERHEAD = 600, 3e7
+_THREADED_CORE = 2**14  # From this many entries in an operand's core, a second BLAS thread pays.
 
 
-class Flat(NamedTuple):
-    """``Σ weight · item``, which is within `slack` of the expression that it came from."""
-
-    items: dict[Item, complex]
-    dtype: np.dtype[Any]  # of the result
-    slack: float = 0.0
+def round_flat(flat: Sum, options: Options) -> Result:
+    """Round a flat sum by ``"auto"`` or ``"adaptive"``, taking no notice of its `error_bound`."""
+    flat = form_quick_products(flat, options)
+    return round_one(flat, options) if flat.is_plain else round_with_pairs(flat, options)
 
 
-def entries_to_form(item: Item) -> int:
-    """Return the entries that an item adds to memory when it is written as one term.
+def round_with_pairs(flat: Sum, options: Options) -> Result:
+    """Round a flat sum by the adaptive sketch, with its pairs left unformed."""
+    terms = FlatTerms(flat, options.max_bytes)
+    job = Job(options, flat.dtype, len(terms.shape))
+    span_for(options, terms.shape, flat.dtype)  # This refuses a bad `conserve` before the work.
+    cores = [block.pair.cores for block in terms.pairs]
+    # Guess that rank(x·y) is rank(x) + rank(y), as degrees of polynomials add.
+    rank_guess = max(max(left.shape) + max(right.shape) for left, right in cores)
+    is_small = max(largest_partial(*own) for own in cores) < _THREADED_CORE
 
-    Where one rank is far above the others, the Gram matrix of its factor counts instead.
-    """
-    if isinstance(item, tuple):
-        layout = product_layout(item[0].layout, item[1].layout)
-        return max(layout.entries, layout.widest**2)
-    if isinstance(item, Pair):
-        return max(formed_entries(item.shape, item.ranks), max(item.ranks) ** 2)
-    return 0
+    def run() -> Result:
+        (result,) = adaptive_sum(terms, job, rank_guess)
+        return enforce_max_rank(restore_invariants(result, terms, job), options)
 
-
-def only_scales(item: Item) -> bool:
-    """Tell whether a product has an operand of rank 1, and so the other's ranks."""
-    return isinstance(item, tuple) and min(term.layout.widest for term in item) == 1
-
-
-def as_pair(item: tuple[Term, Term] | Pair, dtype: np.dtype[Any]) -> Pair:
-    """Return a product as a `Pair`, which stands for `dtype` unless it is one already."""
-    return pair_of(*item, dtype) if isinstance(item, tuple) else item
+    return on_one_blas_thread(run, is_small)
 
 
 def form_products(
-    flat: Flat, chosen: Callable[[Item], bool] | None = None, max_bytes: float | None = None
-) -> Flat:
-    """Write the `chosen` products, or all, as Tucker terms in double precision, if they fit."""
-    wanted = [item for item in flat.items if chosen is None or chosen(item)]
-    needed = sum(map(entries_to_form, wanted)) * in_double(flat.dtype).itemsize
-    require_memory(needed, "Forming the products", ROUND_FIRST, max_bytes, FORMED_COPIES)
-    items: dict[Item, complex] = {}
-    for item, weight in flat.items.items():
-        if not isinstance(item, Term) and (chosen is None or chosen(item)):
-            term = small_product(*item) if isinstance(item, tuple) else None
-            if term is None:
-                term, weight = form_pair(as_pair(item, flat.dtype), weight)
-            item = term
-        items[item] = weight
-    return Flat(items, flat.dtype, flat.slack)
+    flat: Sum, chosen: Callable[[Pair], bool] | None = None, max_bytes: float | None = None
+) -> Sum:
+    """Write the `chosen` pairs, or all, as Tucker terms in double precision, if they fit."""
+    pairs = {
+        place: leaf
+        for place, leaf in enumerate(flat.terms)
+        if type(leaf) is Pair and (chosen is None or chosen(leaf))
+    }
+    needed = sum(map(_entries_to_form, pairs.values())) * in_double(flat.dtype).itemsize
+    require_memory(needed, "Forming the products", ROUND_FIRST, max_bytes, _FORMED_COPIES)
+    terms, weights = list(flat.terms), flat.weights.copy()
+    for place, pair in pairs.items():
+        terms[place] = small_product(*pair.operands) if pair.operands else None
+        if terms[place] is None:
+            terms[place], weights[place] = form_pair(pair, weights.item(place))
+    return Sum(terms, weights, flat.dtype, flat.error_bound)
 
 
-def formed_sum(flat: Flat, max_bytes: float | None = None) -> Sum:
-    """Return the sum with every product formed, if that fits."""
-    return sum_of_terms(form_products(flat, None, max_bytes))
-
-
-def sum_of_terms(flat: Flat) -> Sum:
-    """Return a flat sum that has no products left."""
-    terms: list[Any] = list(flat.items)
-    return Sum(terms, np.array(list(flat.items.values()), in_double(flat.dtype)), flat.dtype)
-
-
-class FlatTerms:
-    """The `Terms` of `adaptive_sum` for a flat sum, whose products are never formed."""
-
-    count = 1
-
-    def __init__(self, flat: Flat, max_bytes: float | None = None) -> None:
-        self.dtype, self._max_bytes = in_double(flat.dtype), max_bytes
-        terms: Any = {item: w for item, w in flat.items.items() if isinstance(item, Term)}
-        pairs = [
-            (as_pair(item, flat.dtype), weight)
-            for item, weight in flat.items.items()
-            if not isinstance(item, Term)
-        ]
-        nodes: list[Term | Pair] = [*terms, *[pair for pair, _ in pairs]]
-        self.shape = nodes[0].shape
-        self.rank_bounds = np.minimum(np.sum([node.ranks for node in nodes], 0), self.shape)[None]
-        in_factors = sum(int(np.dot(pair.ranks, self.shape)) for pair, _ in pairs)
-        self.pairs = [PairBlock(pair, weight, in_factors <= _KEEP) for pair, weight in pairs]
-        self._stacked = [StackedTerms([sum_of_terms(Flat(terms, self.dtype))])] if terms else []
-
-    @cached_property
-    def term_norms(self) -> TermNorms:
-        """The sum and the root sum square of the terms' sizes; best asked for after a sketch."""
-        totals = [block.size() for block in self.pairs]
-        spreads = totals.copy()
-        for stacked in self._stacked:
-            totals.append(float(stacked.term_norms.total[0]))
-            spreads.append(float(stacked.term_norms.spread[0]))
-        if not math.isfinite(sum(totals)):
-            raise ValueError(OUT_OF_RANGE)
-        return TermNorms(np.array([sum(totals)]), np.array([frobenius(np.array(spreads))]))
-
-    def sketch(self, seed: int, size: int) -> list[Array]:
-        """Return what `StackedTerms.sketch` would for the formed sum."""
-        tests = gaussian_tests(seed, self.shape, [size] * len(self.shape))
-        sketches = [np.zeros((1, size, n), self.dtype) for n in self.shape]
-        for stacked in self._stacked:
-            for block in stacked.blocks():
-                block.add_sketch(tests, sketches)
-        with np.errstate(over="ignore", invalid="ignore"):  # `term_norms` has the message
-            for own in self._checked_pairs(size):
-                own.add_sketch(tests, sketches)
-        return sketches
-
-    def project(self, bases: Sequence[Array]) -> Array:
-        """Return the sum's core in orthonormal `bases`."""
-        sizes = [basis.shape[1] for basis in bases]
-        core = (
-            self._stacked[0].project(bases) if self._stacked else np.zeros((1, *sizes), self.dtype)
-        )
-        if core.size:
-            conjugates = [basis.conj() for basis in bases]
-            for block in self._checked_pairs(max(sizes)):
-                block.add_projection(conjugates, core)
-        return core
-
-    def _checked_pairs(self, vectors: int) -> list[PairBlock]:
-        for block in self.pairs:
-            require_work_space(block.pair, vectors, self._max_bytes)
-        return self.pairs
-
-
-def form_quick_products(flat: Flat, options: Options) -> Flat:
-    """Write out what ``"auto"`` rounds faster that way; for ``"adaptive"``, only rescalings."""
+def form_quick_products(flat: Sum, options: Options) -> Sum:
+    """Form what ``"auto"`` rounds faster that way; for ``"adaptive"``, only what merely scales."""
     if options.method == "adaptive":
         return form_products(flat, only_scales, options.max_bytes)
-    entries = sum(map(entries_to_form, flat.items))
+    entries = entries_to_form(flat)
     if entries <= SMALL_ENTRIES and _fits(entries, flat, options):
         return form_products(flat)
-    narrow = {item for item in flat.items if _suits_the_kernel(item)}
-    if not _fits(sum(map(entries_to_form, narrow)), flat, options):
+    narrow = {leaf for leaf in flat.terms if _suits_the_kernel(leaf)}
+    if not _fits(sum(map(_entries_to_form, narrow)), flat, options):
         narrow = set()
 
-    def is_formed(item: Item) -> bool:
-        return item in narrow or only_scales(item) or entries_to_form(item) <= _ALWAYS_FORMED
+    def is_formed(pair: Pair) -> bool:
+        return pair in narrow or only_scales(pair) or _entries_to_form(pair) <= _ALWAYS_FORMED
 
     with suppress(TooLargeError):
         flat = form_products(flat, is_formed, options.max_bytes)
-    return _with_dense_products(flat, options)
+    return _form_dense_products(flat, options)
 
 
-def _fits(entries: int, flat: Flat, options: Options) -> bool:
-    needed = entries * in_double(flat.dtype).itemsize
-    try:
-        require_memory(needed, "", "", options.max_bytes, FORMED_COPIES)
-    except TooLargeError:
+def entries_to_form(flat: Sum) -> int:
+    """Return the entries that forming all pairs would add to memory."""
+    return sum([_entries_to_form(leaf) for leaf in flat.terms if type(leaf) is Pair])
+
+
+def only_scales(pair: Pair) -> bool:
+    """Tell whether a pair has an operand of rank 1, and so the other's ranks."""
+    return pair.operands is not None and min(term.layout.widest for term in pair.operands) == 1
+
+
+def _entries_to_form(pair: Pair) -> int:
+    """Where one rank is far above the others, the Gram matrix of its factor is what counts."""
+    return max(pair.layout.entries, pair.layout.widest**2)
+
+
+def _fits(entries: int, flat: Sum, options: Options) -> bool:
+    needed = _FORMED_COPIES * entries * in_double(flat.dtype).itemsize
+    return entries <= _MOST_FORMED and fits_in_memory(needed, options.max_bytes)
+
+
+def _suits_the_kernel(leaf: Term | Pair) -> bool:
+    if isinstance(leaf, Term) or not leaf.operands:
         return False
-    return entries <= _MOST_WRITTEN
+    return leaf.layout.widest <= NARROW and math.prod(leaf.ranks) <= SMALL_ENTRIES
 
 
-def _suits_the_kernel(item: Item) -> bool:
-    if not isinstance(item, tuple):
-        return False
-    layout = product_layout(item[0].layout, item[1].layout)
-    return layout.widest <= NARROW and math.prod(layout.ranks) <= SMALL_ENTRIES
-
-
-def _with_dense_products(flat: Flat, options: Options) -> Flat:
+def _form_dense_products(flat: Sum, options: Options) -> Sum:
     """Where the ranks are near the mode sizes, the full array is the smallest form of a product."""
-    chosen = {item for item in flat.items if isinstance(item, tuple) and _is_quicker_dense(*item)}
-    if not chosen:
+    chosen = set(filter(_is_quicker_dense, flat.terms))
+    each = math.prod(flat.shape) + sum(n * n for n in flat.shape)
+    if not chosen or not _fits(len(chosen) * each, flat, options):
         return flat
-    shape = next(iter(chosen))[0].shape
-    if not _fits(len(chosen) * (math.prod(shape) + sum(n * n for n in shape)), flat, options):
-        return flat
-    items: dict[Item, complex] = {}
-    for item, weight in flat.items.items():
-        dense = as_dense(*item) if isinstance(item, tuple) and item in chosen else None
-        items[dense or item] = weight
-    return flat._replace(items=items)
+    terms = [(form_dense(leaf) or leaf) if leaf in chosen else leaf for leaf in flat.terms]
+    return flat._replace(terms=terms)
 
 
-def _is_quicker_dense(left: Term, right: Term) -> bool:
-    likely = [min(n, a + b) for n, a, b in zip(left.shape, left.ranks, right.ranks)]
+def _is_quicker_dense(leaf: Term | Pair) -> bool:
+    if isinstance(leaf, Term) or not leaf.operands:
+        return False
+    left, right = leaf.operands
+    likely_ranks = [min(n, a + b) for n, a, b in zip(left.shape, left.ranks, right.ranks)]
     per_vector = math.prod(map(max, left.ranks, right.ranks)) * min(left.ranks + right.ranks)
-    projection = math.prod(likely) // max(likely) * per_vector
-    dense = math.prod(left.shape) + max(left.shape) ** 2  # with an identity for a factor
+    projection = math.prod(likely_ranks) // max(likely_ranks) * per_vector
+    dense = math.prod(left.shape) + max(left.shape) ** 2  # Each factor is then an identity.
     return _PER_DENSE_ENTRY * dense < projection + _SKETCH_OVERHEAD

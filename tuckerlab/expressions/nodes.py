@@ -1,10 +1,15 @@
-"""The plain data of an unevaluated expression. Nodes compare by identity, and never change."""
+"""The terms that an expression can have besides `Term`, and the ways to walk over them.
+
+A `Product` has two expressions as operands, so an expression is a tree. Its *leaves* are of type
+`Term` or `Pair`. Nodes compare by identity, can occur several times, and never change.
+"""
 
 from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,41 +17,20 @@ from .._support import Array
 from .._support.checks import writable
 from .._support.memory import require_memory
 from ..summation.terms import (
+    Sum,
     Term,
-    formed_entries,
+    equilibrate_term,
     layout_of,
+    product_layout,
+    stored_entries,
     term_from_rows,
-    widest_dtype,
 )
 
-ONE = np.ones(1)  # the weights of a lone term
-_PLAIN = frozenset([Term])
-_HIGHEST_RANK = 10**18  # that is reported; each squaring would double its digits
-_DEEPEST = 64  # products within products; the work on them is recursive
+_HIGHEST_RANK = 10**18  # No higher rank is reported, since each squaring doubles its digits.
+_DEEPEST = 64  # Products may be nested this deep; the work on them is recursive.
 
-# Per mode, matrices whose column-wise Kronecker product is the transposed factor.
-Rows = tuple[tuple[Array, ...], ...]
-
-_ADVICE = "Round the sum first, as a loop should in every step; or ask for fewer slices."
-
-Record = dict[str, Any]
-
-
-class Pair:
-    """A Tucker term whose core is the Kronecker product of two `cores`, left unformed.
-
-    The elementwise product of two terms is one, with both terms' `rows` in each mode. A mode
-    has a single matrix once its factor has been written out, to apply an operator to it.
-    The arrays are in double precision, and `dtype` is the type that the term stands for.
-    """
-
-    __slots__ = ("cores", "dtype", "ranks", "rows", "shape")
-
-    def __init__(self, cores: Sequence[Array], rows: Rows, dtype: np.dtype[Any]) -> None:
-        left, right = cores
-        self.cores, self.rows, self.dtype = (left, right), rows, dtype
-        self.shape = tuple([matrices[0].shape[1] for matrices in rows])
-        self.ranks: tuple[int, ...] = tuple(map(operator.mul, left.shape, right.shape))
+# Per mode, one or two matrices whose column-wise Kronecker product is the transposed factor.
+Rows = Sequence[Sequence[Array]]
 
 
 class Product:
@@ -54,11 +38,14 @@ class Product:
 
     __slots__ = ("_ranks", "depth", "dtype", "left", "right", "shape")
 
-    def __init__(self, left: Expression, right: Expression) -> None:
+    def __init__(self, left: Sum, right: Sum) -> None:
         self.left, self.right, self.shape = left, right, left.shape
         self.dtype: np.dtype[Any] = np.promote_types(left.dtype, right.dtype)
-        self.depth: int = 1 + max(left.depth, right.depth)
         self._ranks: tuple[int, ...] | None = None
+        self.depth = 1
+        for node in (*left.terms, *right.terms):
+            if type(node) is Product:
+                self.depth = max(self.depth, node.depth + 1)
         if self.depth > _DEEPEST:
             raise ValueError(
                 f"products are nested over {_DEEPEST} deep; round the expression now and then"
@@ -73,93 +60,125 @@ class Product:
         return self._ranks
 
 
-Leaf = Term | Pair
+class Pair:
+    """A Tucker term whose core is the Kronecker product of two `cores`, left unformed.
 
+    The elementwise product of two terms is one, with both terms' `rows` in each mode. A mode
+    has a single matrix once its factor has been formed, to apply an operator to it. The arrays
+    are in double precision, and `dtype` is the type that the term stands for.
+    """
+
+    operands: tuple[Term, Term] | None = None  # Only `Pair.of` sets these.
+
+    def __init__(self, cores: Sequence[Array], rows: Rows, dtype: np.dtype[Any]) -> None:
+        self.cores, self.rows, self.dtype = tuple(cores), tuple(map(tuple, rows)), dtype
+        self.shape = tuple([matrices[0].shape[1] for matrices in rows])
+        self.ranks: tuple[int, ...] = tuple(map(operator.mul, cores[0].shape, cores[1].shape))
+        self.layout = layout_of(self.shape, self.ranks)
+
+    @classmethod
+    def of(cls, left: Term, right: Term) -> Pair:
+        """Return the product of two terms. Its arrays are prepared only if they are asked for."""
+        pair = cls.__new__(cls)
+        pair.operands, pair.dtype = (left, right), np.promote_types(left.dtype, right.dtype)
+        pair.layout = product_layout(left.layout, right.layout)
+        pair.shape, pair.ranks = left.shape, pair.layout.ranks
+        return pair
+
+    @cached_property
+    def cores(self) -> tuple[Array, ...]:
+        """The two cores."""
+        return tuple([core[0] for core, _ in self._equilibrated])
+
+    @cached_property
+    def rows(self) -> Rows:
+        """The transposed factors."""
+        (_, ours), (_, theirs) = self._equilibrated
+        return tuple([(a[0], b[0]) for a, b in zip(ours, theirs, strict=True)])
+
+    @cached_property
+    def _equilibrated(self) -> list[tuple[Array, list[Array]]]:
+        return [equilibrate_term(term) for term in self.operands or ()]
+
+
+Leaf = Term | Pair
 Node = Term | Pair | Product
 
 
-class Expression(NamedTuple):
-    """``Σ weights[i] · terms[i]``, for nodes of one shape and weights in double precision."""
-
-    terms: Sequence[Any]  # each a `Node`
-    weights: Array = ONE
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The mode sizes."""
-        return self.terms[0].shape
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        """The type of the result: the terms' widest precision, complex if anything is."""
-        return widest_dtype({term.dtype for term in self.terms}, self.weights)
-
-    @property
-    def ranks(self) -> tuple[int, ...]:
-        """The shape that the block core would have: the terms' ranks added up."""
-        return tuple(map(sum, zip(*[term.ranks for term in self.terms], strict=True)))
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether it is a sum of Tucker terms, with no product."""
-        return _PLAIN.issuperset(map(type, self.terms))
-
-    @property
-    def is_lone(self) -> bool:
-        """Whether it is one node, which its weight changes neither in value nor in type."""
-        if self.weights is ONE:
-            return True
-        return len(self.terms) == 1 and self.weights[0] == 1 and self.terms[0].dtype == self.dtype
-
-    @property
-    def depth(self) -> int:
-        """How deep its products are nested."""
-        return max([term.depth if type(term) is Product else 0 for term in self.terms])
-
-
-def join_sums(parts: Sequence[Expression], weights: Sequence[complex] | Array) -> Expression:
+def join_sums(parts: Sequence[Sum], weights: Sequence[complex] | Array) -> Sum:
     """Return a weighted sum of expressions as one."""
     terms = [term for part in parts for term in part.terms]
-    return Expression(terms, np.concatenate([w * part.weights for w, part in zip(weights, parts)]))
+    return Sum(terms, np.concatenate([w * part.weights for w, part in zip(weights, parts)]))
 
 
-class Parts(NamedTuple):
-    """The arrays of a leaf: one core or two, and per mode one matrix or two."""
-
-    cores: Sequence[Array]
-    rows: Rows
-    dtype: np.dtype[Any]
-
-    def with_rows(self, mode: int, matrices: Sequence[Array]) -> Parts:
-        """Return the parts with other matrices in one mode."""
-        return self._replace(rows=(*self.rows[:mode], tuple(matrices), *self.rows[mode + 1 :]))
-
-
-def parts_of(leaf: Leaf) -> Parts:
-    """Return a leaf's arrays, with no copy."""
+def arrays_of(leaf: Leaf) -> tuple[list[Array], list[Sequence[Array]]]:
+    """Return a leaf's one or two cores, and its `Rows`, so that both kinds can be treated alike."""
     if isinstance(leaf, Pair):
-        return Parts(leaf.cores, leaf.rows, leaf.dtype)
-    return Parts((leaf.core,), tuple(zip(leaf.rows)), leaf.dtype)
+        return list(leaf.cores), list(leaf.rows)
+    return [leaf.core], list(zip(leaf.rows))
 
 
-def leaf_of(parts: Parts) -> Leaf:
-    """Undo `parts_of`."""
-    if len(parts.cores) == 2:
-        return Pair(*parts)
-    core = parts.cores[0].astype(parts.dtype, copy=False)
-    return term_from_rows(core, [matrix for (matrix,) in parts.rows])
+def leaf_from(cores: Sequence[Array], rows: Rows, dtype: np.dtype[Any]) -> Leaf:
+    """Undo `arrays_of`."""
+    if len(cores) == 2:
+        return Pair(cores, rows, dtype)
+    return term_from_rows(cores[0].astype(dtype, copy=False), [matrix for (matrix,) in rows])
 
 
-def require_copies(expression: Expression, sizes: Mapping[int, int], count: int = 1) -> None:
+def map_leaves(
+    expression: Sum,
+    change: Callable[[Any], Leaf],
+    reweigh: Callable[[Array], Array] | None = None,
+    both_operands: bool = True,
+) -> Sum:
+    """Apply `change` to the leaves, and `reweigh` to all weights.
+
+    What was one object stays one, so that repeats still merge and are changed only once. A change
+    that multiplies by something must go to one side of each product: ``both_operands=False``.
+    """
+    nodes: dict[Node, Node] = {}
+    sums: dict[int, Sum] = {}
+
+    def map_node(node: Node) -> Node:
+        if node not in nodes:
+            if isinstance(node, Product):
+                right = map_sum(node.right) if both_operands else node.right
+                nodes[node] = Product(map_sum(node.left), right)
+            else:
+                nodes[node] = change(node)
+        return nodes[node]
+
+    def map_sum(old: Sum) -> Sum:
+        if id(old) not in sums:
+            weights = reweigh(old.weights) if reweigh else old.weights
+            sums[id(old)] = Sum(list(map(map_node, old.terms)), weights)
+        return sums[id(old)]
+
+    return map_sum(expression)
+
+
+def map_rows(expression: Sum, mode: int, change: Callable[[Array], Array]) -> Sum:
+    """Apply `change` to every transposed factor of one mode."""
+
+    def change_leaf(leaf: Leaf) -> Leaf:
+        cores, rows = arrays_of(leaf)
+        rows[mode] = list(map(change, rows[mode]))
+        return leaf_from(cores, rows, leaf.dtype)
+
+    return map_leaves(expression, change_leaf)
+
+
+def require_copies(expression: Sum, sizes: Mapping[int, int], count: int = 1) -> None:
     """Refuse unless `count` copies of all leaves fit, with these new `sizes` of some modes."""
-    require_memory(count * bytes_of_copy(expression, sizes), "The result", _ADVICE, copies=1.5)
+    advice = "Round the sum first, as a loop should in every step; or ask for fewer slices."
+    require_memory(count * bytes_of_copy(expression, sizes), "The result", advice, copies=1.5)
 
 
-def bytes_of_copy(expression: Expression, sizes: Mapping[int, int]) -> int:
+def bytes_of_copy(expression: Sum, sizes: Mapping[int, int]) -> int:
     """Return the bytes of all distinct leaves, with these new `sizes` of some modes."""
     shape = [sizes.get(mode, size) for mode, size in enumerate(expression.shape)]
     seen, pending, entries = set(), list(expression.terms), 0
-    for node in pending:  # which grows by the operands of products
+    for node in pending:  # The list grows by the operands of products.
         if node in seen:
             continue
         seen.add(node)
@@ -169,45 +188,16 @@ def bytes_of_copy(expression: Expression, sizes: Mapping[int, int]) -> int:
             heights = [sum(map(len, matrices)) for matrices in node.rows]
             entries += sum(map(operator.mul, shape, heights))
         else:
-            entries += formed_entries(shape, node.ranks)
+            entries += stored_entries(shape, node.ranks)
     return entries * expression.dtype.itemsize
 
 
-def map_leaves(
-    expression: Expression,
-    change: Callable[[Any], Leaf],
-    reweigh: Callable[[Array], Array] | None = None,
-    both_operands: bool = True,
-) -> Expression:
-    """Apply `change` to the leaves, and `reweigh` to all weights.
+def to_records(root: Node) -> list[dict[str, Any]]:
+    """Return a product as plain arrays and indices, which is the form in which it is pickled.
 
-    What was one object stays one, so that repeats still merge and are still changed only once.
-    A change that is a factor goes to one side of each product: pass ``both_operands=False``.
+    Each node has one record, after those of its operands, however many products share it.
     """
-    nodes: dict[Node, Node] = {}
-    sums: dict[int, Expression] = {}
-
-    def node_from(node: Node) -> Node:
-        if node not in nodes:
-            if isinstance(node, Product):
-                right = sum_from(node.right) if both_operands else node.right
-                nodes[node] = Product(sum_from(node.left), right)
-            else:
-                nodes[node] = change(node)
-        return nodes[node]
-
-    def sum_from(old: Expression) -> Expression:
-        if id(old) not in sums:
-            weights = reweigh(old.weights) if reweigh else old.weights
-            sums[id(old)] = Expression(list(map(node_from, old.terms)), weights)
-        return sums[id(old)]
-
-    return sum_from(expression)
-
-
-def to_records(root: Node) -> list[Record]:
-    """Return a record for each node, with that of `root` last."""
-    records: list[Record] = []
+    records: list[dict[str, Any]] = []
     places: dict[Node, int] = {}
 
     def place_of(node: Node) -> int:
@@ -216,19 +206,19 @@ def to_records(root: Node) -> list[Record]:
             places[node] = len(records) - 1
         return places[node]
 
-    def record_of(node: Node) -> Record:
+    def record_of(node: Node) -> dict[str, Any]:
         if isinstance(node, Term):
             return {"core": node.core, "columns": node.columns, "shape": node.shape}
         if isinstance(node, Pair):
             return {"cores": node.cores, "rows": node.rows, "dtype": node.dtype}
         sides = [node.left] if node.left is node.right else [node.left, node.right]
-        return {"operands": [(list(map(place_of, terms)), weights) for terms, weights in sides]}
+        return {"operands": [(list(map(place_of, side.terms)), side.weights) for side in sides]}
 
     place_of(root)
     return records
 
 
-def from_records(records: list[Record]) -> Any:
+def from_records(records: list[dict[str, Any]]) -> Any:
     """Undo `to_records`."""
     nodes: list[Node] = []
     for record in records:
@@ -238,6 +228,6 @@ def from_records(records: list[Record]) -> Any:
         elif "cores" in record:
             nodes.append(Pair(record["cores"], record["rows"], record["dtype"]))
         else:
-            sides = [Expression([nodes[at] for at in own], w) for own, w in record["operands"]]
+            sides = [Sum([nodes[at] for at in own], w) for own, w in record["operands"]]
             nodes.append(Product(sides[0], sides[-1]))
     return nodes[-1]

@@ -13,70 +13,71 @@ from .._support import Array
 from ..kernels.bases import left_singular
 from ..kernels.budget import NOISE
 from ..kernels.multilinear import frobenius, unfold
-from ..summation.norms import Judge, inner_of_sums, inner_of_terms, inner_with, norm_of_sum, spread
+from ..summation.norms import Judge, inner_of_sums, inner_of_terms, inner_with, norm_of_sum
 from ..summation.options import Options
 from ..summation.small import SMALL_ENTRIES
-from ..summation.terms import Sum, Term, in_double, outer
+from ..summation.terms import ONE, Sum, Term, in_double, outer
 from .entrywise import conjugate, scale_along_each
-from .expansion import expansions_to_roundoff, round_flat
-from .flat import Flat, FlatTerms, entries_to_form, formed_sum
-from .nodes import Expression, Product
-from .pairs import OUT_OF_RANGE
+from .expansion import expand_to_roundoff
+from .flat import entries_to_form, form_products, round_flat
+from .nodes import Product
+from .pairs import OUT_OF_RANGE, FlatTerms
 from .values import flatten, is_accurate
 
 # What rounding leaves out is orthogonal to the rest, so this changes a norm by its square.
 _NORM_TOL = 1e-8
 
 
-def norm(expression: Expression) -> float:
+def norm(expression: Sum) -> float:
     """Return the Frobenius norm."""
     if expression.is_plain:
-        return norm_of_sum(Sum(*expression))
+        return norm_of_sum(expression)
     flat = flatten(expression)
-    if _entries(flat) <= SMALL_ENTRIES:
-        return norm_of_sum(formed_sum(flat))
-    return frobenius(_as_term(flat, _NORM_TOL).core)
+    if entries_to_form(flat) <= SMALL_ENTRIES:
+        return norm_of_sum(form_products(flat))
+    return frobenius(_round_in_double(flat, _NORM_TOL).core)
 
 
-def inner(left: Expression, right: Expression) -> Any:
+def inner(left: Sum, right: Sum) -> Any:
     """Return the sum of ``conj(left) * right`` over all entries.
 
     The side with less in products is written as Tucker terms, and the other is projected on them.
     If rounding on that way may have cost too much, their product is added up as any other.
     """
-    if left.is_plain and right.is_plain and left.is_lone and right.is_lone:
-        return inner_of_terms(left.terms[0], right.terms[0])
     accept = partial(is_accurate, left, right)
     if left.is_plain and right.is_plain:
-        return inner_of_sums(Sum(*left), Sum(*right), accept)
-    ours, theirs = (next(expansions_to_roundoff(side)) for side in (left, right))
-    if SMALL_ENTRIES < _entries(ours) <= _entries(theirs):
-        ours = _rounded(ours)
-    elif SMALL_ENTRIES < _entries(theirs) < _entries(ours):
-        theirs = _rounded(theirs)
+        if left.is_single and right.is_single:
+            return inner_of_terms(left.terms[0], right.terms[0])
+        return inner_of_sums(left, right, accept)
+    ours, theirs = expand_to_roundoff(left), expand_to_roundoff(right)
+    if SMALL_ENTRIES < entries_to_form(ours) <= entries_to_form(theirs):
+        ours = _as_one_term(ours)
+    elif SMALL_ENTRIES < entries_to_form(theirs) < entries_to_form(ours):
+        theirs = _as_one_term(theirs)
     product = _inner_of_flats(ours, theirs, accept)
-    sides = (ours, theirs), (theirs, ours)
-    doubt = sum(own.slack * spread(FlatTerms(other)) for own, other in sides if own.slack)
+    doubt = 0.0
+    for own, other in (ours, theirs), (theirs, ours):
+        if own.error_bound:
+            doubt += own.error_bound * frobenius(FlatTerms(other).term_norms)
     if accept(product, doubt):
         return product
-    together = Expression([Product(conjugate(left), right)])
+    together = Sum([Product(conjugate(left), right)])
     return contract_all_modes(together, dict(enumerate(map(np.ones, left.shape))))
 
 
-def contract_all_modes(expression: Expression, vectors: Mapping[int, Array]) -> Any:
-    """Contract every mode with its vector."""
+def contract_all_modes(expression: Sum, vectors: Mapping[int, Array]) -> Any:
+    """Contract every mode with its vector, which gives a number."""
     dtype = np.result_type(expression.dtype, *vectors.values())
-    term = outer([vectors[mode].conj() for mode in sorted(vectors)], dtype)
+    rank_one = Sum([outer([vectors[mode].conj() for mode in sorted(vectors)], dtype)])
     if expression.is_plain:
-        return dtype.type(inner(Expression([term]), expression))
+        return dtype.type(inner(rank_one, expression))
     flat = flatten(expression, then=partial(scale_along_each, vectors=vectors))
-    accept = partial(is_accurate, Expression([term]), expression)
-    return dtype.type(_inner_of_flats(Flat({term: 1.0}, dtype), flat, accept))
+    return dtype.type(_inner_of_flats(rank_one, flat, partial(is_accurate, rank_one, expression)))
 
 
-def singular_values(expression: Expression) -> list[Array]:
+def singular_values(expression: Sum) -> list[Array]:
     """Return those of each unfolding, as many as its ranks allow; zeros stand for roundoff."""
-    core = to_roundoff(expression).core
+    core = round_to_roundoff(expression).core
     sizes = list(map(min, expression.ranks, expression.shape))
     spectra = []
     for mode, size in enumerate(sizes):
@@ -87,33 +88,32 @@ def singular_values(expression: Expression) -> list[Array]:
     return spectra
 
 
-def to_roundoff(expression: Expression) -> Term:
+def round_to_roundoff(expression: Sum) -> Term:
     """Return one term with orthonormal factors, in double precision, that has lost only noise."""
-    return _as_term(flatten(expression), 0.0)
+    return _round_in_double(flatten(expression), 0.0)
 
 
-def _as_term(flat: Flat, tol: float) -> Term:
-    return round_flat(flat._replace(dtype=in_double(flat.dtype)), Options(tol=tol, rng=0)).term
+def _round_in_double(flat: Sum, tol: float) -> Term:
+    flat = flat._replace(result_dtype=in_double(flat.dtype))
+    return round_flat(flat, Options(tol=tol, rng=0)).term
 
 
-def _entries(flat: Flat) -> int:
-    return sum(map(entries_to_form, flat.items))
+def _as_one_term(flat: Sum) -> Sum:
+    lost = NOISE * frobenius(FlatTerms(flat).term_norms)
+    return Sum([_round_in_double(flat, 0.0)], ONE, flat.dtype, flat.error_bound + lost)
 
 
-def _rounded(flat: Flat) -> Flat:
-    term = _as_term(flat, 0.0)
-    return Flat({term: 1.0}, flat.dtype, flat.slack + NOISE * spread(FlatTerms(flat)))
-
-
-def _inner_of_flats(left: Flat, right: Flat, accept: Judge) -> Any:
-    if _entries(left) > _entries(right):
+def _inner_of_flats(left: Sum, right: Sum, accept: Judge) -> Any:
+    ours, theirs = entries_to_form(left), entries_to_form(right)
+    if ours > theirs:
         return _inner_of_flats(right, left, accept).conjugate()
-    work = in_double(np.promote_types(left.dtype, right.dtype))
-    plain, right = formed_sum(left._replace(dtype=work)), right._replace(dtype=work)
+    plain = form_products(left) if ours else left
     with np.errstate(over="ignore", invalid="ignore"):
-        if _entries(right) <= SMALL_ENTRIES:
-            product = inner_of_sums(plain, formed_sum(right), accept)
+        if theirs <= SMALL_ENTRIES:
+            product = inner_of_sums(plain, form_products(right), accept)
         else:
+            work = in_double(np.promote_types(left.dtype, right.dtype))
+            plain, right = (side._replace(result_dtype=work) for side in (plain, right))
             product = inner_with(plain, FlatTerms(right), accept)
     if not np.isfinite(product):
         raise ValueError(OUT_OF_RANGE)

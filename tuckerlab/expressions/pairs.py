@@ -1,10 +1,10 @@
-"""A `Pair`: how to make one, how to write it out, and its share of the two passes."""
+"""The arithmetic of a `Pair`: form it as one term, or sketch and project it unformed."""
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,21 +13,122 @@ from .._support import Array
 from .._support.memory import require_memory
 from ..kernels.kronecker import add_kron_ttm, kron_mttkrp, largest_partial
 from ..kernels.multilinear import CHUNK, TINY, divide, frobenius, khatri_rao, multi_ttm
-from ..summation.terms import Term, equilibrate_term, in_double, term_from_rows
+from ..summation.stacked import StackedTerms, gaussian_tests
+from ..summation.terms import Sum, Term, in_double, term_from_rows
 from .nodes import Pair
 
 ROUND_FIRST = "Round the product first, or its operands to lower ranks."
 OUT_OF_RANGE = "a product is beyond the range of float64; rescale its operands"
-_MODERATE = 1e-20  # a dozen such scales multiply safely
-_MOST_HIDDEN = 2  # times the roundoff that a term of this norm is taken to have
-_WORK_ARRAYS = 6  # of the size of a partly contracted core
+_MODERATE = 1e-20  # A dozen scales between this and its inverse can be multiplied safely.
+_MOST_HIDDEN = 2  # A full array may hide this many times the roundoff that its norm suggests.
+_WORK_ARRAYS = 6  # A contraction holds this many partly contracted cores at a time.
 
 
-def pair_of(left: Term, right: Term, dtype: np.dtype[Any]) -> Pair:
-    """Return the product of two terms, with factors that are safe to multiply."""
-    (core, rows), (other_core, other_rows) = equilibrate_term(left), equilibrate_term(right)
-    both = tuple([(ours[0], theirs[0]) for ours, theirs in zip(rows, other_rows, strict=True)])
-    return Pair((core[0], other_core[0]), both, dtype)
+class FlatTerms:
+    """The `Terms` of a *flat* sum, whose terms are leaves. Its pairs are never formed."""
+
+    count = 1
+
+    def __init__(self, flat: Sum, max_bytes: float | None = None) -> None:
+        self.shape, self.dtype, self._max_bytes = flat.shape, in_double(flat.dtype), max_bytes
+        self.rank_bounds = np.minimum(flat.ranks, self.shape)[None]
+        weighted = list(zip(flat.terms, flat.weights.tolist(), strict=True))
+        self.pairs = [PairBlock(leaf, w) for leaf, w in weighted if isinstance(leaf, Pair)]
+        self._plain: StackedTerms | None = None
+        if plain := [(leaf, w) for leaf, w in weighted if isinstance(leaf, Term)]:
+            terms, weights = zip(*plain)
+            self._plain = StackedTerms([Sum(terms, np.array(weights), self.dtype)])
+
+    @functools.cached_property
+    def term_norms(self) -> Array:
+        """The sizes of the terms; those of the pairs are most accurate after a sketch."""
+        sizes = [block.size() for block in self.pairs]
+        if self._plain:
+            sizes += self._plain.term_norms[0].tolist()
+        if not math.isfinite(sum(sizes)):
+            raise ValueError(OUT_OF_RANGE)
+        return np.array([sizes])
+
+    def sketch(self, seed: int, size: int) -> list[Array]:
+        """Return what `StackedTerms.sketch` would for the formed sum."""
+        tests = gaussian_tests(seed, self.shape, [size] * len(self.shape))
+        sketches = [np.zeros((1, size, n), self.dtype) for n in self.shape]
+        for block in self._plain.blocks() if self._plain else ():
+            block.add_sketch(tests, sketches)
+        self._require_work_space(size)
+        with np.errstate(over="ignore", invalid="ignore"):  # `term_norms` reports an overflow.
+            for pair in self.pairs:
+                pair.add_sketch(tests, sketches)
+        return sketches
+
+    def project(self, bases: Sequence[Array]) -> Array:
+        """Return the sum's core in orthonormal `bases`."""
+        sizes = [basis.shape[1] for basis in bases]
+        core = self._plain.project(bases) if self._plain else np.zeros((1, *sizes), self.dtype)
+        if core.size:
+            self._require_work_space(max(sizes))
+            conjugates = [basis.conj() for basis in bases]
+            for pair in self.pairs:
+                pair.add_projection(conjugates, core)
+        return core
+
+    def _require_work_space(self, vectors: int) -> None:
+        for block in self.pairs:
+            require_work_space(block.pair, vectors, self._max_bytes)
+
+
+class PairBlock:
+    """A weighted pair, with the two methods by which a `Block` adds its share to a pass."""
+
+    def __init__(self, pair: Pair, weight: complex) -> None:
+        self.pair, self.weight = normalise_pair(pair, weight)
+        self._sketched_norm = 0.0
+
+    def add_sketch(self, tests: Sequence[Array], sketches: Sequence[Array]) -> None:
+        """Add its Khatri-Rao sketches by `tests`, (size, n_k), to `sketches`, (1, size, n_k)."""
+        left, right = self.pair.cores
+        matrices = [self.times(mode, test) for mode, test in enumerate(tests)]
+        for mode, mix in enumerate(kron_mttkrp(left, right, matrices)):
+            flat = mix.reshape(len(mix), -1)
+            own = np.concatenate([flat @ rows for _, rows in self._pieces(mode)], axis=1)
+            self._sketched_norm = self._sketched_norm or frobenius(own) / math.sqrt(len(own))
+            sketches[mode][0] += self.weight * own
+
+    def add_projection(self, conjugate_bases: Sequence[Array], core: Array) -> None:
+        """Add it, expressed in the bases, to `core`."""
+        left, right = self.pair.cores
+        matrices = [self.times(mode, basis[0]) for mode, basis in enumerate(conjugate_bases)]
+        add_kron_ttm(core[0], self.weight * left, right, matrices)
+
+    def times(self, mode: int, vectors: Array) -> Array:
+        """Multiply vectors, (s, n), by one mode's factor: s matrices between the cores."""
+        product: Any = 0
+        for part, rows in self._pieces(mode):
+            product = product + vectors[:, part] @ rows.T
+        return as_matrices(self.pair, mode, product)
+
+    def size(self) -> float:
+        """Return the scale of its roundoff: its norm, or more where the factors cancel.
+
+        The exact norm would cost more than the rounding, so the first sketch stands in for it.
+        """
+        left, right = (np.abs(core) ** 2 for core in self.pair.cores)
+        squares = [self._squared_lengths(mode)[None] for mode in range(left.ndim)]
+        uncancelled = math.sqrt(np.vdot(multi_ttm(left[None], squares), right))
+        size = max(uncancelled, self._sketched_norm)
+        # Below TINY, roundoff stops shrinking with the product.
+        return max(abs(self.weight) * size, TINY) if self.weight and size else 0.0
+
+    def _pieces(self, mode: int) -> Iterator[tuple[slice, Array]]:
+        """Form the transposed factor in pieces of bounded size; yield each with its range."""
+        step = max(1, CHUNK // self.pair.ranks[mode])
+        for part in (slice(at, at + step) for at in range(0, self.pair.shape[mode], step)):
+            yield part, khatri_rao([matrix[:, part] for matrix in self.pair.rows[mode]])
+
+    def _squared_lengths(self, mode: int) -> Array:
+        ours, *theirs = (np.abs(matrix) ** 2 for matrix in self.pair.rows[mode])
+        squares = ours @ theirs[0].T if theirs else ours.sum(axis=1)
+        return as_matrices(self.pair, mode, squares[None])[0]
 
 
 def form_pair(pair: Pair, weight: complex = 1.0) -> tuple[Term, complex]:
@@ -37,16 +138,17 @@ def form_pair(pair: Pair, weight: complex = 1.0) -> tuple[Term, complex]:
     left = left.astype(np.result_type(left, in_double(pair.dtype)))
     if all(_MODERATE < size < 1 / _MODERATE for size in sizes):
         return term_from_rows(np.kron(math.prod(sizes) * left, right), rows), weight
-    term = term_from_rows(np.kron(left, right), rows)  # the weight may make up for such a scale
-    return functools.reduce(Term.scaled, [*sizes, weight], term), 1.0
+    term = term_from_rows(np.kron(left, right), rows)  # The weight may make up for such a scale.
+    return functools.reduce(Term.scale, [*sizes, weight], term), 1.0
 
 
-def as_dense(left: Term, right: Term) -> Term | None:
-    """Return a product as its full array between identities; the caller has checked the memory.
+def form_dense(pair: Pair) -> Term | None:
+    """Return a `Pair.of` two terms as its full array between identities.
 
-    Returns None where that would hide roundoff: if the operands' columns cancel in the product.
+    Returns None where that would hide roundoff, because the operands' columns cancel in the
+    product. The caller has checked the memory.
     """
-    block = PairBlock(pair_of(left, right, left.dtype), 1.0)
+    block = PairBlock(pair, 1.0)
     ours, theirs = (
         multi_ttm(core[None], [matrices[side] for matrices in block.pair.rows])[0]
         for side, core in enumerate(block.pair.cores)
@@ -74,7 +176,7 @@ def normalise_pair(pair: Pair, weight: complex) -> tuple[Pair, complex]:
 
 
 def _at_unit_scale(pair: Pair) -> tuple[Pair, list[float]]:
-    """Divide the cores, and the factors that were written out, by their norms; return these too."""
+    """Divide the cores, and the factors that were formed, by their norms; return these too."""
     sizes = [frobenius(core) for core in pair.cores]
     cores = [divide(core, np.array(size or 1.0)) for core, size in zip(pair.cores, sizes)]
     rows = list(pair.rows)
@@ -82,7 +184,7 @@ def _at_unit_scale(pair: Pair) -> tuple[Pair, list[float]]:
         if not others:
             sizes.append(frobenius(matrix))
             rows[mode] = (divide(matrix, np.array(sizes[-1] or 1.0)),)
-    return Pair(cores, tuple(rows), pair.dtype), sizes
+    return Pair(cores, rows, pair.dtype), sizes
 
 
 def require_work_space(pair: Pair, vectors: int, max_bytes: float | None = None) -> None:
@@ -96,65 +198,3 @@ def require_work_space(pair: Pair, vectors: int, max_bytes: float | None = None)
 def as_matrices(pair: Pair, mode: int, vectors: Array) -> Array:
     """Return vectors of `mode`'s rank, as rows, in the shape that `kernels.kronecker` takes."""
     return vectors.reshape(len(vectors), *[core.shape[mode] for core in pair.cores])
-
-
-class PairBlock:
-    """A weighted pair in the passes of `adaptive`, with the interface of `Block`.
-
-    Its factors are written out a piece at a time; with `keep`, they are held between uses.
-    """
-
-    def __init__(self, pair: Pair, weight: complex, keep: bool = False) -> None:
-        self.pair, self.weight = normalise_pair(pair, weight)
-        self._kept: dict[int, list[tuple[slice, Array]]] | None = {} if keep else None
-        self._sketched_norm = 0.0
-
-    def size(self) -> float:
-        """Return the scale of its roundoff: its norm, or more where the factors cancel.
-
-        The exact norm would cost more than the rounding, so the first sketch stands in for it.
-        """
-        left, right = (np.abs(core) ** 2 for core in self.pair.cores)
-        squares = [self._squared_lengths(mode)[None] for mode in range(left.ndim)]
-        uncancelled = math.sqrt(np.vdot(multi_ttm(left[None], squares), right))
-        size = max(uncancelled, self._sketched_norm)
-        # Below TINY, roundoff stops shrinking with the product.
-        return max(abs(self.weight) * size, TINY) if self.weight and size else 0.0
-
-    def add_sketch(self, tests: Sequence[Array], sketches: Sequence[Array]) -> None:
-        """Add its Khatri-Rao sketches by `tests`, (size, n_k), to `sketches`, (1, size, n_k)."""
-        matrices = [self.times(mode, test) for mode, test in enumerate(tests)]
-        mixes = kron_mttkrp(*self.pair.cores, matrices)
-        for mode, (mix, sketch) in enumerate(zip(mixes, sketches, strict=True)):
-            flat = mix.reshape(len(mix), -1)
-            own = np.concatenate([flat @ rows for _, rows in self._pieces(mode)], axis=1)
-            self._sketched_norm = self._sketched_norm or frobenius(own) / math.sqrt(len(own))
-            sketch += self.weight * own
-
-    def add_projection(self, conjugate_bases: Sequence[Array], core: Array) -> None:
-        """Add it, expressed in the bases, to `core`."""
-        matrices = [self.times(mode, basis[0]) for mode, basis in enumerate(conjugate_bases)]
-        left, right = self.pair.cores
-        add_kron_ttm(core[0], self.weight * left, right, matrices)
-
-    def times(self, mode: int, vectors: Array) -> Array:
-        """Multiply vectors, (s, n), by one mode's factor: s matrices between the cores."""
-        product: Any = 0
-        for part, rows in self._pieces(mode):
-            product = product + vectors[:, part] @ rows.T
-        return as_matrices(self.pair, mode, product)
-
-    def _pieces(self, mode: int) -> Iterable[tuple[slice, Array]]:
-        """Return the transposed factor in pieces of bounded size, each with its range."""
-        if self._kept is not None and mode in self._kept:
-            return self._kept[mode]
-        step = max(1, CHUNK // self.pair.ranks[mode])
-        parts = [slice(at, at + step) for at in range(0, self.pair.shape[mode], step)]
-        matrices = self.pair.rows[mode]
-        pieces = ((part, khatri_rao([matrix[:, part] for matrix in matrices])) for part in parts)
-        return pieces if self._kept is None else self._kept.setdefault(mode, list(pieces))
-
-    def _squared_lengths(self, mode: int) -> Array:
-        ours, *theirs = (np.abs(matrix) ** 2 for matrix in self.pair.rows[mode])
-        squares = ours @ theirs[0].T if theirs else ours.sum(axis=1)
-        return as_matrices(self.pair, mode, squares[None])[0]

@@ -26,8 +26,7 @@ from ..kernels.multilinear import frobenius
 from ..summation.adaptive import adaptive_sum
 from ..summation.options import Job, Options
 from ..summation.stacked import StackedTerms
-from ..summation.terms import TermNorms, formed_entries, warn_of_roundoff
-from ..summation.truncation import unstack
+from ..summation.terms import stored_entries, warn_if_unreliable
 from ..tucker import Tucker, TuckerSum, expression_of, tensor_from
 from .limits import Limits
 from .npz import describe_npz, is_ours
@@ -36,13 +35,13 @@ from .tensors import load_term, naming, tensor_files
 
 Progress = Callable[[str, int, int], None]
 
-_PART_BYTES = 2**26
-_COPIES = 4  # of the open terms: themselves, packed for the kernels, and in products
-_OBJECT_BYTES = 2**10  # of a term, beside its arrays
-_FAN_IN = 4
+_PART_BYTES = 2**26  # About this much of the terms is in memory at a time.
+_COPIES = 4  # Packing and multiplying open terms takes this many times their memory.
+_OBJECT_BYTES = 2**10  # A term's Python objects take about this much.
+_FAN_IN = 4  # On Dask, this many partial results are added in one task.
 # Every pass also takes one small sketch, always the same, which shows any change in the sum.
 _PROBE_SEED, _PROBE_COLUMNS = 0x5EED, 2
-_PROBE_ROUNDOFF = 1e-12  # of the terms' norms; workers may add in another order
+_PROBE_ROUNDOFF = 1e-12  # Workers may add in another order, which changes the probe this much.
 _CHANGED = "the terms changed between passes; persist the bag, or let the files rest"
 
 
@@ -96,15 +95,16 @@ def stream_sum(
         rng=rng,
         max_bytes=max_bytes,
     )
-    Job(options, np.dtype(float), np.asarray(max_rank).size)  # refuses bad options before any pass
+    # Making a job refuses bad options, before any pass.
+    Job(options, np.dtype(float), np.asarray(max_rank).size)
     client = client or _client_holding(source)
     terms = _SplitTerms(
         _parts(source, client, weights is not None), weights, variable, client, progress
     )
     job = Job(options, terms.result_dtype, len(terms.shape))
     job.timings["survey"] = perf_counter() - start
-    (result,) = unstack(adaptive_sum(terms, job), job)
-    warn_of_roundoff([result])
+    (result,) = adaptive_sum(terms, job)
+    warn_if_unreliable([result])
     return tensor_from(result)
 
 
@@ -130,7 +130,7 @@ def _parts(source: Any, client: Any, is_weighted: bool) -> list[Any]:
     if not entries or not all(isinstance(entry, str | os.PathLike) for entry in entries):
         raise TypeError("give paths or a Dask bag; for tensors in memory, use round_sum")
     paths = [path.absolute() if client else path for path in tensor_files(entries)]
-    sizes = np.array([path.stat().st_size for path in paths]) + 2**14  # and Python's objects
+    sizes = np.array([path.stat().st_size for path in paths]) + 2**14  # Add Python's objects.
     threads = sum(client.nthreads().values()) if client else 0
     limit = min(_PART_BYTES, sizes.sum() / (4 * threads)) if threads else _PART_BYTES
     ends = [*np.flatnonzero(np.diff((np.cumsum(sizes) - sizes) // limit)) + 1, len(paths)]
@@ -167,13 +167,12 @@ class _Share:
 
     arrays: list[Array]
     probe: Array
-    total: Array
-    root_sum_square: Array
+    term_norms: Array
 
     def __add__(self, other: _Share) -> _Share:
         arrays = list(map(operator.add, self.arrays, other.arrays))
-        spread = np.hypot(self.root_sum_square, other.root_sum_square)
-        return _Share(arrays, self.probe + other.probe, self.total + other.total, spread)
+        term_norms = np.hstack([self.term_norms, other.term_norms])
+        return _Share(arrays, self.probe + other.probe, term_norms)
 
 
 def _open(item: Any, variable: str | None) -> Any:
@@ -185,7 +184,7 @@ def _survey(items: Sequence[Any], index: int, variable: str | None) -> _Survey:
     for position, item in enumerate(items):
         is_path = isinstance(item, str | os.PathLike)
         name = str(item) if is_path else f"element {position} of partition {index}"
-        if not (is_path and (described := _described(Path(name)))):
+        if not (is_path and (described := _describe(Path(name)))):
             opened = _open(item, variable)
             with naming(Path(name)):
                 total = TuckerSum([opened])
@@ -194,7 +193,7 @@ def _survey(items: Sequence[Any], index: int, variable: str | None) -> _Survey:
     return found
 
 
-def _described(path: Path) -> tuple[tuple[int, ...], Array, np.dtype[Any]] | None:
+def _describe(path: Path) -> tuple[tuple[int, ...], Array, np.dtype[Any]] | None:
     """Return the shape, the ranks and the dtype of a file whose headers show them."""
     if path.suffix.lower() != ".npz":
         return None
@@ -214,11 +213,11 @@ def _visit(items: Sequence[Any], expected: _Expected, variable: str | None, requ
 
     def share(group: list[TuckerSum]) -> _Share:
         terms = StackedTerms([without_products(expression_of(TuckerSum(group)))])
-        group.clear()  # or it would still be held while the next one is opened
+        group.clear()  # Otherwise it would still be held while the next one is opened.
         if terms.dtype != expected.weights.dtype:
             raise ValueError(_CHANGED)
         arrays = [terms.project(request)] if isinstance(request, list) else terms.sketch(*request)
-        return _Share(arrays, terms.sketch(_PROBE_SEED, _PROBE_COLUMNS)[0], *terms.term_norms)
+        return _Share(arrays, terms.sketch(_PROBE_SEED, _PROBE_COLUMNS)[0], terms.term_norms)
 
     return reduce(operator.add, map(share, _groups(list(items), expected, variable)))
 
@@ -240,8 +239,8 @@ def _groups(items: list[Any], expected: _Expected, variable: str | None) -> Iter
 
 def bytes_in_memory(x: Tucker | TuckerSum) -> int:
     """Return about what a tensor or a sum takes, with its Python objects."""
-    terms = TuckerSum([x]).terms  # a product counts as it is when formed
-    return sum(formed_entries(t.shape, t.ranks) * t.dtype.itemsize + _OBJECT_BYTES for t in terms)
+    terms = TuckerSum([x]).terms  # A product counts with the size that it has when formed.
+    return sum(stored_entries(t.shape, t.ranks) * t.dtype.itemsize + _OBJECT_BYTES for t in terms)
 
 
 def _add(*values: Any) -> Any:
@@ -276,7 +275,7 @@ class _SplitTerms:
             for part, own in zip(parts, shares)
             if len(own)
         ]
-        self.term_norms = TermNorms(np.zeros(1), np.zeros(1))
+        self.term_norms = np.zeros((1, 1))  # Each pass finds them.
         self._probe: Array | None = None  # from the first pass
 
     def sketch(self, seed: int, size: int) -> list[Array]:
@@ -296,9 +295,9 @@ class _SplitTerms:
         share = self._reduce(f"pass {self._passes}: {name}", _visit, calls)
         if self._probe is None:
             self._probe = share.probe
-        elif frobenius(share.probe - self._probe) > _PROBE_ROUNDOFF * share.total[0]:
+        elif frobenius(share.probe - self._probe) > _PROBE_ROUNDOFF * share.term_norms.sum():
             raise ValueError(_CHANGED)
-        self.term_norms = TermNorms(share.total, share.root_sum_square)
+        self.term_norms = share.term_norms
         return list(share.arrays)
 
     def _reduce(self, name: str, function: Callable[..., Any], calls: list[Any]) -> Any:

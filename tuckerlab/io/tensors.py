@@ -18,7 +18,6 @@ import numpy as np
 from .._support.files import atomic_write
 from .._support.memory import TooLargeError
 from .._support.messages import printable
-from ..expressions.nodes import Expression
 from ..expressions.values import without_products
 from ..kernels.multilinear import EPS
 from ..tucker import Tucker, TuckerSum, expression_of, sum_of
@@ -54,8 +53,7 @@ def save(path: str | os.PathLike[str], x: Any) -> None:
     write = writer_for(Path(path))
     total = TuckerSum(x)
     if not (expression := expression_of(total)).is_plain:
-        terms, weights, _ = without_products(expression)
-        total = sum_of(Expression(terms, weights)).astype(expression.dtype)
+        total = sum_of(without_products(expression)).astype(expression.dtype)
     single = not isinstance(x, TuckerSum | list) and total.weights.tolist() == [1]
     with atomic_write(path) as stream:
         write(stream, total.terms[0] if single else total)

@@ -15,16 +15,12 @@ from scipy.linalg import get_lapack_funcs
 from .._support import Array
 from .._support.memory import require_memory
 from .._support.threads import on_one_blas_thread
-from .multilinear import divide, squared_norms
+from .multilinear import EPS, divide, squared_norms
 
+ROW_ROUNDOFF = 16 * EPS  # A row that lies in a span leaves up to this share of itself outside.
 # Up to this many flops, LAPACK's complete pivoted QR beats a loop that stops at the rank.
 _LAPACK_FLOPS = 1.5e7
 _FEWEST_THREADED = 2**11  # entries; on a smaller matrix, BLAS keeps to one thread by itself
-
-
-def basis_sizes(basis: Array) -> Array:
-    """Count the vectors of each basis, without its padding."""
-    return np.asarray(basis.any(axis=-1).sum(axis=-1))
 
 
 def deflate(rows: Array, basis: Array) -> Array:
@@ -49,11 +45,17 @@ def extend_basis(basis: Array, rows: Array, threshold: Array) -> Array:
     left = squared_norms(rows)
     if left.max() <= 1:
         return basis
-    if small:  # new directions carry roundoff from the old span: remove it, and normalise again
+    if small:  # New directions carry roundoff from the old span, so orthonormalise them twice.
         new = _pivoted_qr(deflate(rows, basis)[0], 1)[None]
         new = _pivoted_qr(deflate(new, basis)[0], 0.5)[None] if new.size else new
         return np.concatenate([basis, new], axis=1)
-    each, sizes = np.arange(count), basis_sizes(basis)
+    return _pivoted_gram_schmidt(basis, rows, left)
+
+
+def _pivoted_gram_schmidt(basis: Array, rows: Array, left: Array) -> Array:
+    """Add the longest row to each basis until none is longer than 1; `left` has their squares."""
+    count, height, length = rows.shape
+    each, sizes = np.arange(count), basis.any(axis=-1).sum(axis=-1)
     grown = np.zeros((count, min(length, basis.shape[1] + height) + 1, length), rows.dtype)
     grown[:, : basis.shape[1]] = basis
     while left.max() > 1:
@@ -110,7 +112,7 @@ def triangular_factor(rows: Array) -> Array:
 
 
 def _triangular_by_slabs(rows: Array) -> Array:
-    """Updating the factor slab by slab stays in cache, where one thread is fastest."""
+    """Update the factor by a slab of columns at a time, which stays in the cache."""
     count, height, length = rows.shape
     (tpqrt,) = get_lapack_funcs(("tpqrt",), (rows,))
     factors, step = np.zeros((count, height, height), rows.dtype), max(512, 2**17 // height)

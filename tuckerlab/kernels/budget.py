@@ -9,12 +9,12 @@ from .multilinear import EPS
 
 # A computed sum is noise below this share of Σ |w_i|·‖X_i‖: a few operations on each entry.
 NOISE = 4 * EPS
-# The most of the budget that the bases may miss. In squares this leaves 0.6 to ST-HOSVD, so
-# that ranks never exceed those at half the tolerance.
+# The most of the budget that the bases may miss. Truncation may then use √(1 − 0.8²) = 0.6 of it,
+# so that ranks never exceed those at half the tolerance.
 MOST_MISSED = 0.8
 # Roundoff may take half of the budget. Beyond that, the tolerance is out of reach.
 _LEAST_BUDGET_OVER_NOISE = 2
-# Out of reach, cut well above the noise: terms bring roundoff of their own, from earlier steps.
+# In that case cut at this multiple of the noise, since terms bring roundoff from earlier steps.
 _FLOOR_OVER_NOISE = 3
 # The typical roundoff of projection and ST-HOSVD, relative to the sum.
 _ROUNDOFF_OF_THE_CORE = 8 * EPS

@@ -10,11 +10,11 @@ import numpy as np
 
 from .._support import Array
 from .bases import left_singular, svd
-from .multilinear import EPS, norms
+from .budget import NOISE
+from .multilinear import norms
 
-# Shares of a matrix's norm. A singular value below the first is roundoff. Up to the second, it may
-# be the error of a large SVD.
-NOISE_FLOOR, BLURRED = 4 * EPS, 1e-10
+# A singular value below this share of a matrix's norm may be the error of a large SVD.
+BLURRED = 1e-10
 
 
 class Truncation(NamedTuple):
@@ -64,7 +64,7 @@ def st_hosvd(
         width = ranks[:, mode].max()
         kept = vectors[..., :width] * (np.arange(width) < ranks[:, mode, None, None])
         cores = unfolding.mT @ kept.conj()  # this mode goes last
-        if refine:  # long sums of like numbers lose digits
+        if refine:  # Correct the roundoff of that product, which grows with the mode size.
             cores += (unfolding.mT - cores @ kept.mT) @ kept.conj()
         cores = cores.reshape(count, *rest, width)
         rows.append(kept.mT.copy() if bases is None else kept.mT @ bases[mode])
@@ -83,7 +83,7 @@ def _without_noise(matrices: Array) -> tuple[Array, Array]:
     if (values < BLURRED * sizes).any():
         rotation, values = left_singular(vectors.conj().mT @ matrices)
         vectors = vectors @ rotation
-    return vectors, np.where(values > NOISE_FLOOR * sizes, values, 0)
+    return vectors, np.where(values > NOISE * sizes, values, 0)
 
 
 def truncated_svd(

@@ -64,6 +64,28 @@ def multi_ttm(cores: Array, matrices: Sequence[Array | None]) -> Array:
     return cores
 
 
+def add_multi_ttm(out: Array, cores: Array, matrices: Sequence[Array]) -> None:
+    """Add ``Σ_i cores[i] ×_k matrices[k][i]`` to `out`, in slabs of bounded size.
+
+    `out` is a stack too, and each of its tensors gets an equal run of the cores.
+    """
+    *leading, last = matrices
+    # Slabs may be as large as the cores, which each of them has to read again.
+    limit = max(CHUNK, cores.size)
+    partial = len(cores) * last.shape[1] * math.prod(matrix.shape[2] for matrix in leading)
+    if max(partial, out.size) > limit:
+        for mode, matrix in enumerate(leading):
+            if (size := matrix.shape[2]) > 1:
+                for part in (slice(size // 2), slice(size // 2, size)):
+                    halved = [*matrices[:mode], matrix[..., part], *matrices[mode + 1 :]]
+                    add_multi_ttm(out[(slice(None),) * (mode + 1) + (part,)], cores, halved)
+                return
+    # Contracting the last mode also adds the terms up, in one large product.
+    last = last.reshape(len(out), -1, last.shape[2])
+    expanded = multi_ttm(cores, leading).reshape(*last.shape[:2], -1)
+    out += (expanded.mT @ last).reshape(out.shape)
+
+
 def all_mttkrp(cores: Array, matrices: Sequence[Array]) -> list[Array]:
     """Per mode, multiply the cores' unfolding by the Khatri-Rao product of the other matrices.
 
@@ -133,7 +155,7 @@ def equilibrate(cores: Array, rows: Sequence[Array]) -> tuple[Array, list[Array]
     """
     peaks = [np.abs(matrix).max(axis=-1) for matrix in rows]
     shifts = [np.frexp(peak)[1] for peak in peaks]
-    if max(np.abs(shift).max() for shift in shifts) * len(rows) < 150:  # safe as they are
+    if max(np.abs(shift).max() for shift in shifts) * len(rows) < 150:  # They are safe as they are.
         return cores, list(rows), [0 * shift for shift in shifts]
     total = np.zeros(cores.shape, np.intc)
     for mode, (peak, shift) in enumerate(zip(peaks, shifts, strict=True)):

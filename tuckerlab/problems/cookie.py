@@ -147,8 +147,8 @@ class SampledTucker(Tucker):
     __slots__ = ("samples",)
     samples: Array
 
-    def round(self, tol: float = 1e-6, **options: Any) -> Tucker:
-        return _sampled(super().round(tol, **options), self.samples)
+    def round(self, *args: Any, **options: Any) -> Tucker:
+        return _sampled(super().round(*args, **options), self.samples)
 
     def __mul__(self, other: Any) -> Any:
         product = super().__mul__(other)

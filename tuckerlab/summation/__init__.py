@@ -1,6 +1,5 @@
-"""The summation methods, on plain term data. `dispatch` is the way in."""
+"""The summation methods, on plain data. `dispatch` is the way in."""
 
-from .._support.messages import RoundoffWarning
 from .options import METHODS
 
-__all__ = ["METHODS", "RoundoffWarning"]
+__all__ = ["METHODS"]

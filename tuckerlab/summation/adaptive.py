@@ -1,7 +1,10 @@
 """A Khatri-Rao sketch that grows until fresh probes show that the tolerance is met.
 
-The test follows the adaptive tensor-train rounding of Al Daas et al. (arXiv 2511.03598). The
-margins in `probes` make it a guarantee.
+Each row of a sketch is a random combination of the sum's fibres. A row is either a *candidate*,
+which may join the basis, or a *probe*, whose part outside the basis estimates what that misses.
+The test follows the adaptive tensor-train rounding of Al Daas et al. (arXiv 2511.03598).
+
+Only `safety_margin` and `MOST_MISSED` carry the guarantee. The constants here affect speed.
 """
 
 from __future__ import annotations
@@ -18,10 +21,10 @@ from ..kernels.multilinear import EPS, frobenius
 from .options import Job
 from .probes import probe_count, safety_margin
 from .rank_limit import exact_miss, narrow_bases, narrow_sizes
-from .terms import Terms
-from .truncation import Missed, Rounded, project, truncate
+from .terms import Result, Terms
+from .truncation import project, truncate
 
-_SLOW_CORE = 2**24  # entries; past this, a core that `max_rank` would discard is not worth forming
+_SLOW_CORE = 2**24  # A core of this many entries is not worth forming only to be cut to `max_rank`.
 # With the default oversampling, one sketch then settles a sum of exact rank up to about 12.
 _FIRST_RANK_GUESS = 9
 
@@ -29,64 +32,88 @@ _FIRST_RANK_GUESS = 9
 _AIM = 0.5
 # A basis fits its own candidates better than fresh probes, so they must fit this much closer.
 _CLOSER_FIT = 4
-# A retest needs no new basis, so it is worth trying this far above the aim.
+# Testing again with more probes needs no new basis, so try it up to this factor above the aim.
 _RETEST_SLACK = 1.3
-_MOST_PROBES = 256  # beyond this, the margin hardly shrinks
-_PROBE_ROUNDOFF = 8 * EPS  # of a probe's own length, from deflating it
-_LEAST_BUDGET_OVER_NOISE = 4  # below this, no number of probes proves anything
-_SLOWEST_DECAY = 1e-3  # per basis vector; keeps the extrapolation of a flat spectrum finite
-BEYOND_THE_BOUND = 2  # candidates past the largest possible rank, as the last are ill-conditioned
-_FEWEST_CANDIDATES = 2  # so that every round makes progress
-_NOISE_VECTORS = 16  # a basis this far past the largest possible rank only collects noise
+_MOST_PROBES = 256  # Beyond this, the safety margin hardly shrinks.
+_PROBE_ROUNDOFF = 8 * EPS  # Deflating a probe leaves this share of its length as roundoff.
+_LEAST_BUDGET_OVER_NOISE = 4  # Below this, no number of probes proves anything.
+_SLOWEST_DECAY = 1e-3  # Assume this much decay per vector, even of a flat spectrum.
+_BEYOND_THE_BOUND = 2  # Draw more candidates than the rank can be: the last are ill-conditioned.
+_FEWEST_CANDIDATES = 2  # Every sketch must make some progress.
+_NOISE_VECTORS = 16  # A basis this far past the largest possible rank only collects noise.
 # Twice `max_rank` and 10 more vectors make the result near-optimal for that rank.
 _AMPLE_FACTOR, _AMPLE_EXTRA = 2, 10
-HOPELESS = 2  # a residual of this many budgets is a miss, and no accident of the probes
+_HOPELESS = 2  # A residual of this many budgets is a miss, and no accident of the probes.
 # A spectrum looks flat if a basis catches under 3 times its fair share, and under 90%.
 _FLAT_FACTOR, _FLAT_MOST = 3, 0.9
 
 
-class IncompressibleError(Exception):
-    """The first sketches suggest that the sum has about the largest ranks that it can have."""
+def adaptive_sum(terms: Terms, job: Job, rank_guess: int = _FIRST_RANK_GUESS) -> list[Result]:
+    """Round a batch of one sum within its budget, except with `FAILURE_PROBABILITY`.
 
-
-def adaptive_sum(
-    terms: Terms, job: Job, give_up: bool = False, rank_guess: int = _FIRST_RANK_GUESS
-) -> Rounded:
-    """Round one sum so that its error is within budget, except with `FAILURE_PROBABILITY`.
-
-    With `give_up`, raise `IncompressibleError` where a sketch is not worth growing.
     `rank_guess` sizes the first sketch, and affects speed only.
     """
-    finders = [RangeFinder(terms, job, mode) for mode in range(len(terms.shape))]
-    sketches = _sketch(terms, job, _first_size(terms, job, rank_guess))
-    budget = job.budget(_guess_norm(sketches))
-    _grow(finders, sketches, job, budget)
-    if give_up:
-        _check_compressible(terms, finders, job, budget)
+    finders, budget = _start(terms, job, rank_guess)
+    return [_finish(terms, job, finders, budget)]
 
+
+def adaptive_sum_if_compressible(terms: Terms, job: Job) -> list[Result] | None:
+    """Do the same, but return None if the first sketches suggest the largest possible ranks."""
+    finders, budget = _start(terms, job, _FIRST_RANK_GUESS)
+    if all(finder.looks_full() for finder in finders):
+        return None
+    # A matrix of full rank has an uneven spectrum, which takes a second sketch to recognise.
+    if len(finders) == 2 and (size := _columns_wanted(finders, budget)) > 0:
+        _grow(finders, _sketch(terms, job, size), job, budget)
+        if _columns_wanted(finders, budget) > 0 and all(own.looks_full() for own in finders):
+            return None
+    return [_finish(terms, job, finders, budget)]
+
+
+def _start(terms: Terms, job: Job, rank_guess: int) -> tuple[list[RangeFinder], float]:
+    """Find first bases from one sketch; return them with a guess at the error budget."""
+    order, largest_rank = len(terms.shape), int(terms.rank_bounds.max())
+    candidates = min(rank_guess + job.options.oversampling, largest_rank + _BEYOND_THE_BOUND)
+    sketches = _sketch(terms, job, candidates + probe_count(order, first=True))
+    # Each row's expected square is ‖sum‖². The median over the modes tames the heavy tails.
+    norm = statistics.median_high(map(frobenius, sketches)) / math.sqrt(len(sketches[0]))
+    finders = [RangeFinder(terms, job, mode) for mode in range(order)]
+    _grow(finders, sketches, job, job.budget(norm))
+    return finders, job.budget(norm)
+
+
+def _finish(terms: Terms, job: Job, finders: list[RangeFinder], budget: float) -> Result:
+    """Grow the bases until the probes pass, then form the core and truncate it."""
     while True:
         while (size := _columns_wanted(finders, budget)) > 0:
             _grow(finders, _sketch(terms, job, size), job, budget)
         bases = [finder.basis[None] for finder in finders]
-        if (within_max_rank := _round_narrowed(terms, bases, job, budget)) is not None:
-            return within_max_rank._replace(sketch_sizes=[[own.columns for own in finders]])
+        sketch_sizes = tuple(finder.columns for finder in finders)
+        if result := _round_in_narrower_bases(terms, bases, job, budget):
+            return result._replace(sketch_sizes=sketch_sizes)
         core = project(terms, bases, job, _advice(job))
-        budget = job.budget(frobenius(core))  # at most ‖sum‖, so this budget is no guess
+        # The core's norm is at most ‖sum‖, so unlike the first guess this budget is safe.
+        budget = job.budget(frobenius(core))
         if _columns_wanted(finders, budget) == 0:
             break
 
-    missed = _missed([own.residual for own in finders], [own.bound for own in finders])
-    rounded = truncate(terms, core, bases, job, "adaptive", missed)
-    capped = any(finder.capped(budget) for finder in finders)
-    if missed.bound > MOST_MISSED * budget > 0 and not capped:  # roundoff blocked the proof
-        rounded = rounded._replace(unreliable=[True])
-    return rounded._replace(sketch_sizes=[[finder.columns for finder in finders]])
+    missed, bound = _combine([own.residual for own in finders], [own.bound for own in finders])
+    (result,) = truncate(terms, core, bases, job, "adaptive", missed, bound)
+    # Unless `max_rank` stopped the bases, only roundoff can have kept the bound this high.
+    is_capped = any(finder.is_capped(budget) for finder in finders)
+    is_unproven = bound > MOST_MISSED * budget > 0 and not is_capped
+    return result._replace(sketch_sizes=sketch_sizes, unreliable=result.unreliable or is_unproven)
 
 
-def _round_narrowed(terms: Terms, bases: list[Array], job: Job, budget: float) -> Rounded | None:
-    """Round in narrower bases, if the core is too large for them and `max_rank` lets it shrink."""
+def _round_in_narrower_bases(
+    terms: Terms, bases: list[Array], job: Job, budget: float
+) -> Result | None:
+    """Avoid a large core of which `max_rank` would discard most; None if that is not called for."""
+    if job.max_rank is None:
+        return None
     sizes = [basis.shape[1] for basis in bases]
-    if job.max_rank is None or ((fits := job.fits(terms, sizes)) and math.prod(sizes) < _SLOW_CORE):
+    fits = job.fits(terms, sizes)
+    if fits and math.prod(sizes) < _SLOW_CORE:
         return None
     narrow = narrow_sizes(terms, sizes, job.max_rank, job)
     if fits and math.prod(narrow) >= _SLOW_CORE:
@@ -99,14 +126,14 @@ def _round_narrowed(terms: Terms, bases: list[Array], job: Job, budget: float) -
     core = project(terms, bases, job, _advice(job))
     norm = frobenius(core)
     exact = exact_miss(terms, norm)
-    missed = Missed(exact, exact) if exact else _probed(_sketch(terms, job, count), bases, norm)
-    if fits and missed.estimate <= HOPELESS * budget:  # the full core may yet meet the tolerance
+    missed, bound = (exact, exact) if exact else _probe(_sketch(terms, job, count), bases, norm)
+    if fits and missed <= _HOPELESS * budget:  # The full core may yet meet the tolerance.
         return None
-    return truncate(terms, core, bases, job, "adaptive", missed)
+    return truncate(terms, core, bases, job, "adaptive", missed, bound)[0]
 
 
-def _probed(sketches: list[Array], bases: list[Array], least_norm: float) -> Missed:
-    """Return what fresh sketches say that `bases` miss of a sum of at least this norm."""
+def _probe(sketches: list[Array], bases: list[Array], least_norm: float) -> tuple[float, float]:
+    """Estimate and bound, from fresh sketches, what `bases` miss of a sum of at least this norm."""
     count, residuals = len(sketches[0]), []
     for probes, basis in zip(sketches, bases, strict=True):
         length = frobenius(probes)
@@ -114,18 +141,12 @@ def _probed(sketches: list[Array], bases: list[Array], least_norm: float) -> Mis
         # At high order, probes usually come out far too short.
         residuals.append(share * max(length / math.sqrt(count), least_norm))
     margin = safety_margin(len(bases), count, 1)
-    return _missed(residuals, [margin * residual for residual in residuals])
+    return _combine(residuals, [margin * residual for residual in residuals])
 
 
 def _advice(job: Job) -> str:
     way_out = "set max_rank" if job.max_rank is None else "lower max_rank"
     return f"The sum does not compress enough at this tolerance: raise tol, or {way_out}."
-
-
-def _first_size(terms: Terms, job: Job, rank_guess: int) -> int:
-    most = int(terms.rank_bounds.max()) + BEYOND_THE_BOUND
-    candidates = min(rank_guess + job.options.oversampling, most)
-    return candidates + probe_count(len(terms.shape), first=True)
 
 
 def _sketch(terms: Terms, job: Job, size: int) -> list[Array]:
@@ -135,41 +156,25 @@ def _sketch(terms: Terms, job: Job, size: int) -> list[Array]:
         return [sketch[0] for sketch in terms.sketch(job.seed(), size)]
 
 
-def _guess_norm(sketches: list[Array]) -> float:
-    """Each row's expected square is ‖sum‖². The median over the modes tames the heavy tails."""
-    return statistics.median_high(map(frobenius, sketches)) / math.sqrt(len(sketches[0]))
-
-
 def _grow(finders: list[RangeFinder], sketches: list[Array], job: Job, budget: float) -> None:
     with job.stage("bases"):
         for finder, sketch in zip(finders, sketches, strict=True):
             finder.absorb(sketch, budget)
 
 
-def _check_compressible(terms: Terms, finders: list[RangeFinder], job: Job, budget: float) -> None:
-    """Raise `IncompressibleError` if every mode looks full."""
-    looks_full = all(finder.looks_full() for finder in finders)
-    # A matrix of full rank has an uneven spectrum, which takes a second sketch to recognise.
-    if len(finders) == 2 and not looks_full and (size := _columns_wanted(finders, budget)) > 0:
-        _grow(finders, _sketch(terms, job, size), job, budget)
-        unfinished = _columns_wanted(finders, budget) > 0
-        looks_full = unfinished and all(finder.looks_full() for finder in finders)
-    if looks_full:
-        raise IncompressibleError
-
-
 def _columns_wanted(finders: list[RangeFinder], budget: float) -> int:
     return max(finder.columns_wanted(budget) for finder in finders)
 
 
-def _missed(residuals: list[float], bounds: list[float]) -> Missed:
+def _combine(residuals: list[float], bounds: list[float]) -> tuple[float, float]:
+    """Return an estimate of what all bases together miss, and a bound, from those of each mode."""
     # The modes' residuals overlap: the truth lies between the largest and their root sum square.
     estimate = math.sqrt(max(residuals)) * math.sqrt(math.hypot(*residuals))
-    return Missed(estimate, bound=math.hypot(*bounds))
+    return estimate, math.hypot(*bounds)
 
 
 class RangeFinder:
-    """A basis, as rows, and what the latest probes say about the part of the sum outside it.
+    """One mode's basis, as rows, and what the latest probes say about the sum outside it.
 
     `budget` is always the absolute error budget of the whole sum.
     """
@@ -193,7 +198,7 @@ class RangeFinder:
             return
         self.columns += len(sketch)
         length = frobenius(sketch) / math.sqrt(len(sketch))
-        likely_noise = NOISE / 2 * float(self.terms.term_norms.total[0])
+        likely_noise = NOISE / 2 * float(self.terms.term_norms.sum())
         self.noise = max(likely_noise, _PROBE_ROUNDOFF * length)
         if self.tests:
             self._test(sketch)
@@ -216,7 +221,8 @@ class RangeFinder:
             return 0
         probes, aim = probe_count(self.order), self._share(_AIM, budget)
         most = max(_MOST_PROBES, 2 * probes)
-        # More probes need a smaller margin: cheaper than a basis for a flat tail that may go.
+        # More probes need a smaller safety margin. If that alone could pass the test, it is
+        # cheaper than extending the basis by a flat tail, which truncation would cut again.
         for count in (probes + _FEWEST_CANDIDATES, 4 * probes, most):
             margin = safety_margin(self.order, count, self.tests + 1)
             if count > self.probes and margin * self.residual <= _RETEST_SLACK * aim:
@@ -228,14 +234,14 @@ class RangeFinder:
         wanted = min(
             self._vectors_to_reach(target) + 1 + self.oversampling,
             2 * size + probes,  # an extrapolation may at most triple the basis
-            self.rank_bound + BEYOND_THE_BOUND - size,
+            self.rank_bound + _BEYOND_THE_BOUND - size,
         )
         return max(_FEWEST_CANDIDATES, int(max(wanted, 0)) - len(self.spare)) + probes
 
-    def capped(self, budget: float) -> bool:
+    def is_capped(self, budget: float) -> bool:
         """Tell whether `max_rank` rules the tolerance out, and the basis is ample for that rank."""
         ample = len(self.basis) >= _AMPLE_FACTOR * self.max_rank + _AMPLE_EXTRA
-        return ample and self.residual > HOPELESS * budget
+        return ample and self.residual > _HOPELESS * budget
 
     def looks_full(self) -> bool:
         """Tell whether the basis caught as little of its probes as it would at the largest rank.
@@ -273,7 +279,7 @@ class RangeFinder:
         return self.residual <= self.noise or len(self.basis) > self.rank_bound + _NOISE_VECTORS
 
     def _is_done(self, budget: float) -> bool:
-        proven = not self.bound > self._share(MOST_MISSED, budget)  # NaN ends it too
+        proven = not self.bound > self._share(MOST_MISSED, budget)  # A NaN ends it too.
         # At roundoff no larger basis helps, but more probes may still prove the bound.
         futile = self.probes >= _MOST_PROBES or budget < _LEAST_BUDGET_OVER_NOISE * self.noise
-        return proven or (self._at_roundoff() and futile) or self.capped(budget)
+        return proven or (self._at_roundoff() and futile) or self.is_capped(budget)

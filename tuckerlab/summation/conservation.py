@@ -1,4 +1,9 @@
-"""The span of the tensors whose inner products with a sum are to be conserved."""
+"""Keep the inner products of a sum with chosen tensors, the *invariants*, through its rounding.
+
+The *leak* is the orthogonal projection of the rounding error on the span of those tensors. Adding
+it to the result restores their inner products, and can only shorten the error. The result's bases
+grow by at most those of the span.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +17,6 @@ from .._support import Array, checks
 from .._support.memory import require_memory
 from ..kernels.bases import extend_basis, left_singular
 from ..kernels.budget import NOISE, negligible_leak, negligible_residual
-from ..kernels.compiled import FlatSpan
 from ..kernels.hosvd import st_hosvd
 from ..kernels.multilinear import EPS, divide, frobenius, multi_ttm, norms, unfold
 from .options import Job, Options
@@ -21,11 +25,11 @@ from .terms import Result, Term, Terms, drop_unused_ranks, term_from_rows
 # Of tensors of norm 1, a direction this faint is their roundoff. Leaving it out costs an inner
 # product this share of the rounding error, which is itself far below the sum.
 _FAINT = 1e-13
-_COPIES = 8  # of the tensors' cores, with the work space of their SVD
+_COPIES = 8  # The SVD of the tensors' cores takes this many times their memory.
 _SPAN_ADVICE = "Conserve fewer tensors, or ones of lower rank."
 
 _ADVICE = "Conserve fewer tensors, raise tol, or set max_rank."
-_RESTORED = 4 * NOISE  # of the norm: what may be left of a leak that counts as restored
+_RESTORED = 4 * NOISE  # A leak below this share of the result's norm counts as restored.
 
 
 class Span(NamedTuple):
@@ -33,7 +37,7 @@ class Span(NamedTuple):
 
     bases: list[Array]  # per mode, orthonormal rows: (1, s_k, n_k)
     cores: Array  # (tensors, s_1, ..., s_N)
-    flat: FlatSpan  # the same, as the compiled kernel reads it
+    flat: tuple[Array, Array, Array]  # for the compiled kernel: cores, bases and ranks, end to end
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -43,7 +47,7 @@ class Span(NamedTuple):
     @property
     def nbytes(self) -> int:
         """The bytes that it holds: the cores once, and the bases in both forms."""
-        return self.cores.nbytes + 2 * self.flat.vectors.nbytes
+        return self.cores.nbytes + 2 * self.flat[1].nbytes
 
 
 def span_of(tensors: Sequence[Term], dtype: np.dtype[Any]) -> Span | None:
@@ -68,7 +72,7 @@ def span_of(tensors: Sequence[Term], dtype: np.dtype[Any]) -> Span | None:
     ]
     orthonormal = _row_space(np.reshape(cores, (len(cores), -1)))
     vectors = np.concatenate(bases, axis=None)
-    flat = FlatSpan(orthonormal.ravel(), vectors, np.array(ranks, np.int64))
+    flat = orthonormal.ravel(), vectors, np.array(ranks, np.int64)
     return Span(bases, orthonormal.reshape(-1, *ranks), flat)
 
 
@@ -105,7 +109,7 @@ def restore_invariants(result: Result, terms: Terms, job: Job) -> Result:
 
     norm, lost = frobenius(term.core), frobenius(leak)
     storage = checks.PRECISION[job.dtype] - EPS
-    if lost <= negligible_leak(norm, float(terms.term_norms.total[0]), storage):
+    if lost <= negligible_leak(norm, float(terms.term_norms.sum()), storage):
         return result
     wide = _widen(term, span, negligible_residual(norm, lost))
     core = wide.core + multi_ttm(leak, wide.coordinates)
@@ -122,23 +126,23 @@ def enforce_max_rank(result: Result, options: Options) -> Result:
     """
     if options.conserve is None or options.max_rank is None:
         return result
-    shape, dtype = result.term.layout.shape, result.term.core.dtype
+    shape, dtype = result.term.shape, result.term.dtype
     span = span_for(options, shape, dtype)
     limits = checks.rank_limits(options.max_rank, len(shape))
     if not (span and limits and _exceeds(result.term.core.shape, limits)):
         return result
     wide = _widen(result.term.astype(span.cores.dtype), span, NOISE)
     leading = st_hosvd(wide.core, None, np.zeros(1), limits).rows
-    pinned = [_span_first(wide, mode, limit) for mode, limit in enumerate(limits)]
-    free = _fit(wide, span, leading)
-    best = _fit(wide, span, pinned)
+    span_first = [_span_first(wide, mode, limit) for mode, limit in enumerate(limits)]
+    term, distance, _ = _fit(wide, span, span_first)
+    other, other_distance, leak = _fit(wide, span, leading)
     norm = frobenius(wide.core)
-    if free.leak <= _RESTORED * norm and free.distance < best.distance:
-        best = free
+    if leak <= _RESTORED * norm and other_distance < distance:
+        term, distance = other, other_distance
     error = result.error
     if error is not None:
-        error = math.hypot(error, best.distance / norm)
-    return result._replace(term=drop_unused_ranks(best.term).astype(dtype), error=error)
+        error = math.hypot(error, distance / norm)
+    return result._replace(term=drop_unused_ranks(term).astype(dtype), error=error)
 
 
 def _exceeds(ranks: Sequence[int], limits: Sequence[int]) -> bool:
@@ -177,16 +181,11 @@ def _span_first(wide: _Widened, mode: int, limit: int) -> Array:
     return np.concatenate([fixed, vectors[0].T @ others])[None, :limit]
 
 
-class _Fit(NamedTuple):
-    """A tensor in narrower bases, how far it is from the wide one, and what it still leaks."""
+def _fit(wide: _Widened, span: Span, bases: list[Array]) -> tuple[Term, float, float]:
+    """Project on `bases`, then make the least change to the core that restores the leak.
 
-    term: Term
-    distance: float
-    leak: float
-
-
-def _fit(wide: _Widened, span: Span, bases: list[Array]) -> _Fit:
-    """Project on `bases`, then make the least change to the core that restores the leak."""
+    Returns the new tensor, its distance from the wide one, and the leak that is left.
+    """
     adjoints = [basis.conj().mT for basis in bases]
     functionals = multi_ttm(span.cores, wide.coordinates)
     wanted = functionals.reshape(len(functionals), -1).conj() @ wide.core.ravel()
@@ -195,4 +194,4 @@ def _fit(wide: _Widened, span: Span, bases: list[Array]) -> _Fit:
     core += np.linalg.lstsq(narrow, wanted - narrow @ core.ravel())[0].reshape(core.shape)
     rows = [basis[0] @ own for basis, own in zip(bases, wide.rows, strict=True)]
     distance = frobenius(multi_ttm(core, bases) - wide.core)
-    return _Fit(term_from_rows(core[0], rows), distance, frobenius(wanted - narrow @ core.ravel()))
+    return term_from_rows(core[0], rows), distance, frobenius(wanted - narrow @ core.ravel())

@@ -1,23 +1,25 @@
-"""The deterministic methods: the paper's baseline, and one that cuts the factors first."""
+"""The deterministic methods: the paper's two baselines, and one that cuts the factors first."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from .._support import Array
-from ..kernels.bases import economy_basis, extend_basis
+from ..kernels.bases import ROW_ROUNDOFF, economy_basis, extend_basis
 from ..kernels.hosvd import truncated_svd
 from ..kernels.multilinear import EPS, squared_norms
 from .options import Job
 from .stacked import Block, StackedTerms
-from .truncation import Rounded, project, truncate
+from .terms import Result, Sum, Term, in_double
+from .truncation import project, truncate, without_estimate
 
 _ADVICE = 'Use method="adaptive", whose core has about the ranks of the result.'
 
 
-def lazy_sum(terms: StackedTerms, job: Job) -> Rounded:
+def lazy_sum(terms: StackedTerms, job: Job) -> list[Result]:
     """TuckerAxby over all terms, then TuckerRounding (Smith et al. 2026, Algorithms 1 and 2).
 
     The block core is never formed: each block goes straight into a core of size
@@ -27,7 +29,21 @@ def lazy_sum(terms: StackedTerms, job: Job) -> Rounded:
     return truncate(terms, project(terms, bases, job, _ADVICE), bases, job, "lazy")
 
 
-def full_matrix_sum(terms: StackedTerms, job: Job) -> Rounded:
+def eager_sum(sums: Sequence[Sum], lazy: Callable[[list[Sum]], list[Result]]) -> list[Result]:
+    """TuckerRounding after each TuckerAxby; `lazy` does the two for one pair of terms per sum."""
+    work = in_double(sums[0].dtype)  # Complex weights keep every pair complex.
+    partial: list[list[Term]] = [[] for _ in sums]
+    for at in range(len(sums[0].terms)):
+        pairs = [
+            Sum([*old, total.terms[at]], np.array([1] * len(old) + [total.weights[at]], work))
+            for old, total in zip(partial, sums, strict=True)
+        ]
+        results = lazy(pairs)
+        partial = [[result.term] for result in results]
+    return [without_estimate(result)._replace(method="eager") for result in results]
+
+
+def full_matrix_sum(terms: StackedTerms, job: Job) -> list[Result]:
     """Round a sum of order 2 that has about full rank: no pivoting can pay, and one SVD will do."""
     bases = _full_ranges(terms, job)
     core = project(terms, bases, job, _ADVICE)
@@ -35,6 +51,7 @@ def full_matrix_sum(terms: StackedTerms, job: Job) -> Rounded:
 
 
 def _full_ranges(terms: StackedTerms, job: Job) -> list[Array]:
+    """Return per mode the Q of an economy QR of all factors side by side."""
     job.require(terms, "A core", list(map(min, terms.shape, terms.stacked_ranks)), _ADVICE)
     with job.stage("bases"):
         bases = []
@@ -45,7 +62,7 @@ def _full_ranges(terms: StackedTerms, job: Job) -> list[Array]:
     return bases
 
 
-def direct_sum(terms: StackedTerms, job: Job, bases: list[Array] | None = None) -> Rounded:
+def direct_sum(terms: StackedTerms, job: Job, bases: list[Array] | None = None) -> list[Result]:
     """Round as `lazy_sum` does, in bases that have only the factors' numerical ranks."""
     with job.stage("bases"):
         bases = bases or numerical_ranges(terms)
@@ -82,6 +99,6 @@ def _negligible(block: Block) -> list[Array]:
     for mode, column in enumerate(block.scales.columns):
         others = tuple(axis for axis in range(2, order + 2) if axis != mode + 2)
         share = np.sqrt(energy.sum(axis=others)).reshape(count, -1)
-        slack = np.maximum(16, 1 / np.maximum(share * share.shape[1], 1e-30))
-        thresholds.append(EPS * column.reshape(count, -1) * slack)
+        allowed = np.maximum(ROW_ROUNDOFF, EPS / np.maximum(share * share.shape[1], 1e-30))
+        thresholds.append(allowed * column.reshape(count, -1))
     return thresholds

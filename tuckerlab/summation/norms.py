@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -17,21 +18,24 @@ from ..kernels.multilinear import CHUNK, frobenius, multi_ttm
 from .deterministic import numerical_ranges
 from .small import small_inner, small_norm
 from .stacked import StackedTerms
-from .terms import Sum, Term, Terms, equilibrate_term, term_from_rows
+from .terms import Sum, Term, Terms, change_within_range, equilibrate_term
 
 _ADVICE = "Compare slices or inner products instead."
 
-_FEW_PAIRS = 1000  # cost no more, one by one, than stacking the terms
-_FEW_TERMS = 32  # cost no more, one by one against a stack, than finding their bases
-_LARGEST_CORE = 4 * CHUNK  # entries; past this, going term by term takes less memory
+_FEW_PAIRS = 1000  # Up to this many pairs of terms, stacking the terms does not pay.
+_FEW_TERMS = 32  # Up to this many terms on one side, finding their common bases does not pay.
+_LARGEST_CORE = 4 * CHUNK  # Past this many entries, other ways take less memory than the core.
 
 # Takes an inner product and a bound on its error, and tells whether that will do.
 Judge = Callable[[Any, float], bool]
 
 
 def norm_of_sum(total: Sum) -> float:
-    """Return the Frobenius norm of an unevaluated sum."""
-    total = total.merged()
+    """Return the Frobenius norm of a plain sum, from its core in orthonormal bases.
+
+    Expanding ``‖a − b‖² = ‖a‖² − 2⟨a, b⟩ + ‖b‖²`` instead would lose half of the digits.
+    """
+    total = total.merge_repeats()
     if (norm := small_norm(total)) is not None:
         return norm
     terms = StackedTerms([total])
@@ -40,7 +44,7 @@ def norm_of_sum(total: Sum) -> float:
     if 0 in sizes:
         return 0.0
     entries, half = math.prod(sizes), len(sizes) // 2
-    if entries > 4 * CHUNK and half > 1:
+    if entries > _LARGEST_CORE and half > 1:
         widths = [
             sum(math.prod(term.core.shape[part]) for term in total.terms)
             for part in (slice(half), slice(half, None))
@@ -90,7 +94,7 @@ def inner_of_terms(left: Term, right: Term) -> Any:
 
 
 def inner_of_sums(left: Sum, right: Sum, accept: Judge) -> Any:
-    """The same for sums."""
+    """Return the inner product of two plain sums; `inner_with` explains `accept`."""
     if len(left.terms) > len(right.terms):
         return inner_of_sums(right, left, accept).conjugate()
     work = np.result_type(left.dtype, right.dtype, np.float64)
@@ -102,10 +106,11 @@ def inner_of_sums(left: Sum, right: Sum, accept: Judge) -> Any:
 
 
 def inner_with(left: Sum, right: Terms, accept: Judge) -> Any:
-    """The same for any `right`; linear in the number of terms if `left` has a small core.
+    """Return the inner product of a plain sum with any `Terms`.
 
     If `left` is a core G times matrices U_k, the product is that of G with `right` projected on
-    the U_k. That holds for each of its terms, and for the whole of it in its own bases.
+    the U_k. That holds for each of its terms, and for the whole of it in its own bases, which is
+    linear in the number of terms but loses more to roundoff. `accept` judges if that will do.
     """
     stacked = StackedTerms([left])
 
@@ -117,7 +122,8 @@ def inner_with(left: Sum, right: Terms, accept: Judge) -> Any:
             if math.prod(basis.shape[1] for basis in bases) <= room:
                 product = np.vdot(stacked.project(bases), right.project(bases))
                 # The bases lose tails below roundoff, in which a small product may lie.
-                if accept(product, NOISE * spread(stacked) * spread(right)):
+                sizes = frobenius(stacked.term_norms) * frobenius(right.term_norms)
+                if accept(product, NOISE * sizes):
                     return product
         pieces = map(equilibrate_term, _weighted(left))
         return sum(np.vdot(core, right.project(rows)) for core, rows in pieces)
@@ -125,20 +131,9 @@ def inner_with(left: Sum, right: Terms, accept: Judge) -> Any:
     return on_one_blas_thread(add_up, stacked.entries < CHUNK)
 
 
-def spread(terms: Terms) -> float:
-    """Return the root sum square of the terms' norms."""
-    return float(terms.term_norms.spread[0])
-
-
 def _weighted(total: Sum) -> list[Term]:
     """Return the terms with the weights in their cores, in the weights' type."""
-    terms = []
-    with np.errstate(over="raise", under="raise"):
-        for term, weight in zip(total.terms, total.weights, strict=True):
-            try:
-                terms.append(term.scaled(weight))
-            except FloatingPointError:  # the factors' scale may make up for it
-                with np.errstate(all="ignore"):
-                    core, rows = equilibrate_term(term)
-                    terms.append(term_from_rows(weight * core[0], [matrix[0] for matrix in rows]))
-    return terms
+    return [
+        change_within_range(methodcaller("scale", weight), term)
+        for term, weight in zip(total.terms, total.weights, strict=True)
+    ]

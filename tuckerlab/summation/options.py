@@ -8,27 +8,28 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from time import perf_counter
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from .._support import checks
-from .._support.memory import TooLargeError, require_memory
+from .._support.memory import fits_in_memory, require_memory
 from .terms import Terms
 
-METHODS = ("auto", "adaptive", "direct", "lazy", "eager", "kron", "krp")
+Method = Literal["auto", "adaptive", "direct", "lazy", "eager", "kron", "krp"]
+METHODS: tuple[Method, ...] = get_args(Method)
 
-WORK_COPIES = 3  # a core or a sketch, and the work space of a factorisation of it
+WORK_COPIES = 3  # Factorising a core or a sketch takes about three times its own memory.
 
 
 @dataclass(slots=True, kw_only=True)
 class Options:
-    """The keyword arguments of `round_sum`. `Job` checks what depends on the terms."""
+    """The keyword arguments of `round_sum`. `Job` checks those that depend on the terms."""
 
     tol: float = 1e-6
     atol: float = 0.0
     max_rank: int | Sequence[int] | None = None
-    method: str = "auto"
+    method: Method = "auto"
     oversampling: int = 5
     rng: Any = None
     max_bytes: float | None = None
@@ -45,18 +46,18 @@ class Options:
             self.max_bytes = checks.non_negative(self.max_bytes, "max_bytes")
 
 
-def check_method(method: Any) -> str:
+def check_method(method: Any) -> Method:
     """Return `method` if it names a summation method."""
-    if not isinstance(method, str) or method not in METHODS:
-        raise ValueError(
-            f"unknown method {method!r}; choose from {', '.join(METHODS)}. The paper's baseline is "
-            "'lazy'"
-        )
-    return method
+    if isinstance(method, str) and method in METHODS:
+        return METHODS[METHODS.index(method)]
+    raise ValueError(
+        f"unknown method {method!r}; choose from {', '.join(METHODS)}. The paper's baseline is "
+        "'lazy'"
+    )
 
 
 class Job:
-    """`Options` applied to sums of one dtype and order, and the time spent by stage."""
+    """One run of a method, on sums of one dtype and order."""
 
     def __init__(self, options: Options, dtype: np.dtype[Any], order: int) -> None:
         checks.tolerance(options.tol, dtype)
@@ -75,7 +76,7 @@ class Job:
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        """Book the time of a block of code under `name`."""
+        """Add the time of a block of code to the stage `name` of `SumInfo.timings`."""
         start = perf_counter()
         yield
         self.timings[name] = self.timings.get(name, 0.0) + perf_counter() - start
@@ -85,15 +86,14 @@ class Job:
         return max(self.options.tol * norm, self.options.atol)
 
     def require(self, terms: Terms, what: str, sizes: Sequence[int], advice: str) -> None:
-        """Refuse to go on unless an array of shape `sizes` per sum, and work on it, fit."""
-        needed = terms.count * math.prod(map(int, sizes)) * terms.dtype.itemsize
+        """Raise `TooLargeError` unless an array of shape `sizes` per sum, and work on it, fit."""
         what = f"{what} of shape {' x '.join(map(str, sizes))}"
-        require_memory(needed, what, advice, self.options.max_bytes, WORK_COPIES)
+        require_memory(_bytes(terms, sizes), what, advice, self.options.max_bytes, WORK_COPIES)
 
     def fits(self, terms: Terms, sizes: Sequence[int]) -> bool:
         """Tell whether `require` would let an array of shape `sizes` pass."""
-        try:
-            self.require(terms, "", sizes, "")
-        except TooLargeError:
-            return False
-        return True
+        return fits_in_memory(WORK_COPIES * _bytes(terms, sizes), self.options.max_bytes)
+
+
+def _bytes(terms: Terms, sizes: Sequence[int]) -> int:
+    return terms.count * math.prod(map(int, sizes)) * terms.dtype.itemsize

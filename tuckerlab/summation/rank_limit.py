@@ -18,10 +18,10 @@ from .options import Job
 from .stacked import StackedTerms
 from .terms import Sum, Terms
 
-_QUICK_CORE = 2**20  # entries that take no time to form and truncate
-_SWEEP_ENTRIES = 2**28  # in all cores of a sweep: some seconds
-_INNER_WORK = 2**30  # terms times their entries: the same
-_LEAST_SQUARE = 1000 * EPS  # a difference of squares below this share of the terms' is roundoff
+_QUICK_CORE = 2**20  # A core of this many entries takes no time to form and truncate.
+_SWEEP_ENTRIES = 2**28  # The cores of one sweep may have this many entries: some seconds.
+_INNER_WORK = 2**30  # An exact error may cost this much, in terms times their entries.
+_LEAST_SQUARE = 1000 * EPS  # A difference of squared norms below this share is roundoff.
 
 
 def narrow_sizes(terms: Terms, sizes: Sequence[int], limits: Sequence[int], job: Job) -> list[int]:
@@ -44,7 +44,7 @@ def narrow_bases(
     sweep of higher-order orthogonal iteration then makes the modes agree on what they keep.
     """
     starts = [[basis[0].conj() @ sketch.T for basis, sketch in zip(bases, sketches, strict=True)]]
-    if isinstance(terms, StackedTerms):  # at high order, each mode's sketch may see another term
+    if isinstance(terms, StackedTerms):  # At high order, each mode's sketch may see another term.
         starts.append(_weighted_columns(terms, bases))
     choices = [list(map(_leading, bases, start, sizes)) for start in starts]
     narrow = max(choices, key=lambda choice: frobenius(terms.project(choice)))
@@ -61,7 +61,7 @@ def exact_miss(terms: Terms, core_norm: float) -> float | None:
     """Return the norm of what a core misses, if inner products can tell it at a moderate cost."""
     if not isinstance(terms, StackedTerms):
         return None
-    (total,), scale = terms.sums, float(terms.term_norms.total[0])
+    (total,), scale = terms.sums, float(terms.term_norms.sum())
     if not scale > TINY or len(total.terms) * terms.entries > _INNER_WORK:
         return None
     unit = Sum(total.terms, total.weights / scale)

@@ -1,4 +1,8 @@
-"""The paper's two sketched sums, as published: nothing here checks the result."""
+"""The paper's sketched sums (Smith et al. 2026, Algorithms 3 to 5), on batches of stacked terms.
+
+`tuckerlab.paper` has the same algorithms as printed. Here `krp_sum` also drops the directions of
+its QR that are only roundoff. As in the paper, nothing checks the result.
+"""
 
 from __future__ import annotations
 
@@ -9,19 +13,20 @@ from contextvars import ContextVar
 import numpy as np
 
 from .._support import Array
-from ..kernels.bases import economy_basis, extend_basis
+from ..kernels.bases import ROW_ROUNDOFF, economy_basis, extend_basis
 from ..kernels.hosvd import rank_rule
-from ..kernels.multilinear import CHUNK, EPS, multi_ttm, norms
+from ..kernels.multilinear import CHUNK, multi_ttm, norms
 from .options import Job
 from .stacked import StackedTerms, gaussian_tests
-from .truncation import Rounded, project, truncate
+from .terms import Result
+from .truncation import project, truncate, without_estimate
 
 _ADVICE = 'Use a larger tol, or method="adaptive", which sizes its core by the sum itself.'
-# `krp` drops the directions of its sketch that are only roundoff.
+# An experiment can switch this off in its own thread, to run `krp_sum` with the QR as printed.
 TRIMMED_SKETCH = ContextVar("trimmed_sketch", default=True)
 
 
-def krp_sum(terms: StackedTerms, job: Job) -> Rounded:
+def krp_sum(terms: StackedTerms, job: Job) -> list[Result]:
     """KRPSum-Tucker (Smith et al. 2026, Algorithm 5)."""
     with job.stage("ranks"):
         sizes = effective_ranks(terms, job).max(axis=1) + job.options.oversampling
@@ -29,16 +34,16 @@ def krp_sum(terms: StackedTerms, job: Job) -> Rounded:
         job.require(terms, "A sketch", (sum(terms.shape), sizes.max()), _ADVICE)
         sketches = terms.sketch(job.seed(), int(sizes.max()))
         for sketch in sketches:
-            sketch[~_first(sizes)] = 0
+            sketch[~_own_columns(sizes)] = 0
     with job.stage("bases"):
         orthonormalise = _numerical_range if TRIMMED_SKETCH.get() else _economy_basis
         bases = [orthonormalise(sketch) for sketch in sketches]
-    result = truncate(terms, project(terms, bases, job, _ADVICE), bases, job, "krp")
+    results = truncate(terms, project(terms, bases, job, _ADVICE), bases, job, "krp")
     per_mode = [[size] * len(terms.shape) for size in sizes.tolist()]
-    return Rounded(result.tensors, "krp", sketch_sizes=per_mode)
+    return list(map(without_estimate, results, per_mode))
 
 
-def kron_sum(terms: StackedTerms, job: Job) -> Rounded:
+def kron_sum(terms: StackedTerms, job: Job) -> list[Result]:
     """KronSum-Tucker (Smith et al. 2026, Algorithm 4)."""
     with job.stage("ranks"):
         targets = effective_ranks(terms, job) + job.options.oversampling
@@ -47,8 +52,8 @@ def kron_sum(terms: StackedTerms, job: Job) -> Rounded:
         sketches = _kronecker_sketch(terms, sizes, job)
     with job.stage("bases"):
         bases = [_economy_basis(sketch) for sketch in sketches]
-    result = truncate(terms, project(terms, bases, job, _ADVICE), bases, job, "kron")
-    return Rounded(result.tensors, "kron", sketch_sizes=sizes.tolist())
+    results = truncate(terms, project(terms, bases, job, _ADVICE), bases, job, "kron")
+    return list(map(without_estimate, results, sizes.tolist()))
 
 
 def _numerical_range(sketch: Array) -> Array:
@@ -57,29 +62,30 @@ def _numerical_range(sketch: Array) -> Array:
     Independent columns become dependent only once they span the sum, so nothing else is lost.
     """
     lengths = norms(sketch.reshape(-1, sketch.shape[2])).reshape(sketch.shape[:2])
-    return extend_basis(sketch[:, :0], sketch, 16 * EPS * lengths)
+    return extend_basis(sketch[:, :0], sketch, ROW_ROUNDOFF * lengths)
 
 
 def _economy_basis(sketch: Array) -> Array:
     """Economy QR in full: a Kronecker sketch can lose rank and still miss part of the sum."""
-    own = sketch.any(axis=2)  # the other columns are a batch's padding
+    own = sketch.any(axis=2)  # The other columns are the padding of a batch.
     if own.all():
         return economy_basis(sketch)
     basis = economy_basis(np.take_along_axis(sketch, np.argsort(~own, stable=True)[..., None], 1))
     return np.asarray(basis * (np.arange(basis.shape[1]) < own.sum(axis=1)[:, None])[..., None])
 
 
-def _first(sizes: Array) -> Array:
+def _own_columns(sizes: Array) -> Array:
     """Mask the columns of a batch's shared test matrix that each sum would have drawn alone."""
     return np.asarray(np.arange(sizes.max()) < sizes[:, None])
 
 
 def _kronecker_sketch(terms: StackedTerms, sizes: Array, job: Job) -> list[Array]:
+    """Return per mode the unfolding times the Kronecker product of the other test matrices."""
     top = sizes.max(axis=0).tolist()
     widths = kronecker_widths(top)
     job.require(terms, "A sketch", (sum(terms.shape), max(widths)), _ADVICE)
     tests = gaussian_tests(job.seed(), terms.shape, top)
-    tests = [_first(own)[..., None] * test for own, test in zip(sizes.T, tests, strict=True)]
+    tests = [_own_columns(own)[..., None] * test for own, test in zip(sizes.T, tests, strict=True)]
     sketches = [np.zeros((terms.count, *s), terms.dtype) for s in zip(widths, terms.shape)]
     for block in terms.blocks():
         cores = block.cores.reshape(-1, *block.cores.shape[2:])
@@ -99,7 +105,7 @@ def _kronecker_sketch(terms: StackedTerms, sizes: Array, job: Job) -> list[Array
 def effective_ranks(terms: StackedTerms, job: Job) -> Array:
     """Return the ranks, (sums, N), of the stacked factors weighted by their cores' norms.
 
-    They come from Gram matrices, as published, so they are noise below a `tol` of about 1e-8.
+    They come from Gram matrices, as in the paper, so they are noise below a `tol` of about 1e-8.
     """
     ranks = []
     for mode, size in enumerate(terms.shape):
@@ -120,7 +126,7 @@ def effective_ranks(terms: StackedTerms, job: Job) -> Array:
 
 def _rows_and_weights(terms: StackedTerms, mode: int) -> tuple[Array, Array]:
     """Return ``[U_1, ..., U_d]ᵀ``, and each row's ``‖G_i‖`` relative to the largest."""
-    pieces, logs = [], []
+    pieces, logs = [], []  # Logarithms keep scales that were moved into the cores within range.
     for block in terms.blocks():
         scales, real = block.scales, block.real_rows(mode)
         shift = scales.shifts[mode] if scales.shifts else np.zeros(scales.columns[mode].shape)

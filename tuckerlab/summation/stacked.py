@@ -1,14 +1,16 @@
-"""The terms of a batch of sums, and the two passes over them: sketch and project."""
+"""Terms in memory, packed into blocks, and the two passes over them: sketch and project.
+
+A block pads terms of similar ranks with zeros, so that one matrix product serves many terms.
+Factors are kept transposed, as *rows*, so that each vector is contiguous.
+"""
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,79 +20,48 @@ from .._support.memory import reuse_freed_memory
 from ..kernels.multilinear import (
     CHUNK,
     TINY,
+    add_multi_ttm,
     all_mttkrp,
     divide,
     equilibrate,
     multi_ttm,
     norms,
-    squared_norms,
 )
-from .terms import Sum, Term, TermNorms
+from .terms import Sum, Term, in_double, stored_entries
 
-_KEEP = 3 * CHUNK  # up to this many entries, blocks are kept between passes
-
-_FEWEST_COLUMNS = 8  # of a sketch at a time; BLAS is slow on fewer
-
-_CALL_OVERHEAD = 2**15  # entries that could be copied in the time that one more group costs
-
-
-reuse_freed_memory()
-
-
-def gaussian_tests(seed: int, shape: Sequence[int], sizes: Sequence[int]) -> list[Array]:
-    """Return the transposed Gaussian test matrices that `seed` stands for."""
-    rng = np.random.default_rng(seed)
-    return [rng.standard_normal((size, n)) for size, n in zip(sizes, shape, strict=True)]
+_KEEP = 3 * CHUNK  # Up to this many entries, the blocks are kept between passes.
+_FEWEST_COLUMNS = 8  # BLAS is slow on fewer columns of a sketch at a time.
+_MOST_PADDING = 1.25  # Padding may make a group of terms this many times larger.
+_CALL_OVERHEAD = 2**15  # One more group costs as much time as copying this many entries.
 
 
 class StackedTerms:
-    """Sums of one shape and one number of terms, read in blocks of bounded size.
+    """The `Terms` of plain sums that have one shape and one number of terms.
 
-    Every array that goes in or out has one leading entry per sum; a single sum is a batch of
-    one. Arithmetic is in double precision, whatever the terms hold.
+    A single sum is a batch of one. The arithmetic is in double precision, whatever the terms hold.
     """
 
     def __init__(self, sums: Sequence[Sum], ranks: Array | None = None) -> None:
+        reuse_freed_memory()
         self.sums, self.count, self.shape = sums, len(sums), sums[0].shape
-        self.dtype: np.dtype[Any] = np.result_type(sums[0].dtype, np.float64)
+        self.dtype = in_double(sums[0].dtype)
         ranks = term_ranks(sums) if ranks is None else ranks
         self._ranks = ranks.max(axis=0)
         self._weights = np.array([total.weights for total in sums], self.dtype)
         self.stacked_ranks: list[int] = self._ranks.sum(axis=0).tolist()
-        self.rank_bounds = np.minimum(ranks.sum(axis=1), self.shape)  # (sums, N)
-        self.entries, self._slots = 0, []
-        for group in similar_ranks(self._ranks, self.shape, self.count):
-            top = self._ranks[group].max(axis=0).tolist()
-            each = self.count * (math.prod(top) + sum(map(math.prod, zip(top, self.shape))))
+        self.rank_bounds = np.minimum(ranks.sum(axis=1), self.shape)
+        self.entries = 0  # of all blocks together
+        self._places: list[list[int]] = []  # per block, the places of its terms in each sum
+        for group in group_by_ranks(self._ranks, self.shape, self.count):
+            each = self.count * stored_entries(self.shape, self._ranks[group].max(axis=0).tolist())
             self.entries += each * len(group)
             step = max(1, CHUNK // each)
-            self._slots += [group[at : at + step].tolist() for at in range(0, len(group), step)]
+            self._places += [group[at : at + step].tolist() for at in range(0, len(group), step)]
         self._scales: dict[int, Scales] = {}
         self._kept: dict[int, Block] = {}
 
-    def blocks(self) -> Iterator[Block]:
-        """Make one pass over the terms."""
-        for index, slots in enumerate(self._slots):
-            block = self._kept.get(index) or load_block(
-                self.sums, slots, self._ranks[slots], self._weights[:, slots],
-                self._scales.get(index),
-            )  # fmt: skip
-            self._scales[index] = block.scales
-            if self.entries <= _KEEP:
-                self._kept[index] = block
-            yield block
-
-    @cached_property
-    def term_norms(self) -> TermNorms:
-        """The sum and the root sum square of ``|w_i|·‖X_i‖``; a by-product of any pass."""
-        if not self._scales:
-            deque(self.blocks(), maxlen=0)
-        each = np.concatenate([scales.terms for scales in self._scales.values()], axis=1)
-        with np.errstate(over="ignore"):
-            return TermNorms(each.sum(axis=1), norms(each))
-
     def sketch(self, seed: int, size: int) -> list[Array]:
-        """Return, per mode, the sum's unfolding times a Khatri-Rao test matrix, transposed.
+        """Return per mode the sum's unfolding times a Khatri-Rao test matrix, transposed.
 
         All modes share the Gaussian matrices, which depend on `seed` alone.
         """
@@ -109,25 +80,49 @@ class StackedTerms:
                 block.add_projection(conjugates, core)
         return core
 
+    @cached_property
+    def term_norms(self) -> Array:
+        """The size of each weighted term, which the first pass finds on its way."""
+        if not self._scales:
+            deque(self.blocks(), maxlen=0)
+        return np.concatenate([scales.terms for scales in self._scales.values()], axis=1)
 
-def term_ranks(sums: Sequence[Sum]) -> Array:
-    """Return the ranks of all terms, shape (sums, terms, N)."""
-    flat = [rank for total in sums for term in total.terms for rank in term.layout.ranks]
-    return np.fromiter(flat, int, len(flat)).reshape(len(sums), -1, len(sums[0].shape))
+    def blocks(self) -> Iterator[Block]:
+        """Make one pass over the terms, in blocks of bounded size."""
+        for index in range(len(self._places)):
+            block = self._kept.get(index) or self._load(index)
+            if self.entries <= _KEEP:
+                self._kept[index] = block
+            yield block
+
+    def _load(self, index: int) -> Block:
+        places = self._places[index]
+        terms = [total.terms[place] for total in self.sums for place in places]
+        ranks, weights = self._ranks[places], self._weights[:, places]
+        cores, rows = _pack(terms, tuple(ranks.max(axis=0).tolist()), self.dtype)
+        with np.errstate(all="ignore"):
+            if index not in self._scales:
+                cores, rows, scales = _measure(cores, rows, weights)
+                _check_sizes(scales.terms, terms, weights, places)
+                self._scales[index] = scales
+            elif self._scales[index].shifts:
+                cores, rows, _ = equilibrate(cores, rows)
+        cores *= weights.reshape(-1, *[1] * len(rows))
+        stacked_rows = [matrix.reshape(self.count, -1, matrix.shape[-1]) for matrix in rows]
+        cores = cores.reshape(*weights.shape, *cores.shape[1:])
+        return Block(cores, stacked_rows, ranks, self._scales[index])
 
 
-@dataclass(frozen=True)
-class Scales:
-    """Sizes of a block's terms, each array with leading axes (sums, terms)."""
+class Scales(NamedTuple):
+    """The sizes of a block's terms. Each array has the leading axes (sums, terms)."""
 
     terms: Array  # |w|·‖X‖, or more where the factors cancel: the scale of a term's roundoff
     cores: Array  # |w|·‖G‖, of the core as it was given
-    columns: list[Array]  # per mode, the norm of each of the block's rows
-    shifts: list[Array] | None  # per mode, the powers of two taken out of the rows, if any
+    columns: list[Array]  # per mode, the length of each factor column in the block
+    shifts: list[Array]  # per mode, the powers of two that were moved to the cores; often none
 
 
-@dataclass(frozen=True)
-class Block:
+class Block(NamedTuple):
     """The same few terms of each sum in a batch, zero-padded to common ranks."""
 
     cores: Array  # (sums, terms, r_1, ..., r_N), with the weights applied
@@ -135,20 +130,10 @@ class Block:
     ranks: Array  # (terms, N): the ranks without the block's padding
     scales: Scales
 
-    def real_rows(self, mode: int) -> Array:
-        """Return the mask of the rows that are not padding."""
-        return (np.arange(self.cores.shape[2 + mode]) < self.ranks[:, mode, None]).ravel()
-
-    def times(self, mode: int, vectors: Array) -> Array:
-        """Multiply the rows by vectors, shared (s, n) or per sum (sums, s, n): (·, r_k, s)."""
-        rows = self.rows[mode]
-        if vectors.ndim == 2:
-            rows = rows.reshape(-1, rows.shape[-1])
-        return (rows @ vectors.mT).reshape(-1, self.cores.shape[2 + mode], vectors.shape[-2])
-
     def add_sketch(self, tests: Sequence[Array], sketches: Sequence[Array]) -> None:
         """Add the block's Khatri-Rao sketches by `tests`, (size, n_k), to `sketches`."""
         cores = self.cores.reshape(-1, *self.cores.shape[2:])
+        # `all_mttkrp` holds half of a core's modes for each column, so take a few at a time.
         half = 1 + len(tests) // 2
         widest = max(math.prod(cores.shape[1:half]), math.prod(cores.shape[half:]))
         step = max(_FEWEST_COLUMNS, CHUNK // (len(cores) * widest))
@@ -160,40 +145,33 @@ class Block:
     def add_projection(self, conjugate_bases: Sequence[Array], core: Array) -> None:
         """Add the block's terms, expressed in the bases, to `core`."""
         small = [self.times(mode, basis) for mode, basis in enumerate(conjugate_bases)]
-        # Fusing modes of rank 1 makes the large product squarer, and its operands small.
-        while len(small) > 2 and small[-2].shape[1] == 1 and _is_tall(small):
-            before, last = small[-2:]
-            fused = before[..., None] * last[:, :, None, :]
-            small[-2:] = [fused.reshape(*last.shape[:2], -1)]
-        ranks, sizes = zip(*[matrix.shape[1:] for matrix in small])
-        _add_terms(core.reshape(-1, *sizes), self.cores.reshape(-1, *ranks), small)
+        add_multi_ttm(core, self.cores.reshape(-1, *self.cores.shape[2:]), small)
+
+    def times(self, mode: int, vectors: Array) -> Array:
+        """Multiply each factor by vectors, (s, n) or per sum (sums, s, n): (sums * terms, r, s)."""
+        rows = self.rows[mode]
+        if vectors.ndim == 2:
+            rows = rows.reshape(-1, rows.shape[-1])
+        return (rows @ vectors.mT).reshape(-1, self.cores.shape[2 + mode], vectors.shape[-2])
+
+    def real_rows(self, mode: int) -> Array:
+        """Return the mask of the rows that are not padding."""
+        return (np.arange(self.cores.shape[2 + mode]) < self.ranks[:, mode, None]).ravel()
 
 
-def _is_tall(matrices: list[Array]) -> bool:
-    *rest, before, last = (matrix.shape[2] for matrix in matrices)
-    return bool(math.prod(rest) > last and before * last * len(matrices[0]) <= CHUNK)
+def gaussian_tests(seed: int, shape: Sequence[int], sizes: Sequence[int]) -> list[Array]:
+    """Return the transposed Gaussian test matrices that `seed` stands for."""
+    rng = np.random.default_rng(seed)
+    return [rng.standard_normal((size, n)) for size, n in zip(sizes, shape, strict=True)]
 
 
-def _add_terms(out: Array, cores: Array, matrices: list[Array]) -> None:
-    """Add ``Σ_i cores[i] ×_k matrices[k][i]`` to `out`, in slabs of bounded size."""
-    *leading, last = matrices
-    # Slabs may be as large as the cores, which each of them has to read again.
-    limit = max(CHUNK, cores.size)
-    partial = len(cores) * last.shape[1] * math.prod(matrix.shape[2] for matrix in leading)
-    if max(partial, out.size) > limit:
-        for mode, matrix in enumerate(leading):
-            if (size := matrix.shape[2]) > 1:
-                for part in (slice(size // 2), slice(size // 2, size)):
-                    halved = [*matrices[:mode], matrix[..., part], *matrices[mode + 1 :]]
-                    _add_terms(out[(slice(None),) * (mode + 1) + (part,)], cores, halved)
-                return
-    # Contracting the last mode also adds the terms up, in one large product.
-    last = last.reshape(len(out), -1, last.shape[2])
-    expanded = multi_ttm(cores, leading).reshape(*last.shape[:2], -1)
-    out += (expanded.mT @ last).reshape(out.shape)
+def term_ranks(sums: Sequence[Sum]) -> Array:
+    """Return the ranks of all terms, with the shape (sums, terms, N)."""
+    flat = [rank for total in sums for term in total.terms for rank in term.ranks]
+    return np.fromiter(flat, int, len(flat)).reshape(len(sums), -1, len(sums[0].shape))
 
 
-def similar_ranks(ranks: Array, shape: Sequence[int], copies: int = 1) -> list[Array]:
+def group_by_ranks(ranks: Array, shape: Sequence[int], copies: int = 1) -> list[Array]:
     """Split the rows of `ranks` into groups within which padding wastes little."""
 
     def entries(some: Array) -> Any:
@@ -204,66 +182,25 @@ def similar_ranks(ranks: Array, shape: Sequence[int], copies: int = 1) -> list[A
         group = pending.pop()
         members = ranks[group]
         top, useful = members.max(axis=0), entries(members).sum()
-        if len(group) * entries(top) <= 1.25 * useful + _CALL_OVERHEAD:
+        if len(group) * entries(top) <= _MOST_PADDING * useful + _CALL_OVERHEAD:
             groups.append(group)
         else:
-            uneven = members[:, (members.mean(axis=0) / top).argmin()]
-            small = uneven <= uneven.mean()
-            pending += [group[~small], group[small]]
+            most_uneven = members[:, (members.mean(axis=0) / top).argmin()]
+            is_small = most_uneven <= most_uneven.mean()
+            pending += [group[~is_small], group[is_small]]
     return groups
 
 
-def load_block(
-    sums: Sequence[Sum],
-    slots: list[int],
-    ranks: Array,
-    weights: Array,
-    scales: Scales | None,
-) -> Block:
-    """Gather the terms at positions `slots` of every sum; `scales` are reused if known."""
-    terms = [total.terms[slot] for total in sums for slot in slots]
-    # Neighbouring sums of a stencil share terms: pack and measure each of them once.
-    where: Any = slice(None)
-    if len(sums) > 1 and len(distinct := dict.fromkeys(terms)) < len(terms):
-        where = np.array(list(map(dict(zip(distinct, itertools.count())).get, terms)))
-        terms = list(distinct)
-    cores, rows = _pack(terms, tuple(ranks.max(axis=0).tolist()), weights.dtype)
-
-    def spread(array: Array) -> Array:
-        return array[where].reshape(*weights.shape, *array.shape[1:])
-
-    with np.errstate(all="ignore"):
-        if scales is None:
-            cores, rows, raw = _measure(cores, rows)
-            scales = Scales(
-                np.abs(weights) * spread(raw.terms),
-                np.abs(weights) * spread(raw.cores),
-                [spread(column) for column in raw.columns],
-                raw.shifts and [spread(shift) for shift in raw.shifts],
-            )
-            if not np.isfinite(scales.terms).all():
-                which, at = np.argwhere(~np.isfinite(scales.terms))[0]
-                _explain(sums[which].terms[slots[at]], slots[at])
-            # Below TINY, roundoff stops shrinking with the term, which may even vanish.
-            for which, at in np.argwhere((scales.terms < TINY) & (weights != 0)).tolist():
-                if not _is_zero(sums[which].terms[slots[at]]):
-                    scales.terms[which, at] = TINY
-        elif scales.shifts:
-            cores, rows, _ = equilibrate(cores, rows)
-    cores = spread(cores)
-    cores *= weights.reshape(*weights.shape, *[1] * len(rows))
-    return Block(cores, [m[where].reshape(len(sums), -1, m.shape[-1]) for m in rows], ranks, scales)
-
-
 def _pack(terms: list[Term], top: tuple[int, ...], dtype: Any) -> tuple[Array, list[Array]]:
-    count, shapes = len(terms), [term.core.shape for term in terms]
+    """Copy terms into a stack of cores and a stack of rows per mode, padded to the ranks `top`."""
+    count, all_ranks = len(terms), [term.ranks for term in terms]
     factors = zip(*[term.rows for term in terms], strict=True)
-    if shapes.count(top) == count:
+    if all_ranks.count(top) == count:
         cores = np.concatenate([term.core for term in terms], dtype=dtype).reshape(count, *top)
         stacks = [np.concatenate(matrices, dtype=dtype) for matrices in factors]
     else:
-        present, stacks = np.ones(count, bool), []
-        for matrices, ranks, size in zip(factors, zip(*shapes, strict=True), top, strict=True):
+        present, stacks = np.ones(count, bool), []  # `present` masks the cores' own entries.
+        for matrices, ranks, size in zip(factors, zip(*all_ranks, strict=True), top, strict=True):
             real = np.arange(size) < np.array(ranks)[:, None]
             present = present[..., None] & real.reshape(count, *[1] * (present.ndim - 1), size)
             zeros = np.zeros((size, matrices[0].shape[1]), dtype)
@@ -275,59 +212,61 @@ def _pack(terms: list[Term], top: tuple[int, ...], dtype: Any) -> tuple[Array, l
     return cores, [stack.reshape(count, -1, stack.shape[1]) for stack in stacks]
 
 
-def _measure(
-    cores: Array, rows: list[Array], given: Scales | None = None
-) -> tuple[Array, list[Array], Scales]:
-    """Find the size of each term, equilibrating first if its factors could overflow."""
-    overlaps = [_gram(matrix) for matrix in rows]
-    squares = [overlap.diagonal(0, 1, 2).real for overlap in overlaps]
-    core_norms, columns = norms(cores), [np.sqrt(square) for square in squares]
-    if given is None and not _tame(rows, squares):
+def _measure(cores: Array, rows: list[Array], weights: Array) -> tuple[Array, list[Array], Scales]:
+    """Find the terms' sizes; return them after the cores and rows, equilibrated where needed."""
+    given_norms = core_norms = norms(cores)
+    grams, shifts = [matrix @ matrix.conj().mT for matrix in rows], list[Array]()
+    if not _is_moderate(rows, grams):
         cores, rows, shifts = equilibrate(cores, rows)
-        return _measure(cores, rows, Scales(core_norms, core_norms, columns, shifts))
-    sizes = core_norms
-    if not all(map(_orthonormal, overlaps)):  # rounded terms, the usual kind, need no more
-        divisors = np.where(core_norms > 0, core_norms, 1)[:, None]
-        flat = divide(cores.reshape(len(cores), -1), divisors)
-        unit = flat.reshape(cores.shape)
-        exact = np.vecdot(flat, multi_ttm(unit, overlaps).reshape(flat.shape)).real
-        uncancelled = multi_ttm(np.abs(unit) ** 2, [square[..., None] for square in squares])
-        sizes = core_norms * np.sqrt(np.maximum(exact, uncancelled.ravel()))
-    if given is None:
-        return cores, rows, Scales(sizes, core_norms, columns, None)
-    return cores, rows, Scales(sizes, given.cores, columns, given.shifts)
+        core_norms, grams = norms(cores), [matrix @ matrix.conj().mT for matrix in rows]
+    squares = [gram.diagonal(0, 1, 2).real for gram in grams]
+
+    # A term's roundoff scales with its norm, or with the norm that it would have if its columns
+    # were orthogonal, whichever is larger.
+    flat = divide(cores.reshape(len(cores), -1), np.where(core_norms > 0, core_norms, 1)[:, None])
+    unit = flat.reshape(cores.shape)
+    exact = np.vecdot(flat, multi_ttm(unit, grams).reshape(flat.shape)).real
+    uncancelled = multi_ttm(np.abs(unit) ** 2, [square[..., None] for square in squares])
+    sizes = core_norms * np.sqrt(np.maximum(exact, uncancelled.ravel()))
+
+    def by_sum(array: Array) -> Array:
+        return array.reshape(*weights.shape, *array.shape[1:])
+
+    scales = Scales(
+        terms=np.abs(weights) * by_sum(sizes),
+        cores=np.abs(weights) * by_sum(given_norms),
+        columns=[by_sum(np.sqrt(square)) for square in squares],
+        shifts=list(map(by_sum, shifts)),
+    )
+    return cores, rows, scales
 
 
-def _gram(rows: Array) -> Array:
-    if rows.shape[1] == 1:
-        return squared_norms(rows)[..., None]
-    # In one piece, NumPy would call BLAS's symmetric product, which is 3 times slower on few rows.
-    adjoint = rows.conj().mT
-    return np.concatenate([rows[:, :1] @ adjoint, rows[:, 1:] @ adjoint], axis=1)
-
-
-def _orthonormal(overlap: Array) -> bool:
-    """Tell whether the rows behind these inner products are orthonormal, padding aside."""
-    return bool(np.abs(overlap - np.eye(overlap.shape[1]) * (overlap != 0)).max() < 1e-4)
-
-
-def _tame(rows: list[Array], squares: list[Array]) -> bool:
-    """Tell whether products of column norms, one per mode, stay between 1e-60 and 1e60."""
+def _is_moderate(rows: list[Array], grams: list[Array]) -> bool:
+    """Tell whether products of column lengths, one per mode, stay between 1e-60 and 1e60."""
+    squares = [gram.diagonal(0, 1, 2).real for gram in grams]
     limit, every = 10 ** (120 / len(rows)), np.concatenate(squares, axis=1)
     if not every.max() < limit:
         return False
+    # Columns of zeros, such as the padding, do no harm.
     return bool(every.min() > 1 / limit) or not any(
         matrix[square <= 1 / limit].any() for matrix, square in zip(rows, squares, strict=True)
     )
 
 
+def _check_sizes(sizes: Array, terms: list[Term], weights: Array, places: list[int]) -> None:
+    """Refuse a term whose size is not finite, and raise the size of a tiny one to `TINY`."""
+    for at in np.flatnonzero(~np.isfinite(sizes)):
+        name = f"term {places[at % len(places)]}"
+        numeric_array(terms[at].core, f"{name}: the core")
+        for mode, factor in enumerate(terms[at].rows):
+            numeric_array(factor, f"{name}: the factor of mode {mode}")
+        raise ValueError(f"{name} has a norm beyond the range of float64; rescale the terms")
+    # Below TINY, roundoff stops shrinking with the term, which may even underflow to zero.
+    for at in np.flatnonzero((sizes < TINY) & (weights != 0)):
+        if not _is_zero(terms[at]):
+            sizes.flat[at] = TINY
+
+
 def _is_zero(term: Term) -> bool:
     """Tell whether each entry of the core is zero, or meets a column of zeros."""
     return not term.core.any() or not term.core[np.ix_(*[m.any(axis=1) for m in term.rows])].any()
-
-
-def _explain(term: Term, index: int) -> None:
-    numeric_array(term.core, f"term {index}: the core")
-    for mode, factor in enumerate(term.rows):
-        numeric_array(factor, f"term {index}: the factor of mode {mode}")
-    raise ValueError(f"term {index} has a norm beyond the range of float64; rescale the terms")

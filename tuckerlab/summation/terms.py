@@ -1,11 +1,14 @@
-"""The plain data that the methods take and give. Nothing here is checked."""
+"""The plain data behind the public classes: a term, a sum of terms, and a rounded result.
+
+Nothing here is checked; `tuckerlab.conversion` does that for users' arrays.
+"""
 
 from __future__ import annotations
 
 import itertools
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple, Protocol
 
@@ -14,102 +17,188 @@ import numpy as np
 from .._support import Array
 from .._support.messages import warn_roundoff
 from ..kernels.bases import left_singular
-from ..kernels.multilinear import divide, equilibrate, ttm, unfold
+from ..kernels.multilinear import divide, equilibrate, norms, ttm, unfold
 
-_MODERATE = 1e-30  # a factor that is unlikely to take a core out of double precision's range
+ONE = np.ones(1)  # the weights of a sum that is a single term
+_MODERATE = 1e-30  # A number between this and its inverse is unlikely to make a core overflow.
 
 
 class Layout:
     """The sizes of a term, and what follows from them. Get one from `layout_of`."""
 
-    __slots__ = ("ends", "entries", "is_lopsided", "ranks", "shape", "table", "widest")
+    __slots__ = ("ends", "entries", "has_unused_ranks", "ranks", "shape", "table", "widest")
 
     def __init__(self, shape: tuple[int, ...], ranks: tuple[int, ...]) -> None:
         self.shape, self.ranks = shape, ranks
+        # Where each mode's factor ends in `Term.columns`.
         self.ends = list(itertools.accumulate(n * r for n, r in zip(shape, ranks, strict=True)))
-        self.entries = math.prod(ranks) + self.ends[-1]
+        self.entries = stored_entries(shape, ranks)
         self.widest = max(ranks)
-        self.is_lopsided = self.widest**2 > math.prod(ranks)  # one rank exceeds the others' product
-        self.table = np.array([[shape, ranks]], np.int64)  # as the compiled kernels read sizes
+        # No unfolding has a rank above the product of the other modes' ranks.
+        self.has_unused_ranks = self.widest**2 > math.prod(ranks)
+        self.table = np.array([[shape, ranks]], np.int64)  # the sizes, for the compiled kernels
 
 
-# A solver makes millions of terms of a few sizes.
+# A solver makes millions of terms of a few sizes, which can share their layouts.
 layout_of = lru_cache(maxsize=4096)(Layout)
 
 
 @lru_cache(maxsize=4096)
 def product_layout(left: Layout, right: Layout) -> Layout:
-    """Return the sizes of the elementwise product of two terms."""
+    """Return the sizes of the elementwise product of two terms: their ranks multiply."""
     return layout_of(left.shape, tuple(map(operator.mul, left.ranks, right.ranks)))
 
 
 class Term:
-    """A core and its factors, C-contiguous and of one dtype. Terms compare by identity.
+    """One Tucker tensor: a core and its factors, C-contiguous and of one dtype.
 
     `columns` holds the factors end to end, each column by column. One array for all modes is
-    what lets a small sum reach the compiled kernel in a few microseconds.
+    what lets a small sum reach the compiled kernel in a few microseconds. Terms compare by
+    identity.
     """
 
-    __slots__ = ("_rows", "columns", "core", "flat", "layout")
+    __slots__ = ("_rows", "columns", "core", "dtype", "flat", "layout", "ranks", "shape")
 
     def __init__(self, core: Array, columns: Array, layout: Layout) -> None:
         # Numba needs writable arrays, and a user may have locked a core that this term shares.
         self.core = core if core.flags.writeable else core.copy()
-        self.flat = self.core.ravel()  # a view, which stays writable if `core` is locked later
+        self.flat = self.core.ravel()  # This view stays writable if `core` is locked later.
         self.columns = columns
         self.layout = layout
+        self.shape, self.ranks, self.dtype = layout.shape, layout.ranks, core.dtype
         self._rows: tuple[Array, ...] | None = None
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The mode sizes."""
-        return self.layout.shape
-
-    @property
-    def ranks(self) -> tuple[int, ...]:
-        """The shape of the core."""
-        return self.layout.ranks
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        """The type of the core and the columns."""
-        return self.core.dtype
 
     @property
     def rows(self) -> tuple[Array, ...]:
         """The transposed factors, r_k × n_k, as views of `columns`."""
         if self._rows is None:
             ends = self.layout.ends
-            spans = zip([0, *ends], ends, self.layout.ranks)
+            spans = zip([0, *ends], ends, self.ranks)
             self._rows = tuple([self.columns[a:b].reshape(rank, -1) for a, b, rank in spans])
         return self._rows
 
     def astype(self, dtype: np.dtype[Any]) -> Term:
-        """Return the term in another type, sharing the arrays that already have it."""
-        core = self.flat.astype(dtype, copy=False).reshape(self.core.shape)
-        return Term(core, self.columns.astype(dtype, copy=False), self.layout)
+        """Return the term in another type, with no look at its range; see `cast_term`."""
+        if dtype == self.dtype:
+            return self
+        return Term(self.core.astype(dtype), self.columns.astype(dtype), self.layout)
 
-    def scaled(self, number: complex) -> Term:
+    def scale(self, number: complex) -> Term:
         """Return a multiple, which shares the factors unless their type or range must change."""
         is_double = self.core.real.itemsize == 8
         if number == 0 or (is_double and _MODERATE < abs(number) < 1 / _MODERATE):
             core = self.core * number
             return Term(core, self.columns.astype(core.dtype, copy=False), self.layout)
-        return _scale_carefully(self, number)
+        return _scale_within_range(self, number)
 
 
-def _scale_carefully(term: Term, number: complex) -> Term:
-    """Multiply in double precision. The factors share a scale that the core cannot hold."""
-    dtype, peak = np.result_type(term.core, number), float(np.abs(term.core).max())
-    precision, size = np.finfo(dtype), float(abs(number))
-    core, columns = term.core.astype(np.result_type(dtype, np.float64)), term.columns
-    if peak == 0 or float(precision.tiny) <= peak * size <= float(precision.max):
-        core = core * number
-    else:
-        share = math.exp((math.log(peak) + math.log(size)) / (core.ndim + 1))
-        core = divide(core, np.array(peak)) * (share * np.sign(number))
-        columns = columns * np.float64(share)
-    return Term(core.astype(dtype), columns.astype(dtype, copy=False), term.layout)
+class Sum(NamedTuple):
+    """``Σ weights[i] · terms[i]``, for terms of one shape and weights in double precision.
+
+    The summation methods take *plain* sums, whose terms are all of type `Term`. In
+    `tuckerlab.expressions` a term can also be a product, and such a sum is called an expression.
+    """
+
+    terms: Sequence[Any]
+    weights: Array = ONE
+    # Multiplying products out sets these two: the type of the result, since the new terms are in
+    # double precision, and a bound on the norm of what was lost by rounding operands.
+    result_dtype: np.dtype[Any] | None = None
+    error_bound: float = 0.0
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The mode sizes."""
+        return self.terms[0].shape
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The shape that the block core would have: the terms' ranks added up."""
+        return tuple(map(sum, zip(*[term.ranks for term in self.terms], strict=True)))
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the result. Weights can make it complex, but not more precise."""
+        if self.result_dtype is not None:
+            return self.result_dtype
+        dtypes = {term.dtype for term in self.terms}
+        if self.weights.dtype.kind == "c":
+            return np.result_type(*dtypes, np.complex64)
+        return dtypes.pop() if len(dtypes) == 1 else np.result_type(*dtypes)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether no term is a product."""
+        return set(map(type, self.terms)) == {Term}
+
+    @property
+    def is_single(self) -> bool:
+        """Whether it is one term, which its weight changes neither in value nor in type."""
+        if self.weights is ONE:
+            return True
+        return len(self.terms) == 1 and self.weights[0] == 1 and self.terms[0].dtype == self.dtype
+
+    def merge_repeats(self) -> Sum:
+        """Move the weights of a repeated term to its first place, so that x - x is exact."""
+        if len(set(self.terms)) == len(self.terms):
+            return self
+        first: dict[Term, int] = {}
+        weights = [0 * self.weights.item(0)] * len(self.terms)
+        for place, (term, weight) in enumerate(zip(self.terms, self.weights.tolist())):
+            weights[first.setdefault(term, place)] += weight
+        return self._replace(weights=np.array(weights))
+
+
+class Terms(Protocol):
+    """All that a sketching method needs of a sum: its sizes, and two kinds of pass over its terms.
+
+    It stands for a batch of `count` sums, so every array has a leading axis of that length.
+    """
+
+    count: int
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]  # of the arithmetic, which is in double precision
+    rank_bounds: Array  # (sums, N): the largest ranks that each sum can have
+
+    @property
+    def term_norms(self) -> Array:
+        """``|w_i|·‖X_i‖`` as (sums, terms), or more where a term's own columns cancel."""
+
+    def sketch(self, seed: int, size: int) -> list[Array]:
+        """Return per mode the unfolding times a Khatri-Rao test matrix, as (sums, size, n_k)."""
+
+    def project(self, bases: Sequence[Array]) -> Array:
+        """Return the sum's core in `bases`, which are orthonormal rows, (sums, vectors, n_k)."""
+
+
+class Result(NamedTuple):
+    """A rounded sum, with the fields of `SumInfo`."""
+
+    term: Term
+    method: str
+    error: float | None
+    sketch_sizes: tuple[int, ...]
+    timings: dict[str, float]
+    unreliable: bool = False  # whether roundoff may have broken the promise
+
+
+def warn_if_unreliable(results: Sequence[Result]) -> None:
+    """Give one `RoundoffWarning` if any of the results is unreliable."""
+    doubtful = [index for index, result in enumerate(results) if result.unreliable]
+    if not doubtful:
+        return
+    which = "the sum"
+    if len(results) > 1:
+        which = f"sum {doubtful[0]} ({len(doubtful)} of {len(results)} sums are affected)"
+    warn_roundoff(
+        f"The tolerance cannot be assured for {which}: the roundoff of its terms, about "
+        "eps * sum(|w_i| * norm(X_i)), is too large for it, as happens under cancellation. "
+        "The result stops at that roundoff; info.error estimates its accuracy, or with products "
+        "of products gives a worst case. Raise tol, or set atol, to accept this."
+    )
+
+
+# Making terms
 
 
 def term_from_rows(core: Array, rows: Sequence[Array]) -> Term:
@@ -132,99 +221,6 @@ def term_from_fibres(fibres: Array, mode: int, other_rows: Sequence[Array]) -> T
     return term_from_rows(np.moveaxis(core, 0, mode), rows)
 
 
-def drop_unused_ranks(term: Term) -> Term:
-    """Return the same tensor with no rank above the product of the others.
-
-    ST-HOSVD fixes each rank before it cuts the later modes, which can leave it with vectors that
-    nothing multiplies. Orthonormal factors stay so.
-    """
-    if not term.layout.is_lopsided:
-        return term
-    mode, rows = term.layout.ranks.index(term.layout.widest), list(term.rows)
-    used = left_singular(unfold(term.core, mode)[None])[0][0]
-    rows[mode] = used.T @ rows[mode]
-    return term_from_rows(ttm(term.core, used.conj().T, mode), rows)
-
-
-def equilibrate_term(term: Term) -> tuple[Array, list[Array]]:
-    """Return a term as a stack of one, in double precision and safe to multiply out."""
-    work = np.result_type(term.core.dtype, np.float64)
-    core, *rows = (np.asarray(array[None], work) for array in (term.core, *term.rows))
-    return equilibrate(core, rows)[:2]
-
-
-def widest_dtype(dtypes: set[np.dtype[Any]], weights: Array) -> np.dtype[Any]:
-    """Return the type of a sum, whose weights can make it complex, but not more precise."""
-    if weights.dtype.kind == "c":
-        return np.result_type(*dtypes, np.complex64)
-    return next(iter(dtypes)) if len(dtypes) == 1 else np.result_type(*dtypes)
-
-
-class Sum(NamedTuple):
-    """``Σ weights[i] · terms[i]``, for terms of one shape and weights in double precision."""
-
-    terms: Sequence[Term]
-    weights: Array
-    result_dtype: np.dtype[Any] | None = None  # where the terms are wider than what they stand for
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The mode sizes."""
-        return self.terms[0].layout.shape
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        """The type of the result: the terms' widest precision, complex if anything is."""
-        if self.result_dtype is not None:
-            return self.result_dtype
-        return widest_dtype({term.core.dtype for term in self.terms}, self.weights)
-
-    def merged(self) -> Sum:
-        """Move the weights of a repeated term to its first place, so that x - x is exact."""
-        if len(set(self.terms)) == len(self.terms):
-            return self
-        first: dict[Term, int] = {}
-        weights = [0 * self.weights.item(0)] * len(self.terms)
-        for place, (term, weight) in enumerate(zip(self.terms, self.weights.tolist())):
-            weights[first.setdefault(term, place)] += weight
-        return Sum(self.terms, np.array(weights), self.result_dtype)
-
-
-class Result(NamedTuple):
-    """A rounded sum, with the fields of `SumInfo`."""
-
-    term: Term
-    method: str
-    error: float | None
-    sketch_sizes: tuple[int, ...]
-    timings: dict[str, float]
-    unreliable: bool = False  # whether roundoff may have broken the promise
-
-
-class TermNorms(NamedTuple):
-    """Per sum, two totals of ``|w_i|·‖X_i‖``."""
-
-    total: Array  # their sum, which bounds the roundoff
-    spread: Array  # their root sum square, which gives its likely size
-
-
-class Terms(Protocol):
-    """What a two-pass method needs of its terms, whatever they are and wherever they lie.
-
-    Every array has one leading entry for each of `count` sums.
-    """
-
-    count: int
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-    rank_bounds: Array
-
-    @property
-    def term_norms(self) -> TermNorms: ...
-    def sketch(self, seed: int, size: int) -> list[Array]: ...
-    def project(self, bases: Sequence[Array]) -> Array: ...
-
-
 def outer(vectors: Sequence[Array], dtype: np.dtype[Any]) -> Term:
     """Return the outer product of vectors, which it copies."""
     layout = layout_of(tuple(map(len, vectors)), (1,) * len(vectors))
@@ -236,33 +232,85 @@ def ones(shape: Sequence[int], dtype: np.dtype[Any]) -> Term:
     return outer([np.ones(size, dtype) for size in shape], dtype)
 
 
-def in_double(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """Return the type that the arithmetic for `dtype` is done in."""
-    return np.promote_types(dtype, np.float64)
+def drop_unused_ranks(term: Term) -> Term:
+    """Return the same tensor with no rank above the product of the others.
+
+    ST-HOSVD fixes each rank before it cuts the later modes, which can leave it with vectors that
+    nothing multiplies. Orthonormal factors stay so.
+    """
+    if not term.layout.has_unused_ranks:
+        return term
+    mode, rows = term.ranks.index(term.layout.widest), list(term.rows)
+    used = left_singular(unfold(term.core, mode)[None])[0][0]
+    rows[mode] = used.T @ rows[mode]
+    return term_from_rows(ttm(term.core, used.conj().T, mode), rows)
 
 
-def scale_in_double(term: Term, weight: complex) -> Term:
-    """Return a multiple of a term in double precision."""
-    double = term.astype(in_double(term.dtype))
-    return double if weight == 1 else double.scaled(weight)
-
-
-def formed_entries(shape: Sequence[int], ranks: Sequence[int]) -> int:
+def stored_entries(shape: Sequence[int], ranks: Sequence[int]) -> int:
     """Return the entries of a core and its factors."""
     return math.prod(ranks) + sum(map(operator.mul, shape, ranks))
 
 
-def warn_of_roundoff(results: Sequence[Result]) -> None:
-    """Warn if a result is unreliable."""
-    doubtful = [index for index, result in enumerate(results) if result.unreliable]
-    if not doubtful:
-        return
-    which = "the sum"
-    if len(results) > 1:
-        which = f"sum {doubtful[0]} ({len(doubtful)} of {len(results)} sums are affected)"
-    warn_roundoff(
-        f"The tolerance cannot be assured for {which}: the roundoff of its terms, about "
-        "eps * sum(|w_i| * norm(X_i)), is too large for it, as happens under cancellation. "
-        "The result stops at that roundoff; info.error estimates its accuracy, or with products "
-        "of products gives a worst case. Raise tol, or set atol, to accept this."
-    )
+# Keeping terms within range. A tensor of moderate size can have a huge core and tiny factors, or
+# the reverse, so arithmetic on one of the two can overflow although the result would not.
+
+
+def in_double(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Return the type that the arithmetic for `dtype` is done in: float64 or complex128."""
+    return np.promote_types(dtype, np.float64)
+
+
+def equilibrate_term(term: Term) -> tuple[Array, list[Array]]:
+    """Return a term's core and rows as stacks of one, in double precision and safe to multiply."""
+    core, *rows = (np.asarray(a[None], in_double(term.dtype)) for a in (term.core, *term.rows))
+    return equilibrate(core, rows)[:2]
+
+
+def change_within_range(change: Callable[[Term], Term], term: Term) -> Term:
+    """Return ``change(term)``. If that overflows or underflows, rescale the term and try again."""
+    try:
+        with np.errstate(over="raise", under="raise"):
+            return change(term)
+    except FloatingPointError:
+        with np.errstate(under="ignore"):
+            return change(_normalise_columns(term))
+
+
+def cast_term(term: Term, dtype: np.dtype[Any]) -> Term:
+    """Return the term in another type, rescaled first if that has a narrower range."""
+    if term.dtype == dtype or np.finfo(dtype).bits >= np.finfo(term.dtype).bits:
+        return term.astype(dtype)
+    precision = np.finfo(dtype)
+    least, most = float(precision.tiny / precision.eps), float(precision.max)
+    peaks = np.concatenate([np.abs(matrix).max(axis=1) for matrix in (*term.rows, term.flat[None])])
+    if ((peaks == 0) | ((least < peaks) & (peaks < most))).all():
+        return term.astype(dtype)
+    term = _normalise_columns(term)
+    if (peak := np.abs(term.core).max()) and not float(precision.tiny) < peak < most:
+        raise ValueError(f"the tensor's norm is beyond the range of {dtype}; rescale it")
+    return term.astype(dtype)
+
+
+def _normalise_columns(term: Term) -> Term:
+    """Return the term in double precision, with unit columns and all of its scale in the core."""
+    (core,), stacks = equilibrate_term(term)
+    rows = []
+    for mode, (matrix,) in enumerate(stacks):
+        lengths = norms(matrix)
+        rows.append(divide(matrix, np.where(lengths > 0, lengths, 1)[:, None]))
+        core = ttm(core, np.diag(lengths), mode)
+    return term_from_rows(core, rows)
+
+
+def _scale_within_range(term: Term, number: complex) -> Term:
+    """Multiply in double precision. If the core cannot hold the scale, the factors share it."""
+    dtype, peak = np.result_type(term.core, number), float(np.abs(term.core).max())
+    precision, size = np.finfo(dtype), float(abs(number))
+    core, columns = term.core.astype(in_double(dtype)), term.columns
+    if peak == 0 or float(precision.tiny) <= peak * size <= float(precision.max):
+        core = core * number
+    else:
+        share = math.exp((math.log(peak) + math.log(size)) / (core.ndim + 1))
+        core = divide(core, np.array(peak)) * (share * np.sign(number))
+        columns = columns * np.float64(share)
+    return Term(core.astype(dtype), columns.astype(dtype, copy=False), term.layout)

@@ -1,38 +1,19 @@
-"""The compiled kernels for small sums. Only loading them imports Numba, and the modules here."""
+"""The compiled kernels for small sums. Only loading them imports Numba, and the modules here.
+
+A kernel *declines* work that is too large for it or out of range, and NumPy then does it.
+"""
 
 from __future__ import annotations
 
-import gc
 import logging
 import os
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from typing import Any, NamedTuple
 
-from ..._support import Array
-
-NARROW = 64  # up to this rank, a pivoted QR of the factors costs no more than a sketch
-
-
-class Settings(NamedTuple):
-    """How to round."""
-
-    max_rank: Array  # per mode, or empty
-    tol: float
-    atol: float
-    storage: float  # the relative error of storing the result
-    room: int  # the most entries of a core
-    may_cut: bool  # whether large bases may stop short of roundoff
-    norm_only: bool  # stop before ST-HOSVD
-
-
-class FlatSpan(NamedTuple):
-    """The tensors whose inner products with a sum are to be kept."""
-
-    cores: Array  # orthonormal, and end to end
-    vectors: Array  # per mode the orthonormal basis that they share, end to end
-    ranks: Array  # the sizes of these bases
+NARROW = 64  # Up to this rank, a pivoted QR of the factors costs no more than a sketch.
 
 
 class Kernels(NamedTuple):
@@ -52,10 +33,6 @@ class Arithmetic(NamedTuple):
 
 _loaded: dict[tuple[str, bool], Any] = {}
 _lock = threading.RLock()
-if hasattr(os, "register_at_fork"):  # a child forked in mid-compilation would inherit held locks
-    os.register_at_fork(
-        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
-    )
 
 
 def load(is_complex: bool = False) -> Kernels | None:
@@ -76,34 +53,31 @@ def _load_once(group: str, is_complex: bool) -> Any:
     def work() -> None:
         with _lock:
             if (group, is_complex) not in _loaded:
-                with _collector_paused():
-                    _loaded[group, is_complex] = _build(group, is_complex)
+                _loaded[group, is_complex] = _build(group, is_complex)
 
     if (group, is_complex) not in _loaded:
+        _hold_forks_while_loading()
         loader = threading.Thread(target=work, name="tuckerlab kernels", daemon=True)
-        with suppress(RuntimeError):  # no thread may start, as at exit
+        with suppress(RuntimeError):  # No thread can start while Python exits.
             loader.start()
             loader.join()
         work()
     return _loaded[group, is_complex]
 
 
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Numba makes so many objects as it loads that collecting would take a fifth of the time."""
-    was_enabled = gc.isenabled()
-    try:
-        gc.disable()
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
+@cache
+def _hold_forks_while_loading() -> None:
+    """A child process that was forked while Numba compiles would inherit locks that are held."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(
+            before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+        )
 
 
 def _build(group: str, is_complex: bool) -> Kernels | Arithmetic | None:
     try:
         import numba
-    except (ImportError, OSError):  # absent, or at odds with this NumPy or this system
+    except (ImportError, OSError):  # Numba is absent, or does not suit this NumPy or this system.
         return None
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return None
@@ -111,7 +85,7 @@ def _build(group: str, is_complex: bool) -> Kernels | Arithmetic | None:
         from .build import build
 
         return build(group, is_complex)
-    except Exception as error:  # a sum can still be done, so a broken compiler must not stop it
+    except Exception as error:  # NumPy can still do the sum, so a broken compiler must not stop it.
         logging.getLogger("tuckerlab").warning(
             "tuckerlab: Numba %s failed, so small sums use NumPy, which is slower (%s)",
             numba.__version__,

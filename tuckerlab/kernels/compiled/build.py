@@ -20,7 +20,7 @@ _HERE = Path(__file__).parent
 _SOURCES = [*sorted(_HERE.glob("*.py")), _HERE.parent / "budget.py"]
 _REAL = types.float64
 _INTEGERS, _SIZES = types.Array(types.int64, 1, "C"), types.Array(types.int64, 3, "C")
-_keep: list[Any] = []  # the owners of code that is called directly
+_keep: list[Any] = []  # `_unchecked` bypasses these dispatchers, which own the machine code.
 
 
 class _Notice(event.Listener):
@@ -49,14 +49,14 @@ def build(group: str, is_complex: bool) -> Kernels | Arithmetic:
         try:
             notice.message = f"{start}, once for this install"
             return compile_group(types.Array(number, 1, "C"), cache=True)
-        except (RuntimeError, OSError):  # no folder for the cache, or no room in it
+        except (RuntimeError, OSError):  # The cache has no folder, or no room in it.
             notice.message = f"{start}; set NUMBA_CACHE_DIR to a writable folder to keep them"
             return compile_group(types.Array(number, 1, "C"), cache=False)
 
 
 def _compile_sums(numbers: Any, cache: bool) -> Kernels:
     terms = (numbers, numbers, _SIZES)
-    totals = (*terms, numbers, _INTEGERS, _INTEGERS)
+    totals = (*terms, numbers, _INTEGERS)
     settings = (_INTEGERS, _REAL, _REAL, _REAL, types.int64, types.boolean, types.boolean)
     return Kernels(
         round_sums=_entry(sums.round_sums, (*totals, *settings), cache),
@@ -67,7 +67,7 @@ def _compile_sums(numbers: Any, cache: bool) -> Kernels:
 
 def _compile_arithmetic(numbers: Any, cache: bool) -> Arithmetic:
     terms = (numbers, numbers, _SIZES)
-    total = (*terms, numbers, _INTEGERS)
+    total = (*terms, numbers)
     result = span = (numbers, numbers, _INTEGERS)
     return Arithmetic(
         form_product=_unchecked(products.form_product, (*terms, *terms, numbers, numbers), cache),
@@ -86,14 +86,14 @@ def _entry(function: Callable[..., Any], arguments: tuple[Any, ...], cache: bool
     kernel = numba.njit(cache=cache, **options)(named)  # type: ignore[call-overload]
     try:
         kernel.compile(arguments)
-    except (EOFError, UnpicklingError):  # a cache file was cut short
-        kernel.recompile()  # which empties the cache
+    except (EOFError, UnpicklingError):  # A cache file was cut short.
+        kernel.recompile()  # This empties the cache.
         kernel.compile(arguments)
     kernel.disable_compile()
     return kernel
 
 
 def _unchecked(function: Callable[..., Any], arguments: tuple[Any, ...], cache: bool) -> Any:
-    """Numba's look at the argument types would take an eighth of the time; the caller checks."""
+    """Return a kernel that skips Numba's check of argument types, an eighth of its time."""
     _keep.append(kernel := _entry(function, arguments, cache))
     return kernel.get_overload(arguments)

@@ -13,7 +13,6 @@ from numba.extending import register_jitable
 
 from ..._support import Array
 from ..budget import negligible_leak, negligible_residual
-from . import FlatSpan
 from .factorisations import KEPT_LENGTH
 from .loops import (
     buffer,
@@ -27,7 +26,6 @@ from .loops import (
     scale_into,
     subtract_combination,
 )
-from .sums import locate_terms
 
 register_jitable(negligible_leak)
 register_jitable(negligible_residual)
@@ -41,21 +39,25 @@ class _Work(NamedTuple):
     matrix: Array
 
 
+class _Span(NamedTuple):
+    """The tensors whose inner products with a sum are to be kept."""
+
+    cores: Array  # orthonormal, and end to end
+    vectors: Array  # per mode the orthonormal basis that they share, end to end
+    ranks: Array  # the sizes of these bases
+
+
 def restore(
-    cores: Array, all_columns: Array, sizes: Array, weights: Array, picks: Array,
+    all_cores: Array, all_columns: Array, sizes: Array, weights: Array,
     core: Array, columns: Array, ranks: Array,
     span_cores: Array, span_vectors: Array, span_ranks: Array, storage: float, room: int,
 ) -> tuple[Array, Array, Array, bool]:  # fmt: skip
-    """Take one sum as `round_sums` does, its result, and the fields of a `FlatSpan`.
+    """Take the packed terms of one sum, its rounded result, and the fields of a `_Span`.
 
     Returns the corrected core, columns and ranks, and False if the work was declined.
     """
-    terms, span = (
-        locate_terms(cores, all_columns, sizes),
-        FlatSpan(span_cores, span_vectors, span_ranks),
-    )
-    shape = terms.sizes[picks[0], 0]
-    entries, height, width = _work_sizes(terms.sizes, picks, ranks, span.ranks)
+    span, shape = _Span(span_cores, span_vectors, span_ranks), sizes[0, 0]
+    entries, height, width = _work_sizes(sizes, ranks, span.ranks)
     if entries > room:
         return core, columns, ranks, False
     work = _Work(
@@ -67,13 +69,16 @@ def restore(
     for rank in span.ranks:
         count *= rank
     error, size = padded_matrix(1, count, core.dtype)[0, :count], 0.0
-    for term, pick in enumerate(picks):
-        first, last = terms.starts[pick], terms.starts[pick + 1]
-        own_core, own_columns = terms.cores[first[0] : last[0]], terms.columns[first[1] :]
-        own_ranks = terms.sizes[pick, 1]
+    for term in range(len(weights)):
+        own_ranks, in_core, in_columns = sizes[term, 1], 1, 0
+        for mode in range(len(shape)):
+            in_core *= own_ranks[mode]
+            in_columns += own_ranks[mode] * shape[mode]
         size += _add_in_span(
-            error, weights[term], own_core, own_columns, own_ranks, shape, span, work
+            error, weights[term], all_cores[:in_core], all_columns, own_ranks, shape, span, work
         )
+        all_cores, all_columns = all_cores[in_core:], all_columns[in_columns:]
+    # The weight -1 is written so that it has the type of the others, which spares a compilation.
     _add_in_span(error, 0 * core[0] - 1, core, columns, ranks, shape, span, work)
 
     leak = work.tensor[:count]
@@ -94,17 +99,17 @@ def restore(
 
 
 @inlined
-def _work_sizes(sizes: Array, picks: Array, ranks: Array, added: Array) -> tuple[float, int, int]:
+def _work_sizes(sizes: Array, ranks: Array, added: Array) -> tuple[float, int, int]:
     """Return the entries of the largest core on the way, the largest rank, and the span's."""
     entries, height, width = 1.0, 1, 1
     for mode in range(len(ranks)):
         entries *= ranks[mode] + added[mode]
         height, width = max(height, ranks[mode]), max(width, added[mode])
-    for pick in picks:
+    for term in range(len(sizes)):
         own = 1.0
         for mode in range(len(ranks)):
-            own *= max(sizes[pick, 1, mode], added[mode])
-            height = max(height, sizes[pick, 1, mode])
+            own *= max(sizes[term, 1, mode], added[mode])
+            height = max(height, sizes[term, 1, mode])
         entries = max(entries, own)
     return entries, height, width
 
@@ -112,7 +117,7 @@ def _work_sizes(sizes: Array, picks: Array, ranks: Array, added: Array) -> tuple
 @compiled
 def _add_in_span(
     out: Array, weight: Any, core: Array, columns: Array, ranks: Array, shape: Array,
-    span: FlatSpan, work: _Work,
+    span: _Span, work: _Work,
 ) -> float:  # fmt: skip
     """Add a weighted term's core in the span's bases to `out`, and return that core's norm."""
     tensor, spare, overlaps = work
@@ -132,7 +137,7 @@ def _add_in_span(
 
 @inlined
 def _add_leak(
-    core: Array, columns: Array, ranks: Array, shape: Array, span: FlatSpan, work: _Work,
+    core: Array, columns: Array, ranks: Array, shape: Array, span: _Span, work: _Work,
     count: int, negligible: float,
 ) -> tuple[Array, Array, Array]:  # fmt: skip
     """Extend the factors by the span's bases, and add the leak, which `work` holds, to the core."""

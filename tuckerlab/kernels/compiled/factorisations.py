@@ -1,4 +1,9 @@
-"""Pivoted Gram-Schmidt that stops once the rest is unimportant."""
+"""Pivoted Gram-Schmidt that stops once the rest is unimportant, and a truncated SVD built on it.
+
+The SVD is one-sided Jacobi on the small factor of that QR. Pivoting leaves nearly orthogonal
+columns, on which Jacobi needs only a few sweeps (Drmač and Veselić, 2008). No Gram matrix is
+formed, so small singular values keep their digits.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +15,6 @@ import numpy as np
 from ..._support import Array
 from ..multilinear import EPS
 from .loops import (
-    borrowing,
     buffer,
     compiled,
     conjugate_dots,
@@ -35,10 +39,10 @@ KEPT_LENGTH = 0.7
 # The QR may leave this share of what a mode may discard. It counts as discarded, and it moves the
 # singular values and vectors only by its square.
 _LEFT_BY_QR = 0.1
-_ORTHOGONAL = 4 * EPS  # a smaller cosine is the roundoff of its own dot product
+_ORTHOGONAL = 4 * EPS  # A smaller cosine is the roundoff of its own dot product.
 # A rotation spoils another pair by its angle times a cosine. If all are below this, that is EPS.
 _SETTLED = math.sqrt(EPS)
-_MOST_SWEEPS = 100  # ten are plenty; this only rules out an endless loop
+_MOST_SWEEPS = 100  # Ten are plenty; this only rules out an endless loop.
 
 
 class Factorisation(NamedTuple):
@@ -74,17 +78,17 @@ def new_factorisation(count: int, size: int, most: int, dtype: Any) -> Factorisa
 class Goal(NamedTuple):
     """When a basis is large enough, by its *loss*: ``Σ importance · residual length``."""
 
-    loss: float  # always enough
-    ample: int  # from this many vectors on ...
-    rough_loss: float  # ... this is enough too
-    most: int  # vectors, whatever the loss
-    roundoff: float  # residuals up to this length count as zero
+    loss: float  # This loss always ends the search.
+    ample: int  # A basis of this many vectors may stop at `rough_loss` instead.
+    rough_loss: float
+    most: int  # The basis never gets more vectors, whatever the loss.
+    roundoff: float  # Residuals up to this length count as zero.
     # Without this the rows may drift from orthogonality, but the coordinates are still those of
     # an exact factorisation of nearly the same vectors (Björck and Paige, 1992).
     orthonormal: bool
 
 
-@borrowing
+@compiled
 def factorise(state: Factorisation, size: int, goal: Goal) -> tuple[int, float]:
     """Grow a basis of `size` vectors until it meets the `goal`; return its size and its loss."""
     while True:
@@ -95,15 +99,15 @@ def factorise(state: Factorisation, size: int, goal: Goal) -> tuple[int, float]:
         state.lengths[size], state.lengths[pivot] = state.lengths[pivot], state.lengths[size]
         state.origins[size], state.origins[pivot] = state.origins[pivot], state.origins[size]
         before = state.lengths[size]
-        if goal.orthonormal and before < KEPT_LENGTH:  # vectors start at length 1
+        if goal.orthonormal and before < KEPT_LENGTH:  # Every vector started at length 1.
             _orthogonalise_again(state, size)
-            if state.lengths[size] < KEPT_LENGTH * before:  # it was mostly roundoff
+            if state.lengths[size] < KEPT_LENGTH * before:  # It was mostly roundoff.
                 continue
         _accept(state, size)
         size += 1
 
 
-@borrowing
+@compiled
 def _most_important(state: Factorisation, size: int, roundoff: float) -> tuple[int, float]:
     pivot, largest, total = size, 0.0, 0.0
     for row in range(size, len(state.rows)):
@@ -199,7 +203,7 @@ def _left_singular(core: Array, height: int, allowed: float) -> tuple[Array, Arr
     return left, values, length(state.lengths[count:])
 
 
-@borrowing
+@compiled
 def _jacobi(vectors: Array, squares: Array, cosines: Array, sines: Array) -> None:
     """Rotate pairs of padded vectors until all are orthogonal. The rest is work space."""
     count = len(vectors)
@@ -236,7 +240,7 @@ def _jacobi(vectors: Array, squares: Array, cosines: Array, sines: Array) -> Non
     raise np.linalg.LinAlgError("Jacobi's SVD did not converge; use method='adaptive'")
 
 
-@borrowing
+@compiled
 def _sort(vectors: Array, values: Array) -> None:
     """Put the longest vectors first; they are nearly in order."""
     for end in range(1, len(values)):

@@ -1,4 +1,4 @@
-"""Work arrays, and the few loops in which the compiled kernels spend their time.
+"""The few loops in which the compiled kernels spend their time, their work arrays, and a clock.
 
 A *padded* matrix has rows of a multiple of `WIDTH` entries, filled up with zeros. Loops take four
 rows at a time, which keeps the processor's pipelines full. Where fewer are left, the last row
@@ -11,32 +11,28 @@ slow, callers pass ``np.int64(0)``.
 from __future__ import annotations
 
 import math
+import time
 from typing import Any
 
 import numpy as np
-from numba import njit
+from numba import njit, objmode, types
 
 from ..._support import Array
 from .simd import WIDTH, add_products, add_up, axpy, load, peek, store, zeros
 
-_INTERNAL: dict[str, Any] = {
-    "error_model": "numpy",
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-}
-compiled: Any = njit(**_INTERNAL)
-# For functions that allocate nothing, and so need not count references to their arrays.
-borrowing: Any = njit(**_INTERNAL, _nrt=False)  # type: ignore[call-overload]
+# For functions that only compiled code calls.
+_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+compiled: Any = njit(error_model="numpy", **_NO_WRAPPERS)
 # For large functions with one caller. At every level of calls, LLVM compiles all below it again.
 inlined: Any = njit(inline="always")
 
-_REMAINDER = WIDTH - 1  # as a mask, which shows LLVM that a loop is too short to optimise
+_REMAINDER = WIDTH - 1  # A mask in place of % shows LLVM that a loop is too short to optimise.
 _CACHE_LINE = 64  # bytes
-_SAFE_SQUARE = 1e-280  # a sum of squares above this has lost nothing to underflow
-_RESCALE = 2.0**600  # brings any square that overflows or underflows back into range
+_SAFE_SQUARE = 1e-280  # A sum of squares above this has lost nothing to underflow.
+_RESCALE = 2.0**600  # This brings any square that overflows or underflows back into range.
 
 
-@borrowing
+@compiled
 def padded(size: int) -> int:
     """Round up to a multiple of `WIDTH`."""
     return (size + WIDTH - 1) // WIDTH * WIDTH
@@ -44,7 +40,7 @@ def padded(size: int) -> int:
 
 @compiled
 def buffer(size: int, dtype: Any) -> Array:
-    """Return `size` unset entries that start on a cache line, with room behind for a spill."""
+    """Return `size` unset entries that start on a cache line, with room behind for `WIDTH`."""
     whole = np.empty(size + 2 * WIDTH, dtype)
     start = -np.int64(whole.ctypes.data) % _CACHE_LINE // whole.itemsize
     return whole[start : start + size]
@@ -59,13 +55,13 @@ def padded_matrix(height: int, width: int, dtype: Any) -> Array:
     return flat.reshape(height, padded(width))
 
 
-@borrowing
+@compiled
 def squared(number: Any) -> float:
     """Return ``|number|²``."""
     return number.real * number.real + number.imag * number.imag
 
 
-@borrowing
+@compiled
 def padded_dot(x: Array, y: Array) -> Any:
     """Return ``vdot(x, y)``, for short padded vectors."""
     total = zeros(x)
@@ -74,7 +70,7 @@ def padded_dot(x: Array, y: Array) -> Any:
     return add_up(total)
 
 
-@borrowing
+@compiled
 def dot(x: Array, y: Array) -> Any:
     """Return ``vdot(x, y)``, for vectors of any length."""
     at, even, odd = 0, zeros(x), zeros(x)
@@ -91,7 +87,7 @@ def dot(x: Array, y: Array) -> Any:
     return result
 
 
-@borrowing
+@compiled
 def length(x: Array) -> float:
     """Return the 2-norm, with no overflow or underflow. It is not finite if an entry is not."""
     square = dot(x, x).real
@@ -104,7 +100,7 @@ def length(x: Array) -> float:
     return math.sqrt(square) / scale
 
 
-@borrowing
+@compiled
 def scale_into(out: Array, factor: Any, x: Array) -> None:
     """Set the start of `out` to ``factor * x``; the two may be the same."""
     whole = len(x) // WIDTH * WIDTH
@@ -114,7 +110,7 @@ def scale_into(out: Array, factor: Any, x: Array) -> None:
         out[whole + entry] = factor * peek(x, whole + entry)
 
 
-@borrowing
+@compiled
 def _four(first: int, count: int, stride: int) -> tuple[int, int, int, int]:
     """Return where four rows start."""
     last = count - 1
@@ -126,7 +122,7 @@ def _four(first: int, count: int, stride: int) -> tuple[int, int, int, int]:
     )
 
 
-@borrowing
+@compiled
 def dots(vector: Array, rows: Array, count: int, out: Array) -> None:
     """Set ``out[i] = vdot(vector, rows[i])``, for `count` rows of the vector's length."""
     size = len(vector)
@@ -152,7 +148,7 @@ def dots(vector: Array, rows: Array, count: int, out: Array) -> None:
         out[j0], out[j1], out[j2], out[j3] = s0, s1, s2, s3
 
 
-@borrowing
+@compiled
 def conjugate_dots(vector: Array, rows: Array, count: int, out: Array) -> None:
     """Set ``out[i] = vdot(rows[i], vector)``."""
     dots(vector, rows, count, out)
@@ -160,7 +156,7 @@ def conjugate_dots(vector: Array, rows: Array, count: int, out: Array) -> None:
         out[row] = out[row].conjugate()
 
 
-@borrowing
+@compiled
 def subtract_multiples(rows: Array, amounts: Array, vector: Array, lengths: Array) -> None:
     """Take ``amounts[i] * vector`` from each padded row, and note the length of what is left."""
     count, size = rows.shape
@@ -185,7 +181,7 @@ def subtract_multiples(rows: Array, amounts: Array, vector: Array, lengths: Arra
         lengths[j2], lengths[j3] = math.sqrt(add_up(t2).real), math.sqrt(add_up(t3).real)
 
 
-@borrowing
+@compiled
 def subtract_combination(vector: Array, amounts: Array, rows: Array) -> None:
     """Take ``amounts @ rows`` from a padded vector."""
     count, size = rows.shape
@@ -202,7 +198,7 @@ def subtract_combination(vector: Array, amounts: Array, rows: Array) -> None:
             store(vector, at, axpy(a3, load(rows, i3 + at), x))
 
 
-@borrowing
+@compiled
 def contract(tensor: Array, matrix: Array, width: int, out: Array) -> int:
     """Contract a flat tensor's first mode with the rows of a padded matrix of `width` columns.
 
@@ -229,7 +225,7 @@ def contract(tensor: Array, matrix: Array, width: int, out: Array) -> int:
     return rest * width
 
 
-@borrowing
+@compiled
 def rotate(x: Array, y: Array, cosine: float, sine: Any) -> None:
     """Apply a plane rotation to two padded vectors."""
     for at in range(0, len(x), WIDTH):
@@ -238,10 +234,32 @@ def rotate(x: Array, y: Array, cosine: float, sine: Any) -> None:
         store(y, at, axpy(sine, old_x, axpy(cosine, old_y, zeros(x))))
 
 
-@borrowing
+@compiled
 def swap(x: Array, y: Array) -> None:
     """Exchange two padded vectors."""
     for at in range(0, len(x), WIDTH):
         old_x = load(x, at)
         store(x, at, load(y, at))
         store(y, at, old_x)
+
+
+if hasattr(time, "CLOCK_MONOTONIC"):
+    _SIGNATURE = types.intc(types.intc, types.voidptr)
+    _clock_gettime: Any = types.ExternalFunction("clock_gettime", _SIGNATURE)
+    _MONOTONIC = int(time.CLOCK_MONOTONIC)
+
+    @compiled
+    def seconds() -> float:
+        """Read the system's clock, with no need for the GIL."""
+        whole_and_nano = np.empty(2, np.int64)
+        _clock_gettime(_MONOTONIC, whole_and_nano.ctypes.data)
+        return whole_and_nano[0] + 1e-9 * whole_and_nano[1]
+
+else:
+
+    @compiled
+    def seconds() -> float:
+        """Read Python's clock, on systems such as Windows. This takes the GIL for a moment."""
+        with objmode(now="float64"):
+            now = time.perf_counter()
+        return now

@@ -1,4 +1,4 @@
-"""The inner product of two small terms."""
+"""The inner product and the elementwise product of two small terms."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ import numpy as np
 
 from ..._support import Array
 from .loops import (
-    borrowing,
     buffer,
+    compiled,
     conjugate_dots,
     contract,
     dot,
@@ -98,7 +98,7 @@ def form_product(
     return True
 
 
-@borrowing
+@compiled
 def _is_moderate(core: Array, columns: Array, sizes: Array) -> bool:
     for entry in core:
         if entry != 0 and not _LEAST_ENTRY < abs(entry) < 1 / _LEAST_ENTRY:
@@ -113,7 +113,7 @@ def _is_moderate(core: Array, columns: Array, sizes: Array) -> bool:
     return True
 
 
-@borrowing
+@compiled
 def _pair_columns(
     columns: Array, other_columns: Array, shape: Array, ranks: Array, other_ranks: Array, out: Array
 ) -> None:
@@ -129,7 +129,7 @@ def _pair_columns(
         other_columns = other_columns[other_ranks[mode] * size :]
 
 
-@borrowing
+@compiled
 def _repeat_shifted(places: Array, filled: int, count: int, step: int) -> None:
     """Make `count` copies of ``places[:filled]`` in a row, each `step` above the last."""
     for copy in range(1, count):

@@ -1,17 +1,15 @@
-"""What Numba has no words for: vectors of `WIDTH` numbers held in registers, and a clock.
+"""Vectors of `WIDTH` numbers held in registers, for which Numba has no words of its own.
 
 LLVM's own vectoriser is made for long loops, and on rows of 10 to 100 entries it runs mostly its
-scalar remainder. These operations always take `WIDTH` entries, real or complex, and LLVM maps
-them to whatever registers the processor has. Their order of additions is fixed, too.
+scalar remainder. These operations always take `WIDTH` entries, real or complex, and LLVM maps them
+to whatever registers the processor has. Only `loops` uses them, and says what each loop computes.
 """
 
 from __future__ import annotations
 
-import ctypes
-import sys
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic as numba_intrinsic
@@ -19,7 +17,7 @@ from numba.extending import models, register_model
 
 WIDTH = 8
 
-intrinsic: Any = numba_intrinsic  # compiled code calls these without their first argument
+intrinsic: Any = numba_intrinsic  # Compiled code calls these without their first argument.
 _INDEX = ir.IntType(32)
 
 
@@ -148,28 +146,3 @@ def add_up(_: Any, lanes: Any) -> Any:
         return parts[0] if lanes.parts == 1 else cgutils.pack_struct(builder, parts)
 
     return lanes.dtype(lanes), generate
-
-
-# Python's own counter needs no GIL. Since 3.13 it writes its result, where it used to return it.
-_WRITES = sys.version_info >= (3, 13)
-
-_COUNTER = ctypes.pythonapi["PyTime_PerfCounterRaw" if _WRITES else "_PyTime_GetPerfCounter"]
-
-binding.add_symbol("tuckerlab_counter", ctypes.cast(_COUNTER, ctypes.c_void_p).value)
-
-
-@intrinsic
-def nanoseconds(_: Any) -> Any:
-    """Return ``time.perf_counter_ns()``."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        ticks = ir.IntType(64)
-        result = cgutils.alloca_once(builder, ticks)
-        kind = ir.FunctionType(_INDEX, [result.type]) if _WRITES else ir.FunctionType(ticks, [])
-        counter = cgutils.get_or_insert_function(builder.module, kind, "tuckerlab_counter")
-        if not _WRITES:
-            return builder.call(counter, [])
-        builder.call(counter, [result])
-        return builder.load(result)
-
-    return types.int64(), generate

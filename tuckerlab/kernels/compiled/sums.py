@@ -1,7 +1,7 @@
-"""The whole of a small sum: bases, projection and ST-HOSVD, on one thread.
+"""A whole small sum in one call: stack the terms, find bases, project, and truncate.
 
-A sum that is too large, or whose numbers are out of range, is *declined*. The NumPy methods then
-round it, or say what is wrong with it.
+Terms arrive *packed*: all cores end to end in one array, all factor columns in another, and
+their shapes and ranks in `sizes`, of shape (terms, 2, N).
 """
 
 from __future__ import annotations
@@ -15,10 +15,9 @@ from numba.extending import register_jitable
 from ..._support import Array
 from ..budget import NOISE, allowance, estimated_error
 from ..multilinear import EPS
-from . import NARROW, Settings
+from . import NARROW
 from .factorisations import Factorisation, Goal, factorise, new_factorisation, truncate_mode
 from .loops import (
-    borrowing,
     buffer,
     compiled,
     conjugate_dots,
@@ -28,75 +27,92 @@ from .loops import (
     length,
     padded_matrix,
     scale_into,
+    seconds,
     squared,
 )
-from .simd import nanoseconds
-
-# A column below this length counts as zero, and any product below it may have underflowed.
-_VANISHING = 1e-290
-# A result this far above what could have been lost in that way has lost nothing.
-TRUSTED = 1e-250
-_LARGEST = 1e280  # leaves room to add the terms up
-MOST_VECTORS = 128  # in a basis; beyond this, blocked algorithms win
-
-_COLUMN_ROUNDOFF = 8 * EPS  # what Gram-Schmidt leaves of a unit column that lies in the span
-# Bases up to these sizes cost about 0.1 ms, so they are never cut.
-_CHEAP_CORE, _CHEAP_VECTORS = 2**12, 32
-# Nor is a basis with room for the widest term and three images of it, as a time step has them.
-# That holds where the stack is narrow: past that the alternative is a sketch, which cuts too.
-_IMAGES = 4
-
-# Terms are added up in groups of this many columns: enough to pay for a pass over the core, and
-# few enough for the cache.
-_GROUP = 48
-_GROUP_ENTRIES = 2**20  # at most, which keeps the work space small beside a large core
-# Writing the terms out for the last product is slower here than in NumPy, which has a squarer way.
-# This many entries are made up for by the rest of the kernel: in all, and per entry of the factors.
-_EXPANDED, _EXPANDED_PER_ENTRY = 2**20, 24
-
 
 register_jitable(allowance)
-
 register_jitable(estimated_error)
 
-# The bases may provably miss this share of the budget. In squares, ST-HOSVD keeps 99.5% of it.
+_VANISHING = 1e-290  # A column below this length counts as zero, and may have underflowed.
+TRUSTED = 1e-250  # A result this far above what underflow could have lost is accurate.
+_LARGEST = 1e280  # A scale below this leaves room to add the terms up.
+
+_MOST_VECTORS = 128  # For a larger basis, LAPACK's blocked algorithms win.
+_COLUMN_ROUNDOFF = 8 * EPS  # Gram-Schmidt leaves this much of a unit column that lies in the span.
+# Bases with a core this small, or this few vectors, cost about 0.1 ms, so they are never cut.
+_CHEAP_CORE, _CHEAP_VECTORS = 2**12, 32
+# Never cut a basis below 4 times the largest rank of a term: a time step needs that room.
+_TIME_STEP_ROOM = 4
+# The bases may miss this share of the budget. Truncation may then use √(1 − 0.1²) = 0.995 of it.
 _MISSED = 0.1
+# The first bases assume that the sum keeps this share of its terms' norm, and grow if it does not.
+_EXPECTED_NORM = 0.25
+_HARMLESS_NOISE = 1e-3  # Below this share of the budget, a lower bound on the noise will do.
 
-_EXPECTED_NORM = 0.25  # of the root sum square of the terms; a smaller sum may take a second try
-
-_HARMLESS_NOISE = 1e-3  # below this share of the budget, a lower bound on the noise will do
-
-_SECONDS = 1e-9
+# Terms are added to the core in groups of this many columns, or fewer if they would exceed this
+# many entries: enough to pay for a pass over the core, and few enough for the cache.
+_GROUP, _GROUP_ENTRIES = 48, 2**20
+# NumPy projects large terms faster. The kernel declines a sum once its partly projected terms
+# exceed the first number of entries, plus the second for each entry of the factors.
+_EXPANDED, _EXPANDED_PER_ENTRY = 2**20, 24
 
 # The core, the factors' columns and the ranks; the sum's norm, the estimated error and whether the
 # tolerance is out of reach; the seconds for the bases, the projection and the truncation.
 Outcome = tuple[Array, Array, Array, float, float, bool, float, float, float]
 
 
+class Settings(NamedTuple):
+    """How to round."""
+
+    max_rank: Array  # per mode, or empty
+    tol: float
+    atol: float
+    storage: float  # the relative error of storing the result
+    room: int  # the most entries of a core
+    may_cut: bool  # whether large bases may stop short of roundoff
+    norm_only: bool  # whether to stop before ST-HOSVD
+
+
+class Stack(NamedTuple):
+    """A sum, as `scale` times terms with unit columns whose cores have a joint norm of 1."""
+
+    modes: list[Factorisation]  # per mode, the stacked columns
+    shape: Array
+    bounds: Array  # the largest size that each basis could need
+    sizes: Array  # of the bases so far
+    ranks: Array  # (terms, N)
+    first_rows: Array  # (terms + 1, N): where each term begins among the stacked columns
+    cores: Array  # flat, end to end
+    starts: Array  # (terms + 1,): where each core begins
+    scale: float  # NaN if double precision could not hold it, or an entry is not finite
+
+
 def round_sums(
-    cores: Array, columns: Array, sizes: Array, weights: Array, picks: Array, ends: Array,
+    cores: Array, columns: Array, sizes: Array, weights: Array, ends: Array,
     max_rank: Array, tol: float, atol: float, storage: float, room: int, may_cut: bool,
     norm_only: bool,
 ) -> list[Outcome]:  # fmt: skip
-    """Round the sums whose `weights` and `picks` among the terms stop at `ends`.
+    """Round the sums whose packed terms stop at `ends`. The norm of a declined sum is NaN.
 
-    The other arguments are those of `Settings`, which Numba reads faster one by one.
-    The norm of a declined sum is NaN.
+    The other arguments are the fields of `Settings`, which Numba reads faster one by one.
     """
-    terms, outcomes, start = locate_terms(cores, columns, sizes), [], 0
     settings = Settings(max_rank, tol, atol, storage, room, may_cut, norm_only)
+    outcomes, start = [], 0
     for end in ends:
-        started = nanoseconds()
-        stack = stack_terms(terms, picks[start:end], weights[start:end])
+        started = seconds()
+        stack = _stack_terms(cores, columns, sizes[start:end], weights[start:end])
         outcomes.append(_round(stack, settings, started))
-        start = end
+        cores, start = cores[len(stack.cores) :], end
+        for mode in range(len(stack.shape)):
+            columns = columns[stack.first_rows[-1, mode] * stack.shape[mode] :]
     return outcomes
 
 
 @inlined
-def _round(stack: Stack, settings: Settings, started: int) -> Outcome:
+def _round(stack: Stack, settings: Settings, started: float) -> Outcome:
     core, norm, missed, projecting = _core(stack, settings)
-    projected = nanoseconds()
+    projected = seconds()
     columns, ranks = core, stack.sizes
     error, out_of_reach, is_zero = 0.0, False, norm == 0
     if stack.scale > 0 and not math.isnan(norm) and not settings.norm_only:
@@ -106,7 +122,7 @@ def _round(stack: Stack, settings: Settings, started: int) -> Outcome:
         if not is_zero:
             core, columns, ranks, discarded = _st_hosvd(stack, core, allowed.cut, settings.max_rank)
             error = estimated_error(
-                norm, discarded, likely_missed(stack) if missed else 0.0, 1.0, storage
+                norm, discarded, _likely_missed(stack) if missed else 0.0, 1.0, storage
             )
             scale_into(core, stack.scale, core)
     if is_zero:
@@ -114,29 +130,27 @@ def _round(stack: Stack, settings: Settings, started: int) -> Outcome:
     return (
         core, columns, ranks,
         norm * stack.scale, error, out_of_reach,
-        (projected - started - projecting) * _SECONDS,
-        projecting * _SECONDS,
-        (nanoseconds() - projected) * _SECONDS,
+        projected - started - projecting, projecting, seconds() - projected,
     )  # fmt: skip
 
 
 @inlined
-def _core(stack: Stack, settings: Settings) -> tuple[Array, float, float, int]:
+def _core(stack: Stack, settings: Settings) -> tuple[Array, float, float, float]:
     """Return the core, its norm, a bound on what it misses, and the time spent projecting.
 
     All are in units of the stack's scale. The norm is NaN for a sum that is declined.
     """
     if not stack.scale > 0:
-        return stack.cores, stack.scale, 0.0, 0
-    core, norm, missed, projecting = stack.cores, _EXPECTED_NORM, 0.0, 0
+        return stack.cores, stack.scale, 0.0, 0.0
+    core, norm, missed, projecting = stack.cores, _EXPECTED_NORM, 0.0, 0.0
     # A core's norm never exceeds the sum's, so a second try, which aims by it, cannot fall short.
     for _ in range(2):
-        missed = grow_bases(stack, _may_miss(stack, settings, norm), settings.room)
+        missed = _grow_bases(stack, _may_miss(stack, settings, norm), settings.room)
         if math.isnan(missed):
-            return core, missed, missed, 0
-        before = nanoseconds()
-        core = project(stack)
-        projecting += nanoseconds() - before
+            return core, missed, missed, 0.0
+        before = seconds()
+        core = _project(stack)
+        projecting += seconds() - before
         norm = length(core)
         if missed <= _may_miss(stack, settings, norm):
             break
@@ -165,7 +179,7 @@ def _noise(stack: Stack, at_stake: float) -> float:
     total = 0.0
     for term in range(len(stack.ranks)):
         size = length(stack.cores[stack.starts[term] : stack.starts[term + 1]])
-        total += max(size, term_norm(stack, term)) if matters else size
+        total += max(size, _term_norm(stack, term)) if matters else size
     return NOISE * total
 
 
@@ -187,7 +201,7 @@ def _st_hosvd(
         ranks[mode] = rank
         filled += rank * size
         discarded = math.hypot(discarded, tail)
-    exact = buffer(filled, core.dtype)  # the result may live long, so it keeps no spare room
+    exact = buffer(filled, core.dtype)  # The result may live long, so it keeps no spare room.
     scale_into(exact, 1.0, columns[:filled])
     return core, exact, ranks, discarded
 
@@ -209,71 +223,37 @@ def _zero(shape: Array, like: Array) -> tuple[Array, Array, Array]:
     return core, columns, ranks
 
 
-class Packed(NamedTuple):
-    """Terms of one shape, end to end."""
-
-    cores: Array
-    columns: Array  # per term and mode, the factor column by column
-    sizes: Array  # (terms, 2, N): the shape and the ranks
-    starts: Array  # (terms + 1, 2): where each term begins in `cores` and in `columns`
-
-
-class Stack(NamedTuple):
-    """A sum, as `scale` times terms with unit columns whose cores have a joint norm of 1."""
-
-    modes: list[Factorisation]  # per mode, the stacked columns
-    shape: Array
-    bounds: Array  # the largest size that each basis could need
-    sizes: Array  # of the bases so far
-    ranks: Array  # (terms, N)
-    first_rows: Array  # (terms + 1, N): where each term begins among the stacked columns
-    cores: Array  # flat, end to end
-    starts: Array  # (terms + 1,): where each core begins
-    scale: float  # NaN if double precision could not hold it, or an entry is not finite
+# Stacking the terms
 
 
 @compiled
-def locate_terms(cores: Array, columns: Array, sizes: Array) -> Packed:
-    """Find where each term starts."""
-    starts = np.empty((len(sizes) + 1, 2), np.int64)
-    starts[0, 0] = starts[0, 1] = 0
-    for term in range(len(sizes)):
-        core_entries, column_entries = 1, 0
-        for mode in range(sizes.shape[2]):
-            core_entries *= sizes[term, 1, mode]
-            column_entries += sizes[term, 0, mode] * sizes[term, 1, mode]
-        starts[term + 1, 0] = starts[term, 0] + core_entries
-        starts[term + 1, 1] = starts[term, 1] + column_entries
-    return Packed(cores, columns, sizes, starts)
-
-
-@compiled
-def stack_terms(terms: Packed, picks: Array, weights: Array) -> Stack:
-    """Read the sum ``Σ weights[i] · terms[picks[i]]``."""
-    count, order, dtype = len(picks), terms.sizes.shape[2], terms.cores.dtype
-    shape = terms.sizes[picks[0], 0]
+def _stack_terms(all_cores: Array, all_columns: Array, table: Array, weights: Array) -> Stack:
+    """Read the first packed terms, one for each weight; `table` has their sizes."""
+    count, order, dtype, shape = len(weights), table.shape[2], all_cores.dtype, table[0, 0]
     ranks, first_rows = np.empty((count, order), np.int64), np.empty((count + 1, order), np.int64)
     starts = np.empty(count + 1, np.int64)
-    _locate(terms, picks, ranks, first_rows, starts)
+    _locate(table, ranks, first_rows, starts)
 
     modes, bounds, sizes = [], np.empty(order, np.int64), np.empty(order, np.int64)
     for mode in range(order):
         height = first_rows[count, mode]
         bounds[mode], sizes[mode] = min(height, shape[mode]), 0
-        most = min(bounds[mode], MOST_VECTORS)
+        most = min(bounds[mode], _MOST_VECTORS)
         modes.append(new_factorisation(height, shape[mode], most, dtype))
 
     cores, magnitudes = buffer(starts[count], dtype), np.empty(starts[count])
     reach = np.empty(count)  # how far a term's other parts could magnify one that vanished
-    for term, pick in enumerate(picks):
-        given = terms.cores[terms.starts[pick, 0] : terms.starts[pick + 1, 0]]
+    for term in range(count):
+        given = all_cores[starts[term] : starts[term + 1]]
         reach[term] = _magnification(abs(weights[term])) * _magnification(length(given))
         # The outer product of the columns' lengths, built up from the last mode.
-        lengths, end = magnitudes[starts[term] :], terms.starts[pick + 1, 1]
+        lengths, end = magnitudes[starts[term] :], 0
+        for mode in range(order):
+            end += first_rows[term + 1, mode] * shape[mode]
         lengths[0], filled = 1.0, np.int64(1)
         for mode in range(order - 1, -1, -1):
             rank = ranks[term, mode]
-            columns = terms.columns[end - rank * shape[mode] : end]
+            columns = all_columns[end - rank * shape[mode] : end]
             longest = _read_factor(
                 columns, rank, modes[mode], first_rows[term, mode], lengths, filled
             )
@@ -296,24 +276,27 @@ def stack_terms(terms: Packed, picks: Array, weights: Array) -> Stack:
     return Stack(modes, shape, bounds, sizes, ranks, first_rows, cores, starts, scale)
 
 
-@borrowing
-def _locate(terms: Packed, picks: Array, ranks: Array, first_rows: Array, starts: Array) -> None:
+@compiled
+def _locate(table: Array, ranks: Array, first_rows: Array, starts: Array) -> None:
+    """Fill in the last three arrays, which are fields of a `Stack`."""
     starts[0] = 0
     for mode in range(ranks.shape[1]):
         first_rows[0, mode] = 0
-    for term, pick in enumerate(picks):
-        starts[term + 1] = starts[term] + terms.starts[pick + 1, 0] - terms.starts[pick, 0]
+    for term in range(len(ranks)):
+        entries = 1
         for mode in range(ranks.shape[1]):
-            ranks[term, mode] = terms.sizes[pick, 1, mode]
+            ranks[term, mode] = table[term, 1, mode]
             first_rows[term + 1, mode] = first_rows[term, mode] + ranks[term, mode]
+            entries *= ranks[term, mode]
+        starts[term + 1] = starts[term] + entries
 
 
-@borrowing
+@compiled
 def _magnification(size: float) -> float:
     return max(size, 1.0) if size else 0.0
 
 
-@borrowing
+@compiled
 def _read_factor(
     columns: Array, rank: int, state: Factorisation, first: int, lengths: Array, filled: int
 ) -> float:
@@ -332,7 +315,7 @@ def _read_factor(
     return longest
 
 
-@borrowing
+@compiled
 def _weigh_columns(
     squares: Array, starts: Array, ranks: Array, mode: int, importance: Array
 ) -> None:
@@ -358,11 +341,16 @@ def _weigh_columns(
                 first[at] += part[at]
 
 
+# Finding the bases
+
+
 @compiled
-def grow_bases(stack: Stack, allowed: float, room: int) -> float:
+def _grow_bases(stack: Stack, allowed: float, room: int) -> float:
     """Grow the bases until they provably miss at most `allowed`, roundoff aside.
 
     Returns the bound that was reached, or NaN if the core would have over `room` entries.
+    Small bases grow to roundoff all the same: a time step may turn a factor by less than the
+    tolerance, and cutting that away in every step would freeze the solution.
 
     A column's residual multiplies a slice of at most m core entries, each with unit columns in
     the other modes. So it adds at most √m times its share of the loss. What different modes
@@ -378,12 +366,12 @@ def grow_bases(stack: Stack, allowed: float, room: int) -> float:
     entries, missed = 1, 0.0
     for mode, state in enumerate(stack.modes):
         most = _most_vectors(stack.bounds[mode:], room // entries)
-        if most < stack.sizes[mode]:  # on a second try, earlier modes have taken its room
+        if most < stack.sizes[mode]:  # On a second try, earlier modes have taken its room.
             return math.nan
         ample = cheap
         if stack.bounds[mode] <= NARROW:
             for term in range(len(stack.ranks)):
-                ample = max(ample, _IMAGES * stack.ranks[term, mode])
+                ample = max(ample, _TIME_STEP_ROOM * stack.ranks[term, mode])
         # The terms have a joint norm of 1, so a loss of EPS is their own roundoff.
         goal = Goal(
             loss=EPS,
@@ -400,16 +388,16 @@ def grow_bases(stack: Stack, allowed: float, room: int) -> float:
             missed = math.hypot(missed, margin * loss)
         stack.sizes[mode] = size
         entries *= size
-    return missed if can_project(stack.ranks, stack.shape, stack.sizes, room) else math.nan
+    return missed if _can_project(stack.ranks, stack.shape, stack.sizes, room) else math.nan
 
 
-@borrowing
+@compiled
 def _most_vectors(bounds: Array, room: int) -> int:
     """Return the largest basis for the first of these modes that leaves the others as much.
 
     Modes tend to be alike, so a sum that will not fit is then declined after little work.
     """
-    size = min(bounds[0], MOST_VECTORS)
+    size = min(bounds[0], _MOST_VECTORS)
     while size > 0:
         entries = float(size)
         for bound in bounds[1:]:
@@ -421,7 +409,7 @@ def _most_vectors(bounds: Array, room: int) -> int:
 
 
 @compiled
-def likely_missed(stack: Stack) -> float:
+def _likely_missed(stack: Stack) -> float:
     """Estimate what the bases miss, as if the columns' residuals were unrelated."""
     square = 0.0
     for mode, state in enumerate(stack.modes):
@@ -430,8 +418,11 @@ def likely_missed(stack: Stack) -> float:
     return math.sqrt(square)
 
 
-@borrowing
-def can_project(ranks: Array, shape: Array, sizes: Array, room: int) -> bool:
+# Projecting the terms
+
+
+@compiled
+def _can_project(ranks: Array, shape: Array, sizes: Array, room: int) -> bool:
     """Tell whether each term stays within `room` on its way to `sizes`, and all are quick."""
     last = len(sizes) - 1
     expanded = columns = 0.0
@@ -444,13 +435,13 @@ def can_project(ranks: Array, shape: Array, sizes: Array, room: int) -> bool:
         expanded += entries * ranks[term, last]
         for mode in range(last + 1):
             columns += ranks[term, mode] * shape[mode]
-            if ranks[term, mode] ** 2 > room:  # the Gram matrix of `term_norm`
+            if ranks[term, mode] ** 2 > room:  # the Gram matrix of `_term_norm`
                 return False
     return expanded <= _EXPANDED + _EXPANDED_PER_ENTRY * columns
 
 
 @compiled
-def project(stack: Stack) -> Array:
+def _project(stack: Stack) -> Array:
     """Return the flat core of the sum.
 
     All modes but the last are contracted term by term. The last product also adds the terms up.
@@ -472,7 +463,7 @@ def project(stack: Stack) -> Array:
     core = buffer(others * sizes[last], dtype)
     addend = buffer(len(core) if rows[count] > widest else 0, dtype)
 
-    first = 0  # of the group
+    first = 0  # the first term of the current group
     for term in range(count):
         _contract_leading(stack, term, work, spare, partial[(rows[term] - rows[first]) * others :])
         if term + 1 == count or rows[term + 2] - rows[first] > widest:
@@ -501,7 +492,7 @@ def _contract_leading(stack: Stack, term: int, work: Array, spare: Array, partia
 
 
 @compiled
-def term_norm(stack: Stack, term: int) -> float:
+def _term_norm(stack: Stack, term: int) -> float:
     """Return the norm of one term, from the Gram matrices of its columns' coordinates."""
     core = stack.cores[stack.starts[term] : stack.starts[term + 1]]
     tensor = core
