@@ -15,6 +15,7 @@ import tuckerlab
 
 ROOT = Path(__file__).parent.parent
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+SOURCES = [*ROOT.glob("tuckerlab/**/*.py"), *ROOT.glob("dashboards/*.py")]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
@@ -116,3 +117,24 @@ def test_problems_compute_with_public_names_only():
                     assert is_public or node.module in guards, path
             elif isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
                 assert ast.unparse(node.value) == "self", (path, node.attr)
+
+
+def test_private_names_of_other_packages_are_used_only_where_listed():
+    allowed = {
+        "_replace",  # a public method of named tuples
+        "_asdict",
+        "_matmat",  # SciPy's documented hook for subclasses of LinearOperator
+    }
+    trees = [ast.parse(path.read_text("utf-8")) for path in SOURCES]
+    nodes = [node for tree in trees for node in ast.walk(tree)]
+    attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+    ours = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    ours |= {
+        node.attr
+        for node in attributes
+        if isinstance(node.ctx, ast.Store) and ast.unparse(node.value) == "self"
+    }
+    used = {node.attr for node in attributes}
+    used |= {node.arg for node in nodes if isinstance(node, ast.keyword) and node.arg}
+    private = {name for name in used if re.fullmatch("_[a-zA-Z].*", name)}
+    assert private - ours - allowed <= {"_core", "_columns"}  # the fields of a pickled tensor

@@ -10,7 +10,7 @@ import dataclasses
 import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Never, Self, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Generic, Never, Self, TypeVar, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,6 +32,9 @@ from .summation.terms import ONE, Result, Sum, Term, layout_of, ones, warn_if_un
 
 Scaled = TypeVar("Scaled")  # the class of a tensor times a number
 Number = complex | np.number[Any]
+# (left, right, sign, number of terms) stands for left + sign * right, since copying the terms at
+# every + would make sum() quadratic. Each side is a tensor, a chain, or a `Sum` of tensors.
+Chain = tuple[Any, Any, float, int]
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -147,9 +150,9 @@ class AnyTucker(ArrayLikeTucker[Same, Mapped], Generic[Same, Scaled, Mapped]):
     @overload
     def __mul__(self, other: ArrayLike) -> Same: ...
     def __mul__(self, other: Any) -> Any:
-        if isinstance(other, AnyTucker):
-            return _multiply(self, other)
         if type(other) is not np.ndarray:
+            if isinstance(other, AnyTucker):
+                return _multiply(self, other)
             if (number := checks.scalar(other)) is not None:
                 return self._scale(number)
             if is_foreign(other):
@@ -416,9 +419,9 @@ class TuckerSum(AnyTucker["TuckerSum", "TuckerSum", "TuckerSum"]):
     TuckerSum(3 terms, shape=(2, 2), ranks=(3, 3), dtype=float64)
     """
 
-    # A sum made by + or - holds only a chain of additions, until its terms are asked for.
+    # A sum made by + or - holds only a `Chain`, until its terms are asked for.
     __slots__ = ("_chain", "_terms", "_weights")
-    _chain: _Addition | None
+    _chain: Chain | None
     _terms: tuple[Any, ...]
     _weights: Array
     if not TYPE_CHECKING:
@@ -577,46 +580,31 @@ def _add(left: Any, right: Any, sign: float) -> Any:
     total._shape = left._shape
     if total._shape != right._shape:
         checks.require_same_shapes([left.shape, right.shape])
-    total._chain = _chain_of(left, right, sign)
+    left, ours = _as_side(left) if isinstance(left, TuckerSum) else (left, 1)
+    right, theirs = _as_side(right) if isinstance(right, TuckerSum) else (right, 1)
+    if theirs > 1:
+        checks.require_few_terms(min(ours, theirs))
+    total._chain = left, right, sign, ours + theirs
     return total
 
 
-class _Addition(NamedTuple):
-    """``left + sign * right``. Copying the terms at every ``+`` would make ``sum()`` quadratic.
-
-    Each side is a tensor, a product, an earlier addition, or a `Sum` of tensors.
-    """
-
-    left: Any
-    right: Any
-    sign: float
-    length: int  # the number of terms
+def _as_side(total: TuckerSum) -> tuple[Any, int]:
+    """Return a sum as a side of a `Chain`, out of reach of later changes, and its length."""
+    if chain := total._chain:
+        return chain, chain[3]
+    return Sum(total._terms, total._weights.copy()), len(total._terms)
 
 
-def _chain_of(left: Any, right: Any, sign: float) -> _Addition:
-    (left, ours), (right, theirs) = _as_side(left), _as_side(right)
-    checks.require_few_terms(min(ours, theirs))
-    return _Addition(left, right, sign, ours + theirs)
-
-
-def _as_side(x: Any) -> tuple[Any, int]:
-    """Return a side of an addition that later changes to `x` cannot reach, and its length."""
-    if not isinstance(x, TuckerSum):
-        return x, 1
-    if chain := x._chain:
-        return chain, chain.length
-    return Sum(x._terms, x._weights.copy()), len(x._terms)
-
-
-def _unroll_chain(chain: _Addition) -> tuple[list[Any], Array]:
+def _unroll_chain(chain: Chain) -> tuple[list[Any], Array]:
     """Return the terms and weights from left to right, with no recursion: chains are deep."""
     terms: list[Any] = []
     weights: list[complex] = []
     pending: list[tuple[Any, float]] = [(chain, 1.0)]
     while pending:  # Going from the right, the usual chain leaves nothing pending.
         part, sign = pending.pop()
-        if type(part) is _Addition:
-            pending += (part.left, sign), (part.right, sign * part.sign)
+        if type(part) is tuple:
+            left, right, right_sign, _ = part
+            pending += (left, sign), (right, sign * right_sign)
         elif type(part) is Sum:
             terms += reversed(part.terms)
             weights += [sign * weight for weight in reversed(part.weights.tolist())]

@@ -10,8 +10,10 @@ from formulas import DTYPES, as_if_large, assert_agrees, example, kinds, shapes
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import dense, draw, random_tucker, unfolding
+from scipy.sparse.linalg import LinearOperator
 
 from tuckerlab import KroneckerOperator, Tucker, TuckerSum, concatenate
+from tuckerlab.expressions import contraction
 
 seeds = st.integers(0, 99).map(np.random.default_rng)
 
@@ -277,3 +279,10 @@ def test_bad_input_names_the_cause(rng, operation, kind, message):
     for own in x, x + x, x * x:
         with pytest.raises(kind, match=message):
             operation(own)
+
+
+def test_an_operator_is_applied_by_columns_if_scipy_hides_its_matmat(monkeypatch):
+    monkeypatch.setattr(contraction, "_GIVEN_MATMAT", "an_attribute_that_scipy_has_renamed")
+    diagonal, x = np.arange(1.0, 5), Tucker(np.eye(2), [np.eye(4, 2) + 1, np.eye(3, 2)])
+    op = LinearOperator((4, 4), lambda v: diagonal * v, matmat=pytest.fail, dtype=float)
+    np.testing.assert_allclose(x.ttm(op, 0).to_dense(), diagonal[:, None] * x.to_dense())

@@ -183,5 +183,5 @@ def test_unrelated_or_orthogonal_sides_keep_the_quick_way(rng):
     assert found == pytest.approx(np.vdot(dense(a) * dense(b), dense(c) * dense(d)), rel=1e-9)
     bases = rng.standard_normal((3, 30, 4))
     s = TuckerSum(Tucker(rng.random((2,) * 3), bases @ rng.random((3, 4, 2))) for _ in range(50))
-    with mock.patch.object(norms, "_weighted", side_effect=AssertionError("term by term")):
+    with mock.patch.object(norms, "_apply_weights", side_effect=AssertionError("term by term")):
         assert abs(s.inner(s - s.round(1e-12))) < 1e-11 * s.norm() ** 2

@@ -148,3 +148,19 @@ def test_ctrl_c_while_numba_loads_leaves_later_sums_compiled(module):
     assert compiled.load() is not None and gc.isenabled()
     """
     assert not [line for line in run(code) if "compiling" not in line]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("system", ["", "del time.CLOCK_MONOTONIC"], ids=["posix", "other"])
+def test_the_kernels_clock_keeps_time(system):
+    code = f"""
+    import time, numba
+    {system}
+    from tuckerlab.kernels.compiled.loops import seconds
+    read = numba.njit(lambda: seconds())
+    read()
+    start, first = time.perf_counter(), read()
+    time.sleep(0.01)
+    assert 0.009 < read() - first <= time.perf_counter() - start
+    """
+    assert run(code) == []

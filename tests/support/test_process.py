@@ -2,7 +2,9 @@
 
 import io
 import signal
+import subprocess
 import sys
+import textwrap
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -13,8 +15,9 @@ import numpy as np
 import pytest
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
-from tuckerlab import KroneckerOperator, gmres, load, round_sum, save
+from tuckerlab import KroneckerOperator, gmres, load, relative_error, round_sum, save
 from tuckerlab._support import threads
+from tuckerlab._support.memory import reuse_freed_memory
 from tuckerlab.cli import main
 from tuckerlab.experiments.measure import measure_sum
 from tuckerlab.problems.synthetic import low_rank_sum
@@ -131,3 +134,31 @@ def test_any_name_is_printed_on_any_console(tmp_path, monkeypatch, encoding):
         assert main(command.split()) == status
         console.seek(start)
         assert "\\u03c3" in console.read()
+
+
+def test_importing_changes_nothing_in_the_process():
+    code = """
+    import gc, os, sys, threading, tracemalloc, warnings
+    import numpy as np, scipy.linalg, scipy.sparse.linalg
+    def state():
+        return list(warnings.filters), np.geterr(), gc.isenabled(), dict(os.environ), [*sys.path]
+    before, forks = state(), []
+    os.register_at_fork = lambda **hooks: forks.append(sys._getframe(1).f_globals["__name__"])
+    tracemalloc.start()
+    import tuckerlab
+    assert state() == before and threading.active_count() == 1
+    assert not [name for name in forks if name.startswith("tuckerlab")]
+    assert tuckerlab._support.memory.reuse_freed_memory.cache_info().misses == 0
+    assert tracemalloc.get_traced_memory()[1] < 2**24
+    """
+    subprocess.run([sys.executable, "-c", textwrap.dedent(code)], check=True)
+
+
+@pytest.mark.parametrize("failure", [OSError, TypeError])
+def test_sums_run_where_there_is_no_c_library_to_call(failure):
+    terms = low_rank_sum(5, n=30, rng=0)
+    reuse_freed_memory.cache_clear()
+    with mock.patch("ctypes.CDLL", side_effect=failure) as library:
+        reuse_freed_memory()
+    z = round_sum(terms, method="krp", rng=0)
+    assert library.called and relative_error(terms, z) < 1e-6

@@ -15,7 +15,7 @@ from .memory import TooLargeError, require_memory
 
 # The types that a tensor may have, and their ε.
 PRECISION = {np.dtype(name): float(np.finfo(name).eps) for name in ("f4", "f8", "c8", "c16")}
-_MOST_NEW_TERMS = 100_000
+_MOST_NEW_TERMS = 100_000  # One operation may add this many terms to a sum.
 
 
 def numeric_array(value: Any, name: str) -> Array:
@@ -27,7 +27,7 @@ def numeric_array(value: Any, name: str) -> Array:
 
 
 def is_finite(array: Array) -> bool:
-    """Tell whether no entry is NaN or inf. On a small array, a search of bytes beats `all`."""
+    """Tell whether no entry is NaN or inf. On a small array, a search of its bytes beats `all`."""
     return 0 not in np.isfinite(array).ravel("K").tobytes()
 
 
@@ -43,7 +43,7 @@ def floating_array(value: Any, name: str) -> Array:
         needed = 8 * math.prod(map(int, value.shape))
         require_memory(needed, f"Expanding {name}", "Use a smaller one.", copies=2)
         value = value.toarray() if hasattr(value, "toarray") else value.full().data
-    elif isinstance(value, Mapping | set | frozenset):  # NumPy would take a mapping's keys
+    elif isinstance(value, Mapping | set | frozenset):  # NumPy would take a mapping's keys.
         raise TypeError(f"{name} must be an array of numbers, not a {type(value).__name__}")
     elif is_from(value, "tuckerlab") and hasattr(value, "to_dense"):
         raise TypeError(f"{name} must be an array, not a compressed tensor; pass x.to_dense()")
@@ -176,7 +176,7 @@ def rank_limits(max_rank: Any, order: int) -> tuple[int, ...] | None:
 def weight_vector(weights: Sequence[complex] | Array | None, count: int) -> Array:
     """Return one finite weight per term, in double precision."""
     if weights is None:
-        return np.array([1.0] * count)  # faster than np.ones on a few terms
+        return np.array([1.0] * count)  # On a few terms, this is faster than np.ones.
     is_array = hasattr(weights, "__array__") and getattr(weights, "dtype", None) != np.dtype(object)
     if not is_array and np.iterable(weights):
         weights = in_order(weights, "weights")

@@ -28,7 +28,7 @@ class TooLargeError(MemoryError, ValueError):
     __module__ = "tuckerlab"  # Tracebacks and pickles then use the public name.
 
     needed: int = 0
-    copies: float = 1  # how many times that the work would take, with its work space
+    copies: float = 1  # The work would take this many times `needed`, with its work space.
     limit: float | None = None
 
 
@@ -51,7 +51,7 @@ def _free_memory() -> int:
 
     own = psutil.Process().memory_info()
     free = min(psutil.virtual_memory().available, _room_in_groups(own.rss))
-    if sys.platform == "linux":  # elsewhere these limits are absent, or not enforced
+    if sys.platform == "linux":  # Elsewhere these limits are absent, or not enforced.
         import resource
 
         for kind, used in (resource.RLIMIT_AS, own.vms), (resource.RLIMIT_DATA, own.data):
@@ -100,7 +100,7 @@ def reuse_freed_memory() -> None:
 # On Linux, control groups confine containers and batch jobs to a part of the machine's memory.
 
 
-class _Names(NamedTuple):
+class _GroupFiles(NamedTuple):
     """Where one version of control groups keeps its figures."""
 
     root: str
@@ -109,14 +109,14 @@ class _Names(NamedTuple):
     cache: tuple[str, ...]  # lines of memory.stat: cached files, which count as used but give way
 
 
-_VERSION_1 = _Names(
+_VERSION_1 = _GroupFiles(
     "/sys/fs/cgroup/memory",
     "memory.limit_in_bytes",
     "memory.usage_in_bytes",
     ("total_active_file", "total_inactive_file"),
 )
 
-_VERSION_2 = _Names(
+_VERSION_2 = _GroupFiles(
     "/sys/fs/cgroup", "memory.max", "memory.current", ("active_file", "inactive_file")
 )
 
@@ -128,13 +128,13 @@ def _room_in_groups(own_bytes: int) -> float:
     """
     room = math.inf
     for folder, names in _groups():
-        with suppress(OSError, ValueError):  # no limit at this level
+        with suppress(OSError, ValueError):  # This group has no limit.
             limit = int((folder / names.limit).read_text())
             room = min(room, limit - _used(folder, names, own_bytes))
     return room
 
 
-def _groups() -> Iterator[tuple[Path, _Names]]:
+def _groups() -> Iterator[tuple[Path, _GroupFiles]]:
     """Yield this process's groups and all above them. A container sees its own at the root."""
     try:
         lines = Path("/proc/self/cgroup").read_text().splitlines()
@@ -149,7 +149,7 @@ def _groups() -> Iterator[tuple[Path, _Names]]:
                 yield Path(names.root, level), names
 
 
-def _used(folder: Path, names: _Names, own_bytes: int) -> int:
+def _used(folder: Path, names: _GroupFiles, own_bytes: int) -> int:
     used = own_bytes
     with suppress(OSError, ValueError):
         used = int((folder / names.usage).read_text())

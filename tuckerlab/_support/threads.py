@@ -29,14 +29,16 @@ def run_on_threads(work: Callable[[Any], None], items: Sequence[Any], threads: i
                     return
                 work(item)
         finally:
-            pending.clear()  # after an error, the others stop too
+            pending.clear()  # After an error, the other threads stop too.
 
     helpers = min(threads, len(items)) - 1
     if helpers < 1:
         return drain()
     with ThreadPoolExecutor(helpers) as pool:
         futures: list[Any] = []
-        with suppress(RuntimeError):  # no thread may start, as at exit: this one does it all
+        with suppress(
+            RuntimeError
+        ):  # At exit no thread can start, and this one does it all.
             futures += (pool.submit(drain) for _ in range(helpers))
         drain()
         for future in futures:
@@ -45,7 +47,7 @@ def run_on_threads(work: Callable[[Any], None], items: Sequence[Any], threads: i
 
 @cache
 def _blas_libraries() -> list[Any]:
-    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is found)
+    import scipy.linalg  # noqa: F401  (This loads SciPy's own BLAS, so that it is found.)
     from threadpoolctl import ThreadpoolController
 
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
@@ -71,13 +73,13 @@ def on_one_blas_thread(work: Callable[[], T], when: bool = True) -> T:
     finally:
         try:
             _restore_threads(threaded)
-        finally:  # again, in case Ctrl-C struck during the first time
+        finally:  # Do it again, in case Ctrl-C struck during the first time.
             _restore_threads(threaded)
 
 
 def _restore_threads(counts: list[tuple[Any, int]]) -> None:
     for library, count in counts:
-        if library.get_num_threads() == 1:  # any other value is the user's
+        if library.get_num_threads() == 1:  # Any other value was set by the user meanwhile.
             library.set_num_threads(count)
     for library, _ in counts:
         # Since threadpoolctl 3.8, other threads' limits are ignored until the setter lets go.

@@ -13,7 +13,7 @@ import numpy as np
 from .._support import Array
 from .._support.memory import require_memory
 from ..kernels.multilinear import divide
-from ..summation.terms import Sum, Term, cast_term, change_within_range, in_double
+from ..summation.terms import Sum, Term, cast_term, in_double, multiply_within_range
 from .nodes import (
     Leaf,
     Node,
@@ -51,14 +51,14 @@ def scale_along(expression: Sum, vector: Array, mode: int) -> Sum:
     """Multiply slice i along `mode` by ``vector[i]``."""
     if len(expression.terms) == 1 and type(term := expression.terms[0]) is Term:
         # A single term has nothing to cancel against, so it can keep its own precision.
-        return Sum([_scale_term(term, vector, mode)], expression.weights)
+        return Sum([multiply_within_range(_scale_factor, term, vector, mode)], expression.weights)
     require_copies(expression, {})
 
     def change(leaf: Leaf) -> Leaf:
         dtype = np.promote_types(leaf.dtype, vector.dtype)
         if isinstance(leaf, Term):
-            wide = _scale_term(leaf.astype(in_double(leaf.dtype)), vector, mode)
-            return postpone_cast(wide, dtype)
+            wide = leaf.astype(in_double(leaf.dtype))
+            return postpone_cast(multiply_within_range(_scale_factor, wide, vector, mode), dtype)
         (left, right), rows = arrays_of(leaf)
         peak = np.array(np.abs(vector).max() or 1, float)  # A pair keeps its scale in its cores.
         rows[mode] = [rows[mode][0] * divide(vector, peak), *rows[mode][1:]]
@@ -74,16 +74,12 @@ def scale_along_each(expression: Sum, vectors: Mapping[int, Array]) -> Sum:
     return expression
 
 
-def _scale_term(term: Term, vector: Array, mode: int) -> Term:
-    def scale_factor(own: Term) -> Term:
-        dtype, end = np.promote_types(own.dtype, vector.dtype), own.layout.ends[mode]
-        columns = own.columns.astype(dtype)
-        rows = columns[end - own.ranks[mode] * len(vector) : end].reshape(-1, len(vector))
-        rows *= vector
-        return Term(own.core.astype(dtype, copy=False), columns, own.layout)
-
-    scaled = change_within_range(scale_factor, term)
-    return cast_term(scaled, np.promote_types(term.dtype, vector.dtype))
+def _scale_factor(term: Term, vector: Array, mode: int) -> Term:
+    dtype, end = np.promote_types(term.dtype, vector.dtype), term.layout.ends[mode]
+    columns = term.columns.astype(dtype)
+    rows = columns[end - term.ranks[mode] * len(vector) : end].reshape(-1, len(vector))
+    rows *= vector
+    return Term(term.core.astype(dtype, copy=False), columns, term.layout)
 
 
 def cast(expression: Sum, dtype: np.dtype[Any]) -> Sum:

@@ -21,7 +21,7 @@ from .._support.indexing import distinct_modes
 def call_function(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     """Answer for a NumPy function that has met a tensor among its arguments."""
     if _takes_as_element(function, [*args, *kwargs.values()]):
-        return function(*map(_boxed, args), **{name: _boxed(own) for name, own in kwargs.items()})
+        return function(*map(_box, args), **{name: _box(own) for name, own in kwargs.items()})
     if function not in FUNCTIONS:
         raise _refusal(function)
     try:
@@ -53,13 +53,13 @@ def _call_ufunc(x: Any, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) ->
         elif ufunc is np.power and inputs[0] is x:
             answer = x.__pow__(inputs[1])
         elif ufunc in (np.equal, np.not_equal) and getattr(inputs[0], "shape", None) == ():
-            answer = ufunc is np.not_equal  # a NumPy scalar compares as Python's numbers do
+            answer = ufunc is np.not_equal  # A NumPy scalar compares as Python's numbers do.
         elif ufunc in _OPERATORS:
             left, right = inputs
             forward, reflected = _OPERATORS[ufunc]
             answer = getattr(x, forward)(right) if left is x else getattr(x, reflected)(left)
     if answer is NotImplemented and _takes_as_element(ufunc, list(inputs)):
-        answer = getattr(ufunc, method)(*map(_boxed, inputs), **kwargs)
+        answer = getattr(ufunc, method)(*map(_box, inputs), **kwargs)
     if answer is NotImplemented:
         advice = "To apply a matrix along a mode, use x.ttm(A, mode). " * (ufunc is np.matmul)
         raise _refusal(ufunc, " with these arguments" * (ufunc in _OPERATORS), advice)
@@ -84,7 +84,7 @@ def _takes_as_element(function: Any, arguments: list[Any]) -> bool:
     if any(isinstance(own, np.ndarray) and own.dtype == object for own in [*arguments, *listed]):
         return True
     if function is np.append:
-        return len(arguments) == 2  # with an axis, it is meant for the tensors' modes
+        return len(arguments) == 2  # With an axis, it is meant for the tensors' modes.
     return function is np.where and not _selects_entries(*arguments)
 
 
@@ -99,10 +99,10 @@ def _selects_entries(mask: Any, *choices: Any) -> bool:
     return fits and (len(given) == len(shape) or not all(map(is_tensor, choices)))
 
 
-def _boxed(value: Any) -> Any:
+def _box(value: Any) -> Any:
     """Put a tensor, also one in a list, into an array of no axes, which hides it from NumPy."""
     if type(value) in (list, tuple):
-        return type(value)(_boxed(item) for item in value)
+        return type(value)(_box(item) for item in value)
     return np.array(value, object) if is_tensor(value) else value
 
 
@@ -131,8 +131,8 @@ def _flip(m: Any, axis: Any = None) -> Any:
     return m
 
 
-def _reordered(x: Any, reorder: Any, *axes: Any) -> Any:
-    marker = as_strided(np.zeros(1), (1,) * x.ndim, range(x.ndim))  # a stride names its mode
+def _reorder_modes(x: Any, reorder: Any, *axes: Any) -> Any:
+    marker = as_strided(np.zeros(1), (1,) * x.ndim, range(x.ndim))  # Each stride names its mode.
     return x.transpose(reorder(marker, *axes).strides)
 
 
@@ -168,9 +168,9 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.linalg.norm: _norm,
     np.vdot: _vdot,
     np.transpose: lambda a, axes=None: a.transpose(axes),
-    np.moveaxis: lambda a, source, destination: _reordered(a, np.moveaxis, source, destination),
-    np.rollaxis: lambda a, axis, start=0: _reordered(a, np.rollaxis, axis, start),
-    np.swapaxes: lambda a, axis1, axis2: _reordered(a, np.swapaxes, axis1, axis2),
+    np.moveaxis: lambda a, source, destination: _reorder_modes(a, np.moveaxis, source, destination),
+    np.rollaxis: lambda a, axis, start=0: _reorder_modes(a, np.rollaxis, axis, start),
+    np.swapaxes: lambda a, axis1, axis2: _reorder_modes(a, np.swapaxes, axis1, axis2),
     np.take: _take,
     np.flip: _flip,
     np.fft.fftn: partial(_fourier, np.fft.fft),

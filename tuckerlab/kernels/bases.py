@@ -20,7 +20,7 @@ from .multilinear import EPS, divide, squared_norms
 ROW_ROUNDOFF = 16 * EPS  # A row that lies in a span leaves up to this share of itself outside.
 # Up to this many flops, LAPACK's complete pivoted QR beats a loop that stops at the rank.
 _LAPACK_FLOPS = 1.5e7
-_FEWEST_THREADED = 2**11  # entries; on a smaller matrix, BLAS keeps to one thread by itself
+_FEWEST_THREADED = 2**11  # On a matrix of fewer entries, BLAS keeps to one thread by itself.
 
 
 def deflate(rows: Array, basis: Array) -> Array:

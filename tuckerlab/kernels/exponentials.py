@@ -44,7 +44,7 @@ def reciprocal_as_exponentials(largest: float, tol: float) -> Exponentials:
     rates = first_dropped * np.exp(-step * np.arange(1, count + 1))
     is_slow = rates * largest <= _SLOW
     fast, slow = (Exponentials(step * own, own) for own in (rates[~is_slow], rates[is_slow]))
-    merged = _merged(slow, largest, _MERGED_SHARE * tol)
+    merged = _merge(slow, largest, _MERGED_SHARE * tol)
     return Exponentials(*map(np.concatenate, zip(fast, merged)))
 
 
@@ -64,7 +64,7 @@ def _first_dropped_rate(step: float, error: float) -> float:
     return rate
 
 
-def _merged(slow: Exponentials, largest: float, error: float) -> Exponentials:
+def _merge(slow: Exponentials, largest: float, error: float) -> Exponentials:
     """Return the Gauss rule for the measure that has the weights at the rates (Golub, Welsch)."""
     mass, reach = slow.weights.sum(), slow.rates.max() * largest
 

@@ -33,7 +33,7 @@ def rank_rule(values: Array, allowed: Array, limit: int | None = None) -> tuple[
     (array([1]), array([5.]))
     """
     tails = np.zeros((len(values), values.shape[1] + 1))
-    tails[:, -2::-1] = np.hypot.accumulate(values[:, ::-1], axis=1)  # hypot cannot overflow
+    tails[:, -2::-1] = np.hypot.accumulate(values[:, ::-1], axis=1)  # hypot cannot overflow.
     ranks = 1 + (tails[:, 1:] > allowed[:, None]).sum(axis=1)
     if limit is not None:
         ranks = np.minimum(ranks, limit)
@@ -63,7 +63,7 @@ def st_hosvd(
         ranks[:, mode], tail = rank_rule(values, share, max_rank[mode] if max_rank else None)
         width = ranks[:, mode].max()
         kept = vectors[..., :width] * (np.arange(width) < ranks[:, mode, None, None])
-        cores = unfolding.mT @ kept.conj()  # this mode goes last
+        cores = unfolding.mT @ kept.conj()  # This moves the mode to the back.
         if refine:  # Correct the roundoff of that product, which grows with the mode size.
             cores += (unfolding.mT - cores @ kept.mT) @ kept.conj()
         cores = cores.reshape(count, *rest, width)

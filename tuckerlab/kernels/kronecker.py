@@ -15,7 +15,7 @@ import numpy as np
 from .._support import Array
 from .multilinear import CHUNK
 
-_CACHED = 2**16  # entries of a work array that stays in the processor's cache
+_CACHED = 2**16  # A work array of this many entries stays in the processor's cache.
 
 
 def largest_partial(left: Array, right: Array) -> int:
@@ -52,7 +52,7 @@ def kron_mttkrp(left: Array, right: Array, matrices: Sequence[Array]) -> list[Ar
             theirs = partial.reshape(len(partial), -1, right.shape[mode])
             results[mode][at : at + step] = ours @ theirs
             if mode:
-                partial = some[mode] @ theirs.mT  # its last mode comes first
+                partial = some[mode] @ theirs.mT  # This moves its last mode to the front.
     return results
 
 
@@ -81,9 +81,9 @@ def add_kron_ttm(out: Array, left: Array, right: Array, matrices: Sequence[Array
     rank, other_rank = left.shape[middle], right.shape[middle]
     ours, theirs = left[None], right[None]
     for mode in sides[0]:
-        ours = _applied(ours, matrices[mode], mode)
+        ours = _apply(ours, matrices[mode], mode)
     for mode in sides[1]:
-        theirs = _applied(theirs, matrices[mode].mT, mode)
+        theirs = _apply(theirs, matrices[mode].mT, mode)
     before, after = len(ours), len(theirs)
     ours = np.moveaxis(ours, 1 + middle, 1).reshape(before * rank, -1)
     theirs = np.moveaxis(theirs, 1 + middle, 0).reshape(other_rank * after, -1)
@@ -106,7 +106,7 @@ def _add_by_halves(
         add_kron_ttm(out[(slice(None),) * mode + (part,)], left, right, halved)
 
 
-def _applied(tensors: Array, stack: Array, mode: int) -> Array:
+def _apply(tensors: Array, stack: Array, mode: int) -> Array:
     """Apply every matrix to one mode of every tensor: (tensors · matrices, modes...)."""
     product = np.tensordot(tensors, stack, (1 + mode, 1))
     product = np.moveaxis(product, (-2, -1), (1, 2 + mode))

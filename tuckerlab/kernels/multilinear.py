@@ -15,7 +15,7 @@ from .._support import Array
 
 EPS = float(np.finfo(np.float64).eps)
 TINY = float(np.finfo(np.float64).tiny)  # the least number with all of its digits
-CHUNK = 2**21  # entries that an intermediate array may hold: 16 MiB of float64
+CHUNK = 2**21  # An intermediate array may hold this many entries: 16 MiB of float64.
 
 
 def unfold(tensor: Array, mode: int) -> Array:

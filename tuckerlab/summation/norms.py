@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from ..kernels.multilinear import CHUNK, frobenius, multi_ttm
 from .deterministic import numerical_ranges
 from .small import small_inner, small_norm
 from .stacked import StackedTerms
-from .terms import Sum, Term, Terms, change_within_range, equilibrate_term
+from .terms import Sum, Term, Terms, equilibrate_term, multiply_within_range
 
 _ADVICE = "Compare slices or inner products instead."
 
@@ -100,8 +99,8 @@ def inner_of_sums(left: Sum, right: Sum, accept: Judge) -> Any:
     work = np.result_type(left.dtype, right.dtype, np.float64)
     left, right = (Sum(s.terms, s.weights.astype(work)) for s in (left, right))
     if len(left.terms) * len(right.terms) <= _FEW_PAIRS:
-        others = _weighted(right)
-        return sum(inner_of_terms(term, other) for term in _weighted(left) for other in others)
+        others = _apply_weights(right)
+        return sum(inner_of_terms(term, other) for term in _apply_weights(left) for other in others)
     return inner_with(left, StackedTerms([right]), accept)
 
 
@@ -125,15 +124,15 @@ def inner_with(left: Sum, right: Terms, accept: Judge) -> Any:
                 sizes = frobenius(stacked.term_norms) * frobenius(right.term_norms)
                 if accept(product, NOISE * sizes):
                     return product
-        pieces = map(equilibrate_term, _weighted(left))
+        pieces = map(equilibrate_term, _apply_weights(left))
         return sum(np.vdot(core, right.project(rows)) for core, rows in pieces)
 
     return on_one_blas_thread(add_up, stacked.entries < CHUNK)
 
 
-def _weighted(total: Sum) -> list[Term]:
+def _apply_weights(total: Sum) -> list[Term]:
     """Return the terms with the weights in their cores, in the weights' type."""
     return [
-        change_within_range(methodcaller("scale", weight), term)
+        multiply_within_range(Term.scale, term, weight)
         for term, weight in zip(total.terms, total.weights, strict=True)
     ]

@@ -187,14 +187,19 @@ def _restore(packed: Any, rounded: Any, span: Span, storage: float, room: int) -
 
 def _pack(sums: Sequence[Sum], work: np.dtype[Any]) -> tuple[Array, ...]:
     """Return all cores, columns, sizes and weights of the sums, each end to end in one array."""
-    terms = [term for total in sums for term in total.terms]
-    weights = np.concatenate([total.weights for total in sums], dtype=work)
+    terms, weights = sums[0].terms, sums[0].weights.astype(work)
+    if len(sums) > 1:
+        terms = [term for total in sums for term in total.terms]
+        weights = np.concatenate([total.weights for total in sums], dtype=work)
+    terms = [term if term.dtype is work else term.astype(work) for term in terms]
     if len(terms) == 1:
-        term = terms[0].astype(work)
-        return term.flat, term.columns, term.layout.table, weights
-    cores = np.concatenate([term.flat for term in terms], dtype=work)
-    columns = np.concatenate([term.columns for term in terms], dtype=work)
-    return cores, columns, np.concatenate([term.layout.table for term in terms]), weights
+        return terms[0].flat, terms[0].columns, terms[0].layout.table, weights
+    # Joining bytes takes half the time of np.concatenate, and does not hand the GIL back and forth.
+    join: Any = bytearray().join
+    cores = np.frombuffer(join([term.flat for term in terms]), work)
+    columns = np.frombuffer(join([term.columns for term in terms]), work)
+    sizes = np.frombuffer(join([term.layout.table for term in terms]), np.int64)
+    return cores, columns, sizes.reshape(len(terms), 2, -1), weights
 
 
 def _in_common_type(left: Term, right: Term) -> tuple[Term, Term, np.dtype[Any]]:

@@ -99,18 +99,28 @@ class StackedTerms:
         places = self._places[index]
         terms = [total.terms[place] for total in self.sums for place in places]
         ranks, weights = self._ranks[places], self._weights[:, places]
-        cores, rows = _pack(terms, tuple(ranks.max(axis=0).tolist()), self.dtype)
+        # Neighbouring sums of a stencil share terms, so pack and measure each only once.
+        distinct, picks = _distinct(terms) if self.count > 1 else (terms, slice(None))
+
+        def by_sum(array: Array) -> Array:
+            return array[picks].reshape(*weights.shape, *array.shape[1:])
+
+        cores, rows = _pack(distinct, tuple(ranks.max(axis=0).tolist()), self.dtype)
         with np.errstate(all="ignore"):
             if index not in self._scales:
-                cores, rows, scales = _measure(cores, rows, weights)
-                _check_sizes(scales.terms, terms, weights, places)
-                self._scales[index] = scales
+                cores, rows, found = _measure(cores, rows)
+                sizes, core_norms = (
+                    abs(weights) * by_sum(own) for own in (found.terms, found.cores)
+                )
+                _check_sizes(sizes, terms, weights, places)
+                columns, shifts = (list(map(by_sum, own)) for own in (found.columns, found.shifts))
+                self._scales[index] = Scales(sizes, core_norms, columns, shifts)
             elif self._scales[index].shifts:
                 cores, rows, _ = equilibrate(cores, rows)
-        cores *= weights.reshape(-1, *[1] * len(rows))
-        stacked_rows = [matrix.reshape(self.count, -1, matrix.shape[-1]) for matrix in rows]
-        cores = cores.reshape(*weights.shape, *cores.shape[1:])
-        return Block(cores, stacked_rows, ranks, self._scales[index])
+        cores = by_sum(cores)
+        cores *= weights.reshape(*weights.shape, *[1] * len(rows))
+        rows = [matrix[picks].reshape(self.count, -1, matrix.shape[-1]) for matrix in rows]
+        return Block(cores, rows, ranks, self._scales[index])
 
 
 class Scales(NamedTuple):
@@ -145,7 +155,13 @@ class Block(NamedTuple):
     def add_projection(self, conjugate_bases: Sequence[Array], core: Array) -> None:
         """Add the block's terms, expressed in the bases, to `core`."""
         small = [self.times(mode, basis) for mode, basis in enumerate(conjugate_bases)]
-        add_multi_ttm(core, self.cores.reshape(-1, *self.cores.shape[2:]), small)
+        # Where terms have rank 1, treating the last two modes as one makes the large product in
+        # `add_multi_ttm` squarer, and its operands smaller.
+        while len(small) > 2 and small[-2].shape[1] == 1 and _is_tall(small):
+            before, last = small[-2:]
+            small[-2:] = [(before[..., None] * last[:, :, None, :]).reshape(*last.shape[:2], -1)]
+        ranks, sizes = zip(*[matrix.shape[1:] for matrix in small])
+        add_multi_ttm(core.reshape(-1, *sizes), self.cores.reshape(-1, *ranks), small)
 
     def times(self, mode: int, vectors: Array) -> Array:
         """Multiply each factor by vectors, (s, n) or per sum (sums, s, n): (sums * terms, r, s)."""
@@ -157,6 +173,12 @@ class Block(NamedTuple):
     def real_rows(self, mode: int) -> Array:
         """Return the mask of the rows that are not padding."""
         return (np.arange(self.cores.shape[2 + mode]) < self.ranks[:, mode, None]).ravel()
+
+
+def _is_tall(matrices: list[Array]) -> bool:
+    """Tell whether the leading modes outweigh the last, and the last two fit in a chunk."""
+    *rest, before, last = (matrix.shape[2] for matrix in matrices)
+    return bool(math.prod(rest) > last and before * last * len(matrices[0]) <= CHUNK)
 
 
 def gaussian_tests(seed: int, shape: Sequence[int], sizes: Sequence[int]) -> list[Array]:
@@ -191,6 +213,14 @@ def group_by_ranks(ranks: Array, shape: Sequence[int], copies: int = 1) -> list[
     return groups
 
 
+def _distinct(terms: list[Term]) -> tuple[list[Term], Any]:
+    """Return the terms without repeats, and the index that turns these into the given list."""
+    places = {term: place for place, term in enumerate(dict.fromkeys(terms))}
+    if len(places) == len(terms):
+        return terms, slice(None)
+    return list(places), np.array([places[term] for term in terms])
+
+
 def _pack(terms: list[Term], top: tuple[int, ...], dtype: Any) -> tuple[Array, list[Array]]:
     """Copy terms into a stack of cores and a stack of rows per mode, padded to the ranks `top`."""
     count, all_ranks = len(terms), [term.ranks for term in terms]
@@ -212,8 +242,8 @@ def _pack(terms: list[Term], top: tuple[int, ...], dtype: Any) -> tuple[Array, l
     return cores, [stack.reshape(count, -1, stack.shape[1]) for stack in stacks]
 
 
-def _measure(cores: Array, rows: list[Array], weights: Array) -> tuple[Array, list[Array], Scales]:
-    """Find the terms' sizes; return them after the cores and rows, equilibrated where needed."""
+def _measure(cores: Array, rows: list[Array]) -> tuple[Array, list[Array], Scales]:
+    """Return packed cores and rows, equilibrated where needed, and their sizes without weights."""
     given_norms = core_norms = norms(cores)
     grams, shifts = [matrix @ matrix.conj().mT for matrix in rows], list[Array]()
     if not _is_moderate(rows, grams):
@@ -228,17 +258,7 @@ def _measure(cores: Array, rows: list[Array], weights: Array) -> tuple[Array, li
     exact = np.vecdot(flat, multi_ttm(unit, grams).reshape(flat.shape)).real
     uncancelled = multi_ttm(np.abs(unit) ** 2, [square[..., None] for square in squares])
     sizes = core_norms * np.sqrt(np.maximum(exact, uncancelled.ravel()))
-
-    def by_sum(array: Array) -> Array:
-        return array.reshape(*weights.shape, *array.shape[1:])
-
-    scales = Scales(
-        terms=np.abs(weights) * by_sum(sizes),
-        cores=np.abs(weights) * by_sum(given_norms),
-        columns=[by_sum(np.sqrt(square)) for square in squares],
-        shifts=list(map(by_sum, shifts)),
-    )
-    return cores, rows, scales
+    return cores, rows, Scales(sizes, given_norms, list(map(np.sqrt, squares)), shifts)
 
 
 def _is_moderate(rows: list[Array], grams: list[Array]) -> bool:

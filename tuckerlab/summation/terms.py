@@ -92,6 +92,9 @@ class Term:
         return _scale_within_range(self, number)
 
 
+_PLAIN = frozenset([Term])
+
+
 class Sum(NamedTuple):
     """``Σ weights[i] · terms[i]``, for terms of one shape and weights in double precision.
 
@@ -129,7 +132,7 @@ class Sum(NamedTuple):
     @property
     def is_plain(self) -> bool:
         """Whether no term is a product."""
-        return set(map(type, self.terms)) == {Term}
+        return _PLAIN.issuperset(map(type, self.terms))
 
     @property
     def is_single(self) -> bool:
@@ -266,21 +269,24 @@ def equilibrate_term(term: Term) -> tuple[Array, list[Array]]:
     return equilibrate(core, rows)[:2]
 
 
-def change_within_range(change: Callable[[Term], Term], term: Term) -> Term:
-    """Return ``change(term)``. If that overflows or underflows, rescale the term and try again."""
+def multiply_within_range(multiply: Callable[..., Term], term: Term, by: Any, *more: Any) -> Term:
+    """Return ``multiply(term, by, *more)``; if that leaves the range, rescale the term first."""
     try:
         with np.errstate(over="raise", under="raise"):
-            return change(term)
+            return multiply(term, by, *more)
     except FloatingPointError:
         with np.errstate(under="ignore"):
-            return change(_normalise_columns(term))
+            product = multiply(_normalise_columns(term), by, *more)
+            return cast_term(product, np.promote_types(term.dtype, by.dtype))
 
 
 def cast_term(term: Term, dtype: np.dtype[Any]) -> Term:
     """Return the term in another type, rescaled first if that has a narrower range."""
-    if term.dtype == dtype or np.finfo(dtype).bits >= np.finfo(term.dtype).bits:
-        return term.astype(dtype)
+    if term.dtype == dtype:
+        return term
     precision = np.finfo(dtype)
+    if precision.bits >= np.finfo(term.dtype).bits:
+        return term.astype(dtype)
     least, most = float(precision.tiny / precision.eps), float(precision.max)
     peaks = np.concatenate([np.abs(matrix).max(axis=1) for matrix in (*term.rows, term.flat[None])])
     if ((peaks == 0) | ((least < peaks) & (peaks < most))).all():
