@@ -59,7 +59,7 @@ def multi_ttm(cores: Array, matrices: Sequence[Array | None]) -> Array:
         count, rank, *rest = cores.shape
         cores = cores.reshape(count, rank, -1).mT
         if matrix is not None:
-            cores = cores * matrix if rank == 1 else cores @ matrix
+            cores = cores @ matrix
         cores = cores.reshape(count, *rest, -1)
     return cores
 
@@ -97,21 +97,20 @@ def all_mttkrp(cores: Array, matrices: Sequence[Array]) -> list[Array]:
     half = len(matrices) // 2
     left, right = matrices[:half], matrices[half:]
     flat = cores.reshape(count, math.prod(cores.shape[1 : half + 1]), -1)
-    product = np.multiply if flat[0].size == 1 else np.matmul
-    return _finish_mttkrp(product(flat, khatri_rao(right)), left) + _finish_mttkrp(
-        product(flat.mT, khatri_rao(left)), right
-    )
+    for_left, for_right = flat @ khatri_rao(right), flat.mT @ khatri_rao(left)
+    return _finish_mttkrp(for_left, left) + _finish_mttkrp(for_right, right)
 
 
 def _finish_mttkrp(partial: Array, matrices: Sequence[Array]) -> list[Array]:
+    """Go on from a product in which only the modes of these `matrices` are left."""
     if len(matrices) == 1:
         return [partial]
     half = len(matrices) // 2
     left, right = khatri_rao(matrices[:half]), khatri_rao(matrices[half:])
     partial = partial.reshape(len(partial), left.shape[1], right.shape[1], -1)
-    return _finish_mttkrp(
-        np.einsum("tlrs,trs->tls", partial, right), matrices[:half]
-    ) + _finish_mttkrp(np.einsum("tlrs,tls->trs", partial, left), matrices[half:])
+    for_left = np.einsum("tlrs,trs->tls", partial, right)
+    for_right = np.einsum("tlrs,tls->trs", partial, left)
+    return _finish_mttkrp(for_left, matrices[:half]) + _finish_mttkrp(for_right, matrices[half:])
 
 
 def divide(array: Array, positive: Array) -> Array:

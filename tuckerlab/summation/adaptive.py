@@ -36,7 +36,7 @@ _CLOSER_FIT = 4
 _RETEST_SLACK = 1.3
 _MOST_PROBES = 256  # Beyond this, the safety margin hardly shrinks.
 _PROBE_ROUNDOFF = 8 * EPS  # Deflating a probe leaves this share of its length as roundoff.
-_LEAST_BUDGET_OVER_NOISE = 4  # Below this, no number of probes proves anything.
+_LEAST_PROVABLE = 4  # No number of probes can prove a budget below this many times the noise.
 _SLOWEST_DECAY = 1e-3  # Assume this much decay per vector, even of a flat spectrum.
 _BEYOND_THE_BOUND = 2  # Draw more candidates than the rank can be: the last are ill-conditioned.
 _FEWEST_CANDIDATES = 2  # Every sketch must make some progress.
@@ -233,7 +233,7 @@ class RangeFinder:
         size = len(self.basis)
         wanted = min(
             self._vectors_to_reach(target) + 1 + self.oversampling,
-            2 * size + probes,  # an extrapolation may at most triple the basis
+            2 * size + probes,  # An extrapolation may at most triple the basis.
             self.rank_bound + _BEYOND_THE_BOUND - size,
         )
         return max(_FEWEST_CANDIDATES, int(max(wanted, 0)) - len(self.spare)) + probes
@@ -266,7 +266,7 @@ class RangeFinder:
     def _test(self, probes: Array) -> None:
         self.tests += 1
         self.probes = len(probes)
-        if len(self.basis) == self.basis.shape[1]:  # nothing lies outside
+        if len(self.basis) == self.basis.shape[1]:  # The basis spans the whole mode.
             self.residual = 0.0
         else:
             self.residual = frobenius(deflate(probes, self.basis)) / math.sqrt(self.probes)
@@ -281,5 +281,5 @@ class RangeFinder:
     def _is_done(self, budget: float) -> bool:
         proven = not self.bound > self._share(MOST_MISSED, budget)  # A NaN ends it too.
         # At roundoff no larger basis helps, but more probes may still prove the bound.
-        futile = self.probes >= _MOST_PROBES or budget < _LEAST_BUDGET_OVER_NOISE * self.noise
+        futile = self.probes >= _MOST_PROBES or budget < _LEAST_PROVABLE * self.noise
         return proven or (self._at_roundoff() and futile) or self.is_capped(budget)
