@@ -1,4 +1,4 @@
-"""Dense reference computations that share no code with the library."""
+"""Dense reference computations that share no code with the library, nor with `tuckerlab.paper`."""
 
 import numpy as np
 
@@ -21,6 +21,11 @@ def mixed_terms(rng, shape, count, top=3, dtype=float):
         random_tucker(rng, shape, tuple(rng.integers(1, top + 1, len(shape))), dtype)
         for _ in range(count)
     ]
+
+
+def as_pairs(terms):
+    """Return the tensors as `tuckerlab.paper` takes them."""
+    return [(x.core, x.factors) for x in terms]
 
 
 def dense(x):

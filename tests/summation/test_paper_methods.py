@@ -1,61 +1,95 @@
-"""The paper's methods against a dense transcription of its algorithms."""
+"""The library's versions of the paper's methods, against the algorithms as printed."""
 
-import functools
-import math
+from functools import partial
 
 import numpy as np
 import pytest
-import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import dense, dense_sum, error, st_hosvd_ranks, unfolding
+from reference import as_pairs, dense, dense_sum, error
 
-from tuckerlab import Tucker, relative_error, round_sum
+from tuckerlab import Tucker, gmres, paper, relative_error, round_sum
+from tuckerlab.problems.cookie import CookieProblem
 from tuckerlab.problems.hard import hard_sum
 from tuckerlab.problems.synthetic import cancelling_sum, decaying_sum, low_rank_sum
 from tuckerlab.summation.sketching import kronecker_subranks
 
-
-def published_targets(terms, tol, p):
-    targets = []
-    for mode in range(terms[0].ndim):
-        v = np.hstack([np.linalg.norm(x.core) * x.factors[mode] for x in terms])
-        values = np.sort(np.maximum(0, np.linalg.eigvalsh(v.T @ v)))[::-1]
-        limit = tol**2 / terms[0].ndim * values.sum()
-        targets.append(p + next(r for r in range(1, len(values) + 1) if values[r:].sum() <= limit))
-    return targets
+TOL = 1e-2  # loose, so that a result depends on each truncation and on the very test matrices
+each_order = pytest.mark.parametrize("order", [1, 2, 3, 4])
 
 
+def weighted_terms(order):
+    """Return terms of two ranks, their weights, and both together as `paper` takes them."""
+    sizes = {"n": 30 if order < 4 else 16, "order": order, "rng": 1}
+    terms = decaying_sum(5, rank=4, **sizes) + decaying_sum(3, rank=2, **sizes)
+    weights = np.linspace(-1, 2, len(terms))
+    return terms, weights, list(map(paper.scale, weights, as_pairs(terms)))
+
+
+def assert_same(z, printed):
+    assert z.ranks == printed[0].shape
+    assert error(z, dense(Tucker(*printed))) < 1e-10
+
+
+@each_order
+@pytest.mark.parametrize(("method", "printed"), [("lazy", "lazy_sum"), ("eager", "eager_sum")])
+def test_lazy_and_eager_are_algorithms_1_and_2(method, printed, order):
+    terms, weights, pairs = weighted_terms(order)
+    z = round_sum(terms, weights, tol=TOL, method=method)
+    assert_same(z, getattr(paper, printed)(pairs, TOL))
+
+
+@each_order
+@pytest.mark.parametrize("p", [1, 5])
 @pytest.mark.parametrize("method", ["krp", "kron"])
-def test_sketched_sum_is_the_published_algorithm(method):
-    tol, p = 1e-2, 1  # loose, so that the result depends on the very test matrices
-    terms = decaying_sum(5, n=30, rank=4, rng=1) + decaying_sum(3, n=30, rank=2, rng=1)
-    total, targets = dense_sum(terms), published_targets(terms, tol, p)
+def test_sketched_sum_is_the_published_algorithm(method, p, order):
+    terms, weights, pairs = weighted_terms(order)
+    # The library draws one number from `rng`, and seeds its test matrices with that.
+    same_draws = np.random.default_rng(np.random.default_rng(7).integers(2**63))
     if method == "krp":
-        sizes, product = [max(targets)] * 3, scipy.linalg.khatri_rao
+        sizes = [max(paper.target_ranks(pairs, TOL, p))] * order
+        printed = paper.krp_sum(pairs, TOL, p, same_draws)
     else:
-        sizes, product = [math.ceil(math.prod(targets) ** 0.5 / t) for t in targets], np.kron
-    rng = np.random.default_rng(np.random.default_rng(7).integers(2**63))
-    tests = [rng.standard_normal((size, 30)).T for size in sizes]
-    projected = total
-    for mode in range(3):
-        sketch = unfolding(total, mode) @ functools.reduce(
-            product, tests[:mode] + tests[mode + 1 :]
-        )
-        q = np.linalg.qr(sketch)[0]
-        projected = np.moveaxis(np.tensordot(q @ q.T, projected, (1, mode)), 0, mode)
-
-    z = round_sum(terms, tol=tol, method=method, oversampling=p, rng=7)
+        sizes = paper.effective_subrank_heuristic(pairs, TOL, p)
+        printed = paper.kron_sum(pairs, TOL, p, same_draws)
+    z = round_sum(terms, weights, tol=TOL, method=method, oversampling=p, rng=7)
     assert z.info.sketch_sizes == tuple(sizes)
-    assert z.ranks == st_hosvd_ranks(projected, tol)
-    assert error(z, dense(Tucker.from_dense(projected, tol))) < 1e-10
+    assert_same(z, printed)
 
 
-@given(st.lists(st.integers(1, 500), min_size=2, max_size=8))
-def test_subranks_are_the_exact_ceiling(targets):
-    power = len(targets) - 1
-    for size, target in zip(kronecker_subranks(targets), targets):
-        assert ((size - 1) * target) ** power < math.prod(targets) <= (size * target) ** power
+@given(st.lists(st.integers(1, 500), min_size=1, max_size=8))
+def test_subranks_are_those_of_algorithm_3(targets):
+    assert kronecker_subranks(targets) == paper.subranks(targets)
+
+
+@pytest.mark.parametrize("maxiter", [1, 4, 20])
+@pytest.mark.parametrize("method", ["lazy", "krp"])
+def test_gmres_with_the_papers_settings_is_algorithm_6(method, maxiter):
+    op, b, preconditioner = CookieProblem.assemble(2, 0.25).system(4)
+    tol, inner_tol, images = 1e-4, 1e-6, []
+
+    def apply(operator, x):
+        total = operator @ Tucker(*x)
+        return paper.formal_sum(list(map(paper.scale, total.weights, as_pairs(total.terms))))
+
+    def counted(x):
+        images.append(apply(op, x))
+        return images[-1]
+
+    # A sketch that is this wide holds the whole sum, so its test matrices do not matter.
+    wide, rng = 100, np.random.default_rng(0)
+    add = {
+        "lazy": partial(paper.lazy_sum, tau=inner_tol),
+        "krp": partial(paper.krp_sum, epsilon=inner_tol, p=wide, rng=rng),
+    }[method]
+    printed = paper.tucker_gmres(
+        counted, (b.core, b.factors), partial(apply, preconditioner), tol, maxiter, add
+    )
+    settings = {"tol": tol, "inner_tol": inner_tol, "final_tol": tol, "relax": False}
+    settings |= {"maxiter": maxiter, "method": method, "oversampling": wide, "rng": 0}
+    result = gmres(op, b, preconditioner=preconditioner, **settings)
+    assert len(result.history) == len(images) < 20
+    assert_same(result.x, printed)
 
 
 @pytest.mark.parametrize("method", ["krp", "kron", "direct"])
