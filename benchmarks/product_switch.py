@@ -5,10 +5,11 @@ import math
 import statistics
 from unittest import mock
 
+from product_cases import smooth
+
 from tuckerlab import Tucker
-from tuckerlab.experiments.measure import interleaved
+from tuckerlab.experiments.measure import time_in_turns
 from tuckerlab.expressions import flat
-from tuckerlab.problems.products import smooth
 from tuckerlab.problems.synthetic import unrelated_sum
 
 TOL, MOST_ENTRIES = 1e-6, 2e6
@@ -44,7 +45,7 @@ def main() -> None:
             operands = [smooth(n, rank, seed, order) for seed in (0, 1)]
             if kind == "unrelated":
                 operands = unrelated_sum(2, n=n, rank=rank, order=order, rng=0)
-            times = {k: min(own) for k, own in interleaved(ways(*operands), 5, 0.5).items()}
+            times = {k: min(own) for k, own in time_in_turns(ways(*operands), 5, 0.5).items()}
             ratios.append(times["auto"] / min(times.values()))
             cells = "".join(f"{name:>10} {1e3 * time:7.2f} ms" for name, time in times.items())
             print(f"order {order}, n = {n:4}, rank {rank:2}, {kind:9} {ratios[-1]:4.1f}{cells}")

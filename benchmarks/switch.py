@@ -2,7 +2,7 @@
 
     python benchmarks/switch.py [CHECKOUT]
 
-The sizes run from a solver's sums to past the point where the compiled kernel hands over.
+The sizes run from the small sums of a solver to those that are too large for the compiled kernel.
 """
 
 import importlib.util
@@ -13,12 +13,11 @@ from functools import partial
 from pathlib import Path
 from types import ModuleType
 
-import numpy as np
 import pandas as pd
 
 import tuckerlab
-from tuckerlab.experiments import textbook
-from tuckerlab.experiments.measure import interleaved
+from tuckerlab import paper
+from tuckerlab.experiments.measure import median_times
 from tuckerlab.problems.synthetic import cancelling_sum, decaying_sum, unrelated_sum
 
 TOL = 1e-6
@@ -54,11 +53,11 @@ def measure(kind: str, order: int, d: int, n: int, rank: int, other: ModuleType 
     runs = {"auto": partial(tuckerlab.round_sum, terms, tol=TOL, rng=0)}
     stacked = sum(x.ranks[0] for x in terms)
     if stacked**order <= LARGEST_CORE and stacked <= LARGEST_RANK:
-        runs["textbook"] = partial(textbook.round_sum, pairs, TOL)
+        runs["textbook"] = partial(paper.lazy_sum, pairs, TOL)
     if other:
         runs["other"] = partial(other.round_sum, [other.Tucker(*p) for p in pairs], tol=TOL, rng=0)
     ran = runs["auto"]().info.method
-    times = {name: np.median(own) for name, own in interleaved(runs, 7, 0.2).items()}
+    times = median_times(runs, 7, 0.2)
     ours = times.pop("auto")
     return {"ran": ran, "ms": 1e3 * ours} | {name: own / ours for name, own in times.items()}
 

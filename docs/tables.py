@@ -7,8 +7,8 @@ import pandas as pd
 
 from tuckerlab._support.files import bundled, write_file
 from tuckerlab.experiments import claims_table, summaries
+from tuckerlab.experiments.claims import RULES
 from tuckerlab.experiments.peers import PEERS
-from tuckerlab.experiments.verdicts import RULES
 from tuckerlab.reproduction.results import read_provenance, read_tables
 from tuckerlab.reproduction.words import words
 
@@ -49,7 +49,7 @@ def peers(runs: pd.DataFrame) -> str:
     return markdown(gains.merge(times).rename(columns={"speed-up": "gain"}))
 
 
-def races(table: pd.DataFrame) -> pd.DataFrame:
+def split_times(table: pd.DataFrame) -> pd.DataFrame:
     """Split the rows of a benchmark that compare two times into their parts."""
     times = table["case"].str.extract(r"(?P<work>.*) \((?P<theirs>.*) / (?P<ours>.*)\)$")
     sides = table["quantity"].str.extract(r"(?P<rival>.*?) / (?P<call>.*)")
@@ -58,17 +58,17 @@ def races(table: pd.DataFrame) -> pd.DataFrame:
 
 def small_sums(table: pd.DataFrame) -> str:
     """Write the small calls beside the textbook's."""
-    own = races(table).query("rival == 'textbook'")
+    own = split_times(table).query("rival == 'textbook'")
     names = {"call": "call", "work": "size", "theirs": "textbook", "ours": "ours", "gain": "gain"}
     return markdown(own[list(names)].rename(columns=names))
 
 
 def products(table: pd.DataFrame) -> str:
     """Write the products' times, a column per rival, and what `conserve` costs."""
-    own = races(table).query("call == 'auto'")
+    own = split_times(table).query("call == 'auto'")
     times = own.pivot_table("theirs", ["work", "ours"], "rival", "first", sort=False).fillna("")
     times = times.reset_index().rename(columns={"work": "workload", "ours": "auto"})
-    large = races(table).query("call == 'auto at r = 20'").iloc[0]
+    large = split_times(table).query("call == 'auto at r = 20'").iloc[0]
     memory = value(table, "peak memory")
     kept = table[table["quantity"].str.startswith("with five moments")]["measured"]
     return (

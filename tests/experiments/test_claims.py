@@ -5,7 +5,7 @@ import pytest
 
 from tuckerlab._support.files import bundled
 from tuckerlab.experiments import claims_table
-from tuckerlab.experiments.verdicts import BEST_FIRST, needs_explaining, verdict
+from tuckerlab.experiments.claims import BEST_FIRST, needs_explaining, verdict
 from tuckerlab.reproduction.results import read_tables
 
 

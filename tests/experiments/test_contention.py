@@ -10,7 +10,7 @@ from busy import busy_cores
 
 from tuckerlab import plots
 from tuckerlab._support.files import bundled
-from tuckerlab.experiments import contention, low_rank_timings
+from tuckerlab.experiments import environment, low_rank_timings
 from tuckerlab.plots.sheet import warning_of
 from tuckerlab.reproduction.exhibits import EXHIBITS
 from tuckerlab.reproduction.report import write_report
@@ -52,18 +52,18 @@ def test_only_work_on_the_cores_that_blas_needs_counts(
         clock.seconds += 10
         return [{}]
 
-    monkeypatch.setattr(contention, "_our_cores", times)
-    monkeypatch.setattr(contention, "perf_counter", lambda: clock.seconds)
-    monkeypatch.setattr(contention, "process_time", lambda: clock.seconds * ours)
-    monkeypatch.setattr(contention, "threadpool_info", lambda: [{"num_threads": threads}])
-    assert contention.mark_busy(ten_seconds)() == [{"busy": expected}]
+    monkeypatch.setattr(environment, "_our_cores", times)
+    monkeypatch.setattr(environment, "perf_counter", lambda: clock.seconds)
+    monkeypatch.setattr(environment, "process_time", lambda: clock.seconds * ours)
+    monkeypatch.setattr(environment, "threadpool_info", lambda: [{"num_threads": threads}])
+    assert environment.mark_busy(ten_seconds)() == [{"busy": expected}]
 
 
 @pytest.mark.slow
 @pytest.mark.skipif(psutil.cpu_count() > 8, reason="it would take every core of a large machine")
 def test_real_work_on_every_core_is_noticed():
     with busy_cores(4 * psutil.cpu_count()):
-        assert contention.mark_busy(lambda: time.sleep(2) or [{}])() == [{"busy": True}]
+        assert environment.mark_busy(lambda: time.sleep(2) or [{}])() == [{"busy": True}]
 
 
 @pytest.mark.slow
@@ -78,7 +78,7 @@ def test_every_figure_of_times_warns_if_one_row_was_busy(name):
 
 @pytest.mark.slow
 def test_the_mark_reaches_the_picture_and_the_report(tmp_path, monkeypatch):
-    monkeypatch.setattr(contention, "_TOLERATED_CORES", -float("inf"))
+    monkeypatch.setattr(environment, "_TOLERATED_CORES", -float("inf"))
     low_rank_timings([4, 6], n=30, trials=1).to_csv(tmp_path / "figure1.csv", index=False)
     name = EXHIBITS["figure1"].notebook
     write_provenance(tmp_path, {name: read_provenance(RECORDED)[name]})

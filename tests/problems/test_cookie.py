@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
 from tuckerlab import Tucker
-from tuckerlab.experiments import contention, cookie_timings, resume
+from tuckerlab.experiments import cookie_timings, environment
 from tuckerlab.io.text import Table
 from tuckerlab.problems.cookie import CookieProblem, field_at, fitted_mesh, mean_and_deviation
 
@@ -143,15 +143,15 @@ def test_cases_resume_only_with_the_same_parameters_data_and_code(coarse, tmp_pa
         runs = cookie_timings(problem, [4], ["krp"], trials=1, cache=tmp_path, **options)
         return runs.seconds.iloc[-1]
 
-    monkeypatch.setattr(contention, "_TOLERATED_CORES", -np.inf)
+    monkeypatch.setattr(environment, "_TOLERATED_CORES", -np.inf)
     assert seconds() != seconds(), "a time from a busy machine is not kept"
-    monkeypatch.setattr(contention, "_TOLERATED_CORES", np.inf)
+    monkeypatch.setattr(environment, "_TOLERATED_CORES", np.inf)
     first = seconds()
     assert seconds() == first
     assert seconds(relax=False) != first
     assert seconds(CookieProblem(coarse.matrices, 2 * coarse.b)) != first
-    changed = resume.environment() | {"code": "other"}
-    monkeypatch.setattr(resume, "environment", lambda: changed)
+    changed = environment.environment() | {"code": "other"}
+    monkeypatch.setattr(environment, "environment", lambda: changed)
     assert seconds() != first
 
 

@@ -1,15 +1,13 @@
 """One function per figure: parameters in, a tidy DataFrame out."""
 
+from .._support.pickles import keep_old_module as _keep_old_module
 from .claims import claims_table
 from .cookie import cookie_benchmark, cookie_fields, cookie_mesh, cookie_timings
-from .cubic_baselines import cubic_baselines
-from .growth import exponents, scaling
 from .hard_sums import oversampling_effect, reliability
-from .small_sums import small_benchmark
-from .speed import benchmark, benchmark_targets
-from .sums import cancellation_timings, eager_ranks, low_rank_timings
+from .speed import benchmark, benchmark_targets, small_benchmark
+from .sums import cancellation_timings, eager_ranks, exponents, low_rank_timings, scaling
 from .transport import transport_convergence, transport_snapshots
-from .transport_speed import transport_benchmark, transport_speedup
+from .transport_speed import cubic_baselines, transport_benchmark, transport_speedup
 
 __all__ = [
     "benchmark",
@@ -33,3 +31,7 @@ __all__ = [
     "transport_snapshots",
     "transport_speedup",
 ]
+
+_keep_old_module("tuckerlab.experiments.cubic_baselines", cubic_baselines)
+_keep_old_module("tuckerlab.experiments.growth", exponents, scaling)
+_keep_old_module("tuckerlab.experiments.small_sums", small_benchmark)

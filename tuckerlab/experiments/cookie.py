@@ -12,22 +12,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._support.memory import TooLargeError
+from .. import Iteration, Solution, TooLargeError, Tucker
 from ..problems.cookie import CookieProblem, field_at, mean_and_deviation
-from ..solvers.gmres import Iteration, Solution
-from ..tucker import Tucker
-from .contention import mark_busy
-from .measure import Row, format_sizes, interleaved, peak_bytes, refusal, timed
-from .resume import resumable
+from .environment import mark_busy, resume_or_measure
+from .measure import Row, format_refusal, format_sizes, median_times, peak_bytes, timed
 from .speed import targets_table
 from .variants import variant
 
-# The paper's settings, but for `final_tol`: see the departures in docs/reproduction.md.
+# The paper's settings, except for `final_tol`. Algorithm 6 rounds the solution at `tol`, but that
+# leaves a true residual far above the one that the paper plots.
 PAPER_SETTINGS: dict[str, Any] = {"tol": 1e-5, "maxiter": 20, "inner_tol": 1e-7, "final_tol": 1e-7}
 
 
 class _OverBudgetError(Exception):
-    pass
+    """A solve has taken longer than its case may."""
 
 
 def cookie_timings(
@@ -47,9 +45,9 @@ def cookie_timings(
     Rows hold the iteration's ``estimate`` and ranks (``rank_0``, ...). The last row of a solve
     has ``final`` set, and adds its ``seconds``, true ``residual`` and largest ``ranks``.
 
-    Every method gets `budget_seconds` for a case. A solve that outlasts them, if only in its last
-    sum, or that outgrows the memory, says so in ``status`` and has no time. Further trials run
-    while they fit in the budget and in `repeat_seconds`. Finished cases are saved in `cache`.
+    Every method gets `budget_seconds` for a case. A solve that takes longer, or that outgrows the
+    memory, says so in ``status`` and has no time. Further trials run while they fit in the budget
+    and in `repeat_seconds`. Finished cases are saved in `cache`.
     `options` change `PAPER_SETTINGS`; the column ``relax`` repeats that option of `gmres`.
     """
     options, rows = PAPER_SETTINGS | options, []
@@ -59,8 +57,8 @@ def cookie_timings(
         for method in methods:
             case: Row = {"samples": count, "method": method, "trials": trials, "seed": seed}
             case |= {"budget": budget_seconds, "repeat": repeat_seconds, "options": options}
-            measure = partial(_trials, problem, **case)
-            rows += resumable(cache, case | {"system": _fingerprint(problem)}, measure)
+            measure = partial(_time_solves, problem, **case)
+            rows += resume_or_measure(cache, case | {"system": _fingerprint(problem)}, measure)
     return pd.DataFrame(rows).assign(relax=options.get("relax", True))
 
 
@@ -70,7 +68,7 @@ def _solve(problem: CookieProblem, samples: int, name: str, **options: Any) -> S
 
 
 @mark_busy
-def _trials(
+def _time_solves(
     problem: CookieProblem, samples: int, method: str, trials: int, seed: int, budget: float,
     repeat: float, options: dict[str, Any],
 ) -> list[Row]:  # fmt: skip
@@ -91,7 +89,7 @@ def _trials(
             if seconds > budget:
                 raise _OverBudgetError(f"over {budget:g} s: after the last iteration")
         except (TooLargeError, _OverBudgetError) as error:
-            status = refusal(error) if isinstance(error, TooLargeError) else str(error)
+            status = format_refusal(error) if isinstance(error, TooLargeError) else str(error)
             return rows or [case | {"status": status, "final": True}]
         rows += [case | iteration_row(step) | {"final": False} for step in result.history]
         largest = np.max([step.ranks for step in result.history], axis=0).tolist()
@@ -111,6 +109,7 @@ def iteration_row(step: Iteration) -> Row:
 
 
 def _fingerprint(problem: CookieProblem) -> str:
+    """Return a hash of the system, so that a saved case is reused for the same matrices only."""
     digest = hashlib.sha256(problem.b.tobytes())
     for matrix in problem.matrices:
         for part in (matrix.data, matrix.indices, matrix.indptr):
@@ -155,8 +154,8 @@ def cookie_benchmark(
 
     def measure() -> list[Row]:
         memory = peak_bytes(solve, 128) / 1e6
-        times = interleaved({str(n): partial(solve, n) for n in (32, 64, 128)}, 5, 30)
-        auto = {int(n): float(np.median(seconds)) for n, seconds in times.items()}
+        times = median_times({str(n): partial(solve, n) for n in (32, 64, 128)}, 5, 30)
+        auto = {int(n): seconds for n, seconds in times.items()}
         lazy = timed(solve, 64, "lazy")[1]
         points = np.random.default_rng(seed).uniform(1, 10, (200, problem.parameters))
         each = timed(lambda: [problem.solve_at(xi) for xi in points])[1] / len(points)
@@ -180,4 +179,4 @@ def cookie_benchmark(
         return list(targets_table(rows).to_dict("records"))
 
     case = {"benchmark": [_fingerprint(problem), _fingerprint(with_four)], "seed": seed}
-    return pd.DataFrame(resumable(cache, case, measure))
+    return pd.DataFrame(resume_or_measure(cache, case, measure))

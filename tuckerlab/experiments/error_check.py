@@ -17,7 +17,7 @@ from ..tucker import Tucker, TuckerSum, expression_of
 
 LARGEST_CORE = 2**24  # entries; the exact error on such a core takes about a second
 PROBES = 256
-_SEED = 2**40  # any that no method draws its own test matrices from
+_SEED = 2**40  # differs from the methods' seeds, so the probes are independent of their sketches
 
 
 class CheckedError(NamedTuple):

@@ -1,4 +1,4 @@
-"""Achieved error over tolerance on the hard families, against the dense sum."""
+"""How often each method keeps its tolerance on hard sums, checked against dense arrays."""
 
 from __future__ import annotations
 
@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import Tucker, round_sum
 from .._support import Array
 from .._support.messages import collect_roundoff
-from ..kernels.multilinear import ttm
+from ..paper import ttm
 from ..problems.hard import FAMILIES, hard_sum
-from ..rounding import round_sum
-from ..tucker import Tucker
 from .measure import Row
 
 TOLERANCES = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
@@ -39,7 +38,7 @@ def reliability(
     for family, trial, tol, terms, dense in _cases(families, trials, TOLERANCES, seed):
         reference = Tucker.from_dense(dense, tol / 2).ranks
         for method in methods:
-            z, row = checked_rounding(
+            z, row = round_and_check(
                 terms, dense, method, tol, oversampling=oversampling, rng=[seed, trial, 1]
             )
             rows.append({"family": family, "trial": trial, **row} | excess_rank(z, reference))
@@ -58,7 +57,7 @@ def oversampling_effect(
     """Return error over tolerance per family, oversampling, method and trial, at order 3."""
     return pd.DataFrame(
         {"family": family, "trial": trial, "oversampling": p}
-        | checked_rounding(terms, dense, method, tol, oversampling=p, rng=[seed, trial, 1])[1]
+        | round_and_check(terms, dense, method, tol, oversampling=p, rng=[seed, trial, 1])[1]
         for family, trial, _, terms, dense in _cases(families, trials, [tol], seed, order=3)
         for p in oversamplings
         for method in methods
@@ -77,10 +76,10 @@ def _cases(
         for trial in range(trials):
             tol = usable[trial % len(usable)]
             terms = hard_sum(family, tol, [seed, trial, *family.encode()], order=order)
-            yield family, trial, tol, terms, np.asarray(sum(map(expanded, terms)))
+            yield family, trial, tol, terms, np.asarray(sum(map(expand, terms)))
 
 
-def expanded(x: Tucker) -> Array:
+def expand(x: Tucker) -> Array:
     """Form the dense tensor in double precision, with none of the kernels under test."""
     dense = x.core.astype(np.result_type(x.dtype, np.float64))
     for mode, factor in enumerate(x.factors):
@@ -89,17 +88,17 @@ def expanded(x: Tucker) -> Array:
 
 
 def excess_rank(z: Tucker, reference: Sequence[int]) -> Row:
-    """Return the cell with the most by which a rank exceeds the reference's."""
+    """Return the column ``excess_rank``: the most by which a rank of `z` exceeds `reference`."""
     return {"excess_rank": max(map(operator.sub, z.ranks, reference))}
 
 
-def checked_rounding(
+def round_and_check(
     terms: Any, dense: Array, method: str, tol: float, **options: Any
 ) -> tuple[Tucker, Row]:
     """Round, and return the result with a row on its error against `dense`."""
     with collect_roundoff() as caught:
         z = round_sum(terms, tol=tol, method=method, **options)
-    error = float(np.linalg.norm(expanded(z) - dense) / np.linalg.norm(dense))
+    error = float(np.linalg.norm(expand(z) - dense) / np.linalg.norm(dense))
     estimate = z.info.error / error if z.info and z.info.error and error else math.nan
     row = {"order": z.ndim, "tol": tol, "method": method, "ratio": error / tol}
     return z, row | {"estimate": estimate, "warned": bool(caught)}

@@ -1,7 +1,7 @@
-"""Other ways to add or multiply, and round, Tucker tensors, for the benchmark.
+"""The rivals of the benchmarks: other libraries, and plain NumPy.
 
-Each adapter converts the terms, untimed, and returns the call to time and a function that turns
-its result back into a `Tucker`.
+Each adapter takes the terms, the tolerance and the ranks of our own result. It converts the terms,
+untimed, and returns the call to time and a function that turns its result back into a `Tucker`.
 """
 
 from __future__ import annotations
@@ -15,17 +15,18 @@ from typing import Any
 
 import numpy as np
 
+from .. import Tucker, TuckerSum, paper
 from .._support import Array
 from .._support.memory import require_memory
-from ..tucker import Tucker, TuckerSum
-from . import textbook
 
 Adapter = tuple[Callable[[], Any], Callable[[Any], Tucker]]
 Combine = Callable[[Any, Any], Any]
 Peer = Callable[[Sequence[Tucker], float, Sequence[int]], Adapter]
 
+_COPIES = 6  # of a rival's largest array: our allowance for its work space
 
-def _train(core: Array) -> list[Array]:
+
+def _to_train(core: Array) -> list[Array]:
     """Write a core exactly as a tensor train: identities on both sides of its middle mode."""
     ranks, middle = core.shape, core.ndim // 2
     cars = []
@@ -45,18 +46,20 @@ def _from_train(cars: Sequence[Any], factors: Sequence[Any]) -> Tucker:
     return Tucker(core[0, ..., 0], map(np.asarray, factors))
 
 
-def _require(entries: int, copies: int) -> None:
-    require_memory(8 * entries, "This library's sum", "", copies=copies)
+def require_room(entries: int) -> None:
+    """Refuse a rival whose largest array has this many entries, unless it can work on that."""
+    require_memory(8 * entries, "This library's sum", "", copies=_COPIES)
 
 
-def _t3toolbox(
+def adapt_t3toolbox(
     terms: Sequence[Tucker], tol: float, ranks: Sequence[int], combine: Combine = operator.add
 ) -> Adapter:
+    """Add the terms in T3Toolbox, or `combine` them otherwise, and round by `t3svd`."""
     from t3toolbox import TuckerTensorTrain
 
-    _require(max(functools.reduce(combine, terms).ranks) ** 3, 6)
+    require_room(max(functools.reduce(combine, terms).ranks) ** 3)
     theirs = [
-        TuckerTensorTrain(tuple(f.T for f in x.factors), tuple(_train(x.core))) for x in terms
+        TuckerTensorTrain(tuple(f.T for f in x.factors), tuple(_to_train(x.core))) for x in terms
     ]
     per_step = tol / math.sqrt(2 * len(ranks) - 1)
     return (
@@ -65,17 +68,18 @@ def _t3toolbox(
     )
 
 
-def _tntorch(
+def adapt_tntorch(
     terms: Sequence[Tucker], tol: float, ranks: Sequence[int], tree: bool = False,
     combine: Combine = operator.add,
 ) -> Adapter:  # fmt: skip
+    """Add the terms in tntorch, or `combine` them otherwise, and round once or as a `tree`."""
     import tntorch as tn
     import torch
 
     if not tree:
-        _require(max(functools.reduce(combine, terms).ranks) ** 3, 6)
+        require_room(max(functools.reduce(combine, terms).ranks) ** 3)
     theirs = [
-        tn.Tensor(list(map(torch.tensor, _train(x.core))), Us=list(map(torch.tensor, x.factors)))
+        tn.Tensor(list(map(torch.tensor, _to_train(x.core))), Us=list(map(torch.tensor, x.factors)))
         for x in terms
     ]
 
@@ -93,10 +97,11 @@ def _tntorch(
     return run, lambda z: _from_train(z.cores, z.Us)
 
 
-def _pyttb(terms: Sequence[Tucker], tol: float, ranks: Sequence[int]) -> Adapter:
+def adapt_pyttb(terms: Sequence[Tucker], tol: float, ranks: Sequence[int]) -> Adapter:
+    """Form the dense sum in pyttb, and take its HOSVD."""
     import pyttb
 
-    _require(math.prod(terms[0].shape), 6)
+    require_room(math.prod(terms[0].shape))
     theirs: list[Any] = [
         pyttb.ttensor(pyttb.tensor(x.core), list(map(np.asfortranarray, x.factors))) for x in terms
     ]
@@ -106,12 +111,12 @@ def _pyttb(terms: Sequence[Tucker], tol: float, ranks: Sequence[int]) -> Adapter
     )
 
 
-def _tensorly(terms: Sequence[Tucker], tol: float, ranks: Sequence[int]) -> Adapter:
-    """TensorLy takes ranks and not a tolerance, so it is given ours for free."""
+def adapt_tensorly(terms: Sequence[Tucker], tol: float, ranks: Sequence[int]) -> Adapter:
+    """Decompose the dense sum in TensorLy. It takes no tolerance, so it is told our ranks."""
     import tensorly
     from tensorly.decomposition import tucker
 
-    _require(math.prod(terms[0].shape), 6)
+    require_room(math.prod(terms[0].shape))
     theirs = [(x.core, list(x.factors)) for x in terms]
     return (
         lambda: tucker(sum(map(tensorly.tucker_to_tensor, theirs)), list(ranks), n_iter_max=1),
@@ -119,33 +124,20 @@ def _tensorly(terms: Sequence[Tucker], tol: float, ranks: Sequence[int]) -> Adap
     )
 
 
-def _textbook(terms: Sequence[Tucker], tol: float, ranks: Sequence[int]) -> Adapter:
-    _require(math.prod(TuckerSum(terms).ranks), 6)
+def adapt_textbook(terms: Sequence[Tucker], tol: float, ranks: Sequence[int]) -> Adapter:
+    """Run Algorithms 1 and 2 in plain NumPy, with a dense block core."""
+    require_room(math.prod(TuckerSum(terms).ranks))
     theirs = [(x.core, x.factors) for x in terms]
-    return lambda: textbook.round_sum(theirs, tol), lambda z: Tucker(*z)
+    return lambda: paper.lazy_sum(theirs, tol), lambda z: Tucker(*z)
 
-
-def _textbook_product(operands: Sequence[Tucker], tol: float, ranks: Sequence[int]) -> Adapter:
-    x, y = operands
-    _require(math.prod((x * y).ranks), 6)
-    theirs = (x.core, x.factors), (y.core, y.factors)
-    return lambda: textbook.rounded(textbook.product(*theirs), tol), lambda z: Tucker(*z)
-
-
-# These multiply two tensors. The other libraries can do that only with dense arrays.
-PRODUCT_PEERS: dict[str, Peer] = {
-    "textbook": _textbook_product,
-    "t3toolbox": functools.partial(_t3toolbox, combine=operator.mul),
-    "tntorch": functools.partial(_tntorch, combine=operator.mul),
-}
 
 PEERS: dict[str, Peer] = {
-    "textbook": _textbook,
-    "t3toolbox": _t3toolbox,
-    "tntorch": _tntorch,
-    "tntorch tree": functools.partial(_tntorch, tree=True),
-    "pyttb": _pyttb,
-    "tensorly": _tensorly,
+    "textbook": adapt_textbook,
+    "t3toolbox": adapt_t3toolbox,
+    "tntorch": adapt_tntorch,
+    "tntorch tree": functools.partial(adapt_tntorch, tree=True),
+    "pyttb": adapt_pyttb,
+    "tensorly": adapt_tensorly,
 }
 
 

@@ -8,20 +8,11 @@ from typing import Any
 
 import pandas as pd
 
+from .measure import format_seconds
 from .peers import PEERS
 from .speed import TOL, within_tolerance
 
-
-def seconds(value: float) -> str:
-    """Write a time with three digits and a unit.
-
-    >>> seconds(2e-5), seconds(0.01234), seconds(1234.5)
-    ('20 µs', '12.3 ms', '1234 s')
-    """
-    scaled, unit = (value * 1e3, "ms") if value < 1 else (value, "s")
-    if value < 1e-3:
-        scaled, unit = value * 1e6, "µs"
-    return f"{scaled:.3g} {unit}" if scaled < 999 else f"{scaled:.0f} {unit}"
+seconds = format_seconds  # notebooks use it under this name
 
 
 def number(value: float) -> str:
@@ -119,7 +110,7 @@ def targets(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def measured(table: pd.DataFrame) -> pd.DataFrame:
-    """Return what a benchmark measured, but for gains over `lazy`, which the figures give."""
+    """Return what a benchmark measured, without the gains over `lazy`: the figures show those."""
     table = table[~table["quantity"].str.startswith("lazy /")]
     return targets(table)[["case", "quantity", "measured"]]
 
@@ -171,7 +162,8 @@ def misses(runs: pd.DataFrame) -> pd.DataFrame:
 def cookie(runs: pd.DataFrame, *, bracketed: Sequence[str] = ()) -> pd.DataFrame:
     """Return the table of Figure 4; ``ranks`` are the largest of any Krylov vector.
 
-    For the methods in `bracketed`, the spatial rank and the residual are given between bounds.
+    For the methods in `bracketed`, the spatial rank and the residual are given between bounds,
+    since their digits depend on roundoff and so cannot be compared between runs.
     """
     table = by_method(runs[runs["final"]], ["samples"], ["residual"])
     for at, row in table.iterrows():

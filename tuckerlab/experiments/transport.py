@@ -19,8 +19,8 @@ from scipy.interpolate import make_interp_spline
 from .._support import Array
 from ..problems.transport import State, Transport, maxwellian
 from ..summation.options import check_method
+from .environment import resume_or_measure
 from .measure import Row
-from .resume import resumable
 
 _PIXELS = 128  # across a picture of the phase space
 
@@ -75,7 +75,7 @@ def transport_convergence(
 
 
 def _saved_case(cache: Path | None, case: dict[str, Any]) -> Row:
-    return resumable(cache, case, lambda: [_convergence_case(**case)])[0]
+    return resume_or_measure(cache, case, lambda: [_convergence_case(**case)])[0]
 
 
 def _convergence_case(
@@ -123,7 +123,7 @@ def phase_space(scheme: Transport, state: State, time: float) -> pd.DataFrame:
 
 
 def phase_pixels(nodes: Array, marginal: Array) -> tuple[Array, Array]:
-    """Return evenly spaced x, and f(x, ξ_x) there with a row per velocity; the nodes are uneven."""
+    """Interpolate f(x, ξ_x) from the uneven nodes: return even x, and f with a row per velocity."""
     x = (np.arange(_PIXELS) + 0.5) * 2 * np.pi / _PIXELS
     return x, make_interp_spline(nodes, marginal, 1)(x).T
 

@@ -1,4 +1,4 @@
-"""Figure 6, and the benchmark of batched sums."""
+"""The speed of the transport solver: Figure 6, slower baselines for it, and a dense solver."""
 
 from __future__ import annotations
 
@@ -12,21 +12,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import Tucker, TuckerSum, paper, relative_error, round_sum, round_sums
 from .._support import Array
+from .._support.memory import require_memory
 from ..problems.transport import STEPPERS, State, Transport, six_maxwellians
-from ..rounding import round_sum, round_sums
 from ..summation.terms import term_from_rows
-from ..tucker import Tucker, TuckerSum, tensor_of
-from . import textbook
-from .contention import mark_busy
-from .measure import Row, format_sizes, interleaved, peak_bytes, timed
-from .resume import resumable
+from ..tucker import tensor_of
+from .environment import mark_busy, resume_or_measure
+from .measure import Call, Row, format_sizes, median_times, peak_bytes, time_in_turns, timed
 from .speed import targets_table
 from .variants import LITERAL, literal_sum, variant, weighted_pairs
 
-XI_MAX = 12.0
+XI_MAX = 12.0  # the half-width of the velocity box in Figure 6
 _SLOW = (LITERAL, "block core")  # these get one trial, and forward Euler only
-_BLOCK_CORES_AT_A_TIME = 16  # they are large
+_BLOCK_CORES_AT_A_TIME = 16  # those of all nodes together would take too much memory
+
+_CUBIC_CELLS = 32
+_CUBIC_SECONDS_EACH = 5.0
+_COPIES_OF_THE_GRID = 6  # that an SVD of the full velocity grid holds at once
 
 
 def transport_speedup(
@@ -49,8 +52,9 @@ def transport_speedup(
     ``later_seconds`` the median of the others. ``error`` is the relative distance from the same
     scheme at a tolerance of 1e-12.
 
-    Methods round all nodes as one batch, but for the baseline "literal": Algorithms 1 and 2 with a
-    dense block core, a node at a time. "block core" lies between: `lazy`, after forming that core.
+    The library's methods round all nodes as one batch. The baseline "literal" takes a node at a
+    time, by Algorithms 1 and 2 with a dense block core. "block core" lies between the two: it forms
+    those cores, and then rounds them in batches by `lazy`.
     """
     cases = [("degree", k, 100) for k in degrees] + [("velocities", 1, n) for n in velocities]
     rows = []
@@ -63,7 +67,9 @@ def transport_speedup(
         case |= {"final_time": final_time, "tol": tol, "trials": trials, "seed": seed}
         labels = {"panel": panel, "degree": degree, "velocities": size, "start": start}
         labels["cells"] = cells
-        rows += [labels | row for row in resumable(cache, case, partial(_race, **case))]
+        rows += [
+            labels | row for row in resume_or_measure(cache, case, partial(_time_steps, **case))
+        ]
     return pd.DataFrame(rows)
 
 
@@ -73,7 +79,7 @@ def paper_step(scheme: Transport) -> float:
 
 
 @mark_busy
-def _race(
+def _time_steps(
     scheme: Transport, start: str, stepper: str, methods: list[str], final_time: float,
     tol: float, trials: int, seed: int,
 ) -> list[Row]:  # fmt: skip
@@ -125,10 +131,72 @@ def _round_nodes(sums: list[TuckerSum], name: str, tol: float, rng: Any) -> Stat
 
 
 def _block_core(total: TuckerSum) -> Tucker:
-    """Evaluate TuckerAxby with a dense core."""
-    core, factors = textbook.added(weighted_pairs(total))
+    """Return the sum as one tensor with a dense block core, as Algorithm 1 makes it."""
+    core, factors = paper.formal_sum(weighted_pairs(total))
     rows = [np.ascontiguousarray(factor.T) for factor in factors]
     return tensor_of(term_from_rows(core, rows))  # Tucker() would slow it by a copy and a check
+
+
+def cubic_baselines(
+    velocities: Sequence[int] = (16, 32, 64, 100, 128, 256),
+    *,
+    tol: float = 1e-6,
+    trials: int = 5,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """Time the first update of one node of Figure 6 (b) by `krp` and four baselines, in turns.
+
+    This asks whether a baseline with work of order N_ξ³ could explain the paper's steep curve.
+    Besides "lazy" and "literal", there are two that the paper does not describe: "complete QR" is
+    its Algorithm 2 with square Q factors, and "dense" adds the terms on the full grid. Whole runs
+    with them would take too long, and we do not extrapolate to one.
+
+    Returns
+    -------
+    DataFrame
+        A row per ``velocities``, ``method`` and trial, with ``seconds`` and ``error``.
+    """
+    grid_bytes = 8 * max(velocities) ** 3
+    require_memory(grid_bytes, "The full grid", "Use fewer velocities.", copies=_COPIES_OF_THE_GRID)
+    return pd.DataFrame(
+        row for size in velocities for row in _time_one_node(size, tol, trials, seed)
+    )
+
+
+@mark_busy
+def _time_one_node(size: int, tol: float, trials: int, seed: int) -> list[Row]:
+    scheme = Transport(1, _CUBIC_CELLS, size, XI_MAX)
+    start = scheme.initial(six_maxwellians)
+    total = scheme.stage_sums(start, paper_step(scheme), start)[0]
+    calls: dict[str, Call] = {
+        "krp": partial(round_sum, total, tol=tol, method="krp", rng=seed),
+        "lazy": partial(round_sum, total, tol=tol, method="lazy"),
+        "literal": partial(literal_sum, total, tol),
+        "complete QR": partial(_by_complete_qr, total, tol),
+        "dense": partial(_on_the_full_grid, total, tol),
+    }
+    errors = {name: relative_error(total, call()) for name, call in calls.items()}  # a warm-up
+    rows = []
+    for name, times in time_in_turns(calls, trials, _CUBIC_SECONDS_EACH).items():
+        case = {"velocities": size, "method": name, "status": "ok", "error": errors[name]}
+        rows += [case | {"trial": at, "seconds": seconds} for at, seconds in enumerate(times)]
+    return rows
+
+
+def _by_complete_qr(total: TuckerSum, tol: float) -> Tucker:
+    """Round by Algorithms 1 and 2, but with square Q factors, so that the core fills the grid."""
+    core, factors = paper.formal_sum(weighted_pairs(total))
+    bases = []
+    for mode, factor in enumerate(factors):
+        q, r = np.linalg.qr(factor, "complete")
+        core = paper.ttm(core, r, mode)
+        bases.append(q)
+    return Tucker(*paper.st_hosvd((core, bases), tol))
+
+
+def _on_the_full_grid(total: TuckerSum, tol: float) -> Tucker:
+    identities = [np.eye(size) for size in total.shape]
+    return Tucker(*paper.st_hosvd((total.to_dense(), identities), tol))
 
 
 def dense_step(scheme: Transport, f: Array, dt: float, out: Array) -> Array:
@@ -154,13 +222,13 @@ def transport_benchmark(seed: int = 0) -> pd.DataFrame:
     state = scheme.solve(scheme.initial(six_maxwellians), 10 * dt, dt, rng=seed)
     sums = scheme.stage_sums(state, dt, state)
     dense = np.stack([f.to_dense() for f in state], axis=1).reshape(100, 32, 4, -1)
-    runs: dict[str, Any] = {
+    runs: dict[str, Call] = {
         "batch": lambda: round_sums(sums, rng=seed),
         "loop": lambda: [round_sum(total, rng=seed) for total in sums],
         "step": lambda: round_sums(scheme.stage_sums(state, dt, state), rng=seed),
         "dense": partial(dense_step, scheme, dense, dt, dense.copy()),
     }
-    median = {name: float(np.median(t)) for name, t in interleaved(runs, 11, 30).items()}
+    median = median_times(runs, 11, 30)
     memory = peak_bytes(lambda: fine.solve(fine.initial(six_maxwellians), 0.005, dt, rng=seed))
     case = (
         f"N_ξ = 100 (a step: {median['step'] * 1e3:.1f} ms; dense: {median['dense'] * 1e3:.0f} ms)"

@@ -1,11 +1,11 @@
 """What experiments can time besides the library's methods, to show where a gain comes from.
 
 ``"literal"``
-    The steps of the paper's Algorithms 1 and 2, with a dense block core.
+    Algorithms 1 and 2 as `tuckerlab.paper` has them, with a dense block core.
 ``"auto uncompiled"`` and ``"direct uncompiled"``
-    These methods on the NumPy kernels that the paper's methods use.
+    These methods without compiled code, which the paper's methods do not have either.
 ``"krp full QR"``
-    Algorithm 5 with every column of its QR, as printed.
+    The library's `krp`, but keeping every column of its QR, as Algorithm 5 does.
 """
 
 from __future__ import annotations
@@ -13,17 +13,15 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Any
 
+from .. import Tucker, TuckerSum, paper, round_sum
 from .._support.memory import require_memory
-from ..rounding import round_sum
 from ..summation.sketching import TRIMMED_SKETCH
 from ..summation.small import COMPILED_SUMS
-from ..tucker import Tucker, TuckerSum
-from . import textbook
 
 LITERAL = "literal"
+# For each name, the library's method and the refinement that is switched off.
 _SWITCHED = {
     "auto uncompiled": ("auto", COMPILED_SUMS),
     "direct uncompiled": ("direct", COMPILED_SUMS),
@@ -34,13 +32,19 @@ _COPIES_IN_AN_SVD = 5
 
 @contextmanager
 def variant(name: str) -> Iterator[str]:
-    """Yield the method behind `name`, with its switch off; a plain method's name is passed on."""
+    """Yield the `method` for a variant's name, which runs as that variant inside the block.
+
+    The name of one of the library's own methods is yielded as it is.
+    """
     if name not in _SWITCHED:
         yield name
         return
     method, switch = _SWITCHED[name]
-    with switched_off(switch):
+    token = switch.set(False)
+    try:
         yield method
+    finally:
+        switch.reset(token)
 
 
 def round_by(name: str, terms: Sequence[Tucker], **options: Any) -> Tucker:
@@ -55,28 +59,19 @@ def literal_sum(total: TuckerSum, tol: float, max_bytes: float | None = None) ->
     """Round a real sum by way of a dense block core, or refuse if that cannot fit."""
     if total.dtype.kind == "c":
         raise ValueError('the literal baseline takes real terms only; use "lazy"')
+    # Beside the block core, the peak is at the first products with R, or else in the first SVD.
     sizes = list(map(min, total.shape, total.ranks))
     block = math.prod(total.ranks)
     first_product = block // total.ranks[0] * sizes[0]
     entries = block + max(2 * first_product, _COPIES_IN_AN_SVD * math.prod(sizes))
     advice = 'Use "lazy", which forms no block core.'
     require_memory(8 * entries, "The literal baseline", advice, max_bytes)
-    return Tucker(*textbook.round_sum(weighted_pairs(total), tol))
+    return Tucker(*paper.lazy_sum(weighted_pairs(total), tol))
 
 
-def weighted_pairs(total: TuckerSum) -> list[textbook.Pair]:
-    """Return the terms as `textbook` takes them, with the weights in their cores."""
+def weighted_pairs(total: TuckerSum) -> list[paper.Tensor]:
+    """Return the terms as `tuckerlab.paper` takes them, with the weights in their cores."""
     return [
         (weight * term.core, term.factors)
         for weight, term in zip(total.weights, total.terms, strict=True)
     ]
-
-
-@contextmanager
-def switched_off(switch: ContextVar[bool]) -> Iterator[None]:
-    """Do without one refinement inside the block."""
-    token = switch.set(False)
-    try:
-        yield
-    finally:
-        switch.reset(token)

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import Tucker
-from . import Array
-from .synthetic import orthonormal_columns
+from tuckerlab import Tucker
+from tuckerlab.problems import Array
+from tuckerlab.problems.synthetic import orthonormal_columns
 
 # Per order, a mode size that keeps the dense check quick, and the largest rank of an operand.
 _SIZES = {1: (300, 12), 2: (150, 14), 3: (56, 9), 4: (22, 5), 5: (12, 3), 6: (8, 3)}
@@ -52,6 +52,8 @@ class HardProduct(NamedTuple):
 
 @dataclass(frozen=True)
 class _Draw:
+    """Makes random operands of one order, for a case that will be rounded to `tol`."""
+
     rng: np.random.Generator
     tol: float
     order: int
@@ -86,7 +88,7 @@ class _Draw:
         return [self.bump(centre, width) for centre in (-0.6, 0.6)]
 
     def cancellation(self) -> float:
-        """Return a share of the terms that leaves the tolerance clear of their roundoff."""
+        """Return how small a result may be beside its terms, for `tol` to stay above roundoff."""
         return max(1e-6, 1e-12 / self.tol) if self.tol > 1e-12 else 1.0
 
 
@@ -95,13 +97,13 @@ def _times(x: Any, y: Any) -> Any:
 
 
 def _squares(draw: _Draw) -> HardProduct:
-    """All but the small y² cancels."""
+    """In (x + y)(x − y) − x², everything cancels except for the small y²."""
     small = np.sqrt(draw.cancellation()) * draw.decaying()
     return HardProduct(lambda x, y: (x + y) * (x - y) - x**2, [draw.decaying(), small])
 
 
 def _cancelling(draw: _Draw) -> HardProduct:
-    """The same product twice, in other factors, beside a small one."""
+    """A product minus itself, stored with other factors, plus a small product."""
     x, y, small = draw.decaying(), draw.smooth(), draw.cancellation() * draw.decaying()
     again = Tucker(x.core[::-1], [x.factors[0][:, ::-1], *x.factors[1:]])
     return HardProduct(lambda a, b, c, d: a * c + d * c - b * c, [x, again, y, small])
@@ -123,7 +125,7 @@ def _faint(draw: _Draw) -> HardProduct:
 
 
 def _hidden_scale(draw: _Draw) -> HardProduct:
-    """Scales that sit in the factors, and whose product is out of range."""
+    """Huge cores with tiny factors, so that the product of the cores alone would overflow."""
     x, y = (
         Tucker(own.core * 1e180, [own.factors[0] * 1e-180, *own.factors[1:]])
         for own in (draw.decaying(), draw.smooth())
