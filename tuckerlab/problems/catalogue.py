@@ -19,8 +19,9 @@ def example_sum(
     """Return about `d` terms of one of `PROBLEMS`.
 
     `rank` is that of each term for "parametric" and "decaying", of the sum for "figure 1", and of
-    the noise for "figure 2". The hard families choose their own ranks, and place their traps
-    relative to `tol`. "parametric" is "decaying" with rank 2 in all but the last three modes.
+    the noise for "figure 2". The hard families choose their own ranks, and size the parts that
+    are easy to miss by `tol`. "parametric" is "decaying" with rank 2 in all but the last three
+    modes.
 
     >>> len(example_sum("figure 2", d=9, order=3, n=20, rank=2, tol=1e-6, seed=0))
     10

@@ -28,7 +28,8 @@ from . import Array
 
 CENTRES = np.array([(-0.5, 0.5), (0.5, 0.5), (0.5, -0.5), (-0.5, -0.5)])
 RADIUS = 0.25
-_VECTORS_IN_A_SOLVE = 64  # at least: the columns of a few Krylov vectors and of their images
+# A solve holds at least this many factor columns, in its Krylov vectors and in their images.
+_VECTORS_IN_A_SOLVE = 64
 
 
 @dataclass(frozen=True)

@@ -16,11 +16,14 @@ from .. import Tucker, TuckerSum
 from . import Array
 from .synthetic import orthonormal_columns
 
-_MODE_SIZE = {1: 200, 2: 150, 3: 56, 4: 22, 5: 12, 6: 8, 7: 6, 8: 5}  # about 2e5 entries
+# For each order, a mode size that keeps the dense tensor to a few hundred thousand entries.
+_MODE_SIZE = {1: 200, 2: 150, 3: 56, 4: 22, 5: 12, 6: 8, 7: 6, 8: 5}
 
 
 @dataclass(frozen=True)
 class _Draw:
+    """Makes the random parts of a sum of about `d` terms, which will be rounded to `tol`."""
+
     rng: np.random.Generator
     tol: float
     shape: tuple[int, ...]
@@ -42,12 +45,13 @@ class _Draw:
         return [orthonormal_columns(self.rng, n, len(scales)) * scales[:n] for n in self.shape]
 
     def decaying(self) -> list[Tucker]:
+        """Return `d` terms whose sum has singular values that fall geometrically."""
         spans = self.spans(self.rng.uniform(0.2, 0.7) ** np.arange(60))
         return [self.term(3, bases=spans) for _ in range(self.d)]
 
 
 def _cancellation(draw: _Draw) -> list[Tucker]:
-    """A large term and its negative, in other factors, around small terms."""
+    """Small terms between a large one and its negative, which is stored with other factors."""
     large = draw.term(3, min(1e6, draw.tol * 1e11))
     negative = Tucker(-large.core[::-1], [large.factors[0][:, ::-1], *large.factors[1:]])
     return [large, *[draw.term(1, 0.7**i) for i in range(draw.d)], negative]

@@ -9,6 +9,7 @@ import numpy as np
 from .. import Tucker
 from . import Array
 
+# In `parametric_sum`, the last modes stand for space, and each earlier one for a parameter.
 _SPATIAL_MODES, _PARAMETER_RANK = 3, 2
 
 
@@ -26,6 +27,7 @@ def _diagonal(values: Any, order: int) -> Array:
 def _in_subspaces(
     rng: np.random.Generator, bases: list[Array], d: int, ranks: list[int]
 ) -> list[Tucker]:
+    """Return `d` Gaussian terms, whose factors are random mixtures of the columns of `bases`."""
     return [
         Tucker(
             rng.standard_normal(ranks),

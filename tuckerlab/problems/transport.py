@@ -22,7 +22,8 @@ from . import Array
 
 State = list[Tucker]
 
-# Each stage of these SSP schemes is a·f_old + (1 − a)·(a forward Euler step of the last stage).
+# Strong-stability-preserving Runge-Kutta schemes, as a number a for each stage. A stage gives
+# a·(the state before the step) + (1 − a)·(a forward Euler step from the stage before it).
 STEPPERS = {"euler": (0.0,), "ssprk3": (0.0, 3 / 4, 1 / 3)}
 
 
@@ -49,7 +50,7 @@ def beams(x: float, xi: Array, time: float = 0.0) -> Tucker:
 
 
 def six_maxwellians(x: float, xi: Array) -> Tucker:
-    """Return the initial condition of Figure 6 at `x`, stored at rank 6 as it is written."""
+    """Return the initial condition of Figure 6 at `x`, stored with a rank for each Gaussian."""
     amplitudes = np.array([1 / 2, 1 / 4, 3 / 20, 1 / 5, 9 / 10, 1 / 100])
     frequencies = np.array([1, 1 / 100, 2, 1 / 5, 7 / 10, 10])
     centres = np.kron(np.diag([1 / 20, 3 / 40, 1 / 40]), [-1, 1])
@@ -112,6 +113,7 @@ class Transport:
 
     @cached_property
     def _gauss(self) -> tuple[Array, Array]:
+        """The Gauss-Legendre points and weights on [0, 1]."""
         points, weights = np.polynomial.legendre.leggauss(self.degree + 1)
         return (points + 1) / 2, weights / 2
 
@@ -127,7 +129,10 @@ class Transport:
 
     @cached_property
     def stencil(self) -> Array:
-        """The four matrices of ``dC_i/dt = ξ⁺ (A C_{i−1} + B C_i) + ξ⁻ (C C_i + D C_{i+1})``."""
+        """The matrices A to D of ``df_i/dt = ξ⁺ (A f_{i−1} + B f_i) + ξ⁻ (C f_i + D f_{i+1})``.
+
+        Here f_i holds the values at the nodes of cell i, ξ⁺ = max(ξ_x, 0) and ξ⁻ = min(ξ_x, 0).
+        """
         points, weights = self._gauss
         basis = [Polynomial.fit(points, row, self.degree, [0, 1]) for row in np.eye(len(points))]
         left, right = (np.array([p(end) for p in basis]) for end in (0, 1))
@@ -142,9 +147,10 @@ class Transport:
 
     def initial(self, condition: Callable[[float, Array], Any]) -> State:
         """Sample ``condition(x, xi)``, which returns the Tucker tensor in ξ at position x."""
-        return self._checked([condition(float(x), self.xi.copy()) for x in self.x])
+        return self._check_state([condition(float(x), self.xi.copy()) for x in self.x])
 
-    def _checked(self, state: Sequence[Any]) -> State:
+    def _check_state(self, state: Sequence[Any]) -> State:
+        """Check the state's sizes, and return it with each sum or product evaluated."""
         shape, nodes = (self.velocities,) * 3, self.cells * (self.degree + 1)
         if len(state) != nodes:
             raise ValueError(f"the state has {len(state)} tensors, but there are {nodes} nodes")
@@ -209,12 +215,12 @@ class Transport:
                     )
                 yield step * dt, state
 
-        return advance(self._checked(state))
+        return advance(self._check_state(state))
 
     def solve(self, state: Sequence[Any], final_time: float, dt: float, **options: Any) -> State:
         """Return the state at `final_time`; the arguments are those of `steps`."""
         last = deque(self.steps(state, final_time, dt, **options), maxlen=1)
-        return last[0][1] if last else self._checked(state)
+        return last[0][1] if last else self._check_state(state)
 
     def _require_stable(self, dt: float, final_time: float, stepper: str) -> None:
         """Check the growth of every Fourier mode at the fastest speed (von Neumann).
