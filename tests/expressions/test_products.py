@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 from engines import only_compiled, without_numba
 from formulas import as_if_large
+from product_cases import FAMILIES, smooth
+from products import product_reliability, textbook_product
 from reference import assert_orthonormal, dense, draw, error, random_tucker, st_hosvd_ranks
 
 from tuckerlab import (
@@ -20,18 +22,16 @@ from tuckerlab import (
     TuckerSum,
     gmres,
     load,
+    paper,
     relative_error,
     round_sum,
     round_sums,
     save,
     stream_sum,
 )
-from tuckerlab.experiments import textbook
 from tuckerlab.experiments.measure import peak_bytes
-from tuckerlab.experiments.products import product_reliability
 from tuckerlab.expressions import expansion, flat
 from tuckerlab.kernels.kronecker import add_kron_ttm, kron_dots, kron_mttkrp
-from tuckerlab.problems.products import FAMILIES, smooth
 from tuckerlab.summation import METHODS
 
 
@@ -70,7 +70,7 @@ def test_every_method_takes_products(rng, method):
 
 def test_the_textbook_product_is_right(rng):
     x, y = (random_tucker(rng, (5, 6, 7), ranks) for ranks in [(2, 3, 2), (3, 1, 2)])
-    z = textbook.rounded(textbook.product((x.core, x.factors), (y.core, y.factors)), 1e-12)
+    z = paper.tucker_rounding(textbook_product((x.core, x.factors), (y.core, y.factors)), 1e-12)
     assert error(Tucker(*z), dense(x) * dense(y)) < 1e-12
 
 
@@ -223,7 +223,7 @@ def test_a_rounded_operand_never_misses_in_silence(rng):
 
 
 def concatenate_ranks(*terms):
-    return Tucker(*textbook.added([(x.core, x.factors) for x in terms]))
+    return Tucker(*paper.formal_sum([(x.core, x.factors) for x in terms]))
 
 
 def test_high_powers_and_long_sums_round_their_operands(rng):

@@ -11,6 +11,7 @@ from formulas import as_if_large
 from graded import FAMILIES, bumps, gaussian, near_gaussian, over_maxwellian
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from product_cases import smooth
 from reference import dense, random_tucker, unfolding
 from scipy.sparse.linalg import aslinearoperator
 
@@ -25,7 +26,6 @@ from tuckerlab import (
     save,
 )
 from tuckerlab.expressions import expansion, values
-from tuckerlab.problems.products import smooth
 from tuckerlab.summation import norms
 
 N = 14

@@ -5,10 +5,10 @@ import pytest
 from formulas import as_if_large, example, kinds
 from hypothesis import given
 from hypothesis import strategies as st
+from product_cases import moments, smooth
 from reference import assert_orthonormal, dense, dense_sum, error, random_tucker
 
 from tuckerlab import Tucker, round_sum, round_sums
-from tuckerlab.problems.products import moments, smooth
 from tuckerlab.problems.synthetic import decaying_sum
 from tuckerlab.summation import METHODS
 

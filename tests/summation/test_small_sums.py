@@ -19,8 +19,16 @@ from reference import (
     st_hosvd_ranks,
 )
 
-from tuckerlab import RoundoffWarning, TooLargeError, Tucker, TuckerSum, round_sum, round_sums
-from tuckerlab.experiments import small_benchmark, textbook
+from tuckerlab import (
+    RoundoffWarning,
+    TooLargeError,
+    Tucker,
+    TuckerSum,
+    paper,
+    round_sum,
+    round_sums,
+)
+from tuckerlab.experiments import small_benchmark
 from tuckerlab.kernels import compiled
 from tuckerlab.problems.hard import FAMILIES, hard_sum
 from tuckerlab.problems.synthetic import decaying_sum, unrelated_sum
@@ -206,9 +214,9 @@ def test_a_matrix_of_full_rank_is_cut_by_its_svd(dtype, rng):
 def test_the_textbook_is_right_and_the_benchmark_runs():
     terms = decaying_sum(3, n=20, rank=4, decay=0.3, rng=0)
     pairs, expected = [(x.core, x.factors) for x in terms], dense_sum(terms)
-    z = Tucker(*textbook.round_sum(pairs, 1e-3))
+    z = Tucker(*paper.lazy_sum(pairs, 1e-3))
     assert error(z, expected) <= 1e-3 and z.ranks == st_hosvd_ranks(expected, 1e-3)
-    assert textbook.norm(pairs[0]) == pytest.approx(np.linalg.norm(dense(terms[0])))
-    assert textbook.inner(*pairs[:2]) == pytest.approx(np.vdot(*map(dense, terms[:2])))
+    assert paper.norm(pairs[0]) == pytest.approx(np.linalg.norm(dense(terms[0])))
+    assert paper.inner(*pairs[:2]) == pytest.approx(np.vdot(*map(dense, terms[:2])))
     table = small_benchmark(trials=1)
     assert len(table) == 12 and (table["measured"] > 0).all()
