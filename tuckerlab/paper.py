@@ -186,11 +186,14 @@ def st_hosvd(X: Tensor, tau: float) -> Tensor:
     N = G.ndim
     theta = tau**2 * np.vdot(G, G) / N
     for n in range(N):
-        L, s = np.linalg.svd(unfold(G, n), full_matrices=False)[:2]
+        # Departure: each pass puts its mode last, so mode n now comes first, and its unfolding
+        # needs no copy. After N passes the modes are in order again.
+        G_n = G.reshape(len(G), -1)
+        L, s = np.linalg.svd(G_n, full_matrices=False)[:2]
         r_n = least_rank(s**2, theta)
         P = L[:, :r_n]
         U[n] = U[n] @ P
-        G = ttm(G, P.T, n)
+        G = (G_n.T @ P).reshape(*G.shape[1:], r_n)  # G ×_n Pᵀ, with mode n put last
     return G, U
 
 
