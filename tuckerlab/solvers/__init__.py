@@ -1,1 +1,1 @@
-"""Linear operators and Tucker-GMRES."""
+"""Linear systems in Tucker form: Kronecker operators, GMRES, and a direct solver."""

@@ -1,4 +1,9 @@
-"""Right-preconditioned GMRES on Tucker tensors (Smith et al. 2026, Algorithm 6)."""
+"""Right-preconditioned GMRES on Tucker tensors (Smith et al. 2026, Algorithm 6).
+
+Every Krylov vector is rounded, so the residual that the Arnoldi process estimates can be wrong.
+`gmres` therefore works in cycles. Each builds a Krylov basis, updates x in it, and measures the
+true residual, which decides whether to stop, to go on, or to round more tightly.
+"""
 
 from __future__ import annotations
 
@@ -9,49 +14,40 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 
-from .._support import Array, checks
+from .._support import checks
 from .._support.memory import TooLargeError
 from .._support.messages import say, warn_caller
 from ..kernels.multilinear import EPS, frobenius
 from ..summation.options import Options
-from ..tucker import Tucker, TuckerSum
+from ..tucker import Tucker, TuckerProduct, TuckerSum
 from .inverse import KroneckerSumInverse
-from .operators import TIGHTEST, KroneckerOperator, as_double_sum, round_quietly
+from .operators import TIGHTEST, KroneckerOperator, TensorLike, as_double_sum, round_quietly
 
-_TOL_OVER_INNER = 100  # by default; the paper's ratio
-_GOAL = 0.7  # of tol, for the estimate: the rest is room for rounding the solution
-_LOOSEST_RESTART = 0.01  # for rounding a residual or an update, however small it is
-_GAP = 1.2  # a true residual this far above the estimate shows that rounding was too coarse
-_TIGHTENING = 10  # of the inner tolerance, after such a cycle
-_PROGRESS = 0.999  # a cycle that leaves more of the residual has stalled
-_MOST_STALLS = 2  # in a row, while tightening may still help
+Operator = KroneckerOperator | Callable[[Tucker], TensorLike]
 
-_STALLED = "the residual has stopped falling"
-_ESTIMATE_MET = "the estimate met tol"
+_TOL_OVER_INNER = 100  # The default inner_tol is tol / 100, as in the paper.
+_GOAL = 0.7  # A cycle ends at an estimate of 0.7 tol, which leaves room for rounding x.
+_GAP = 1.2  # A true residual this many times the estimate shows that rounding was too coarse.
+_TIGHTENING = 10  # After such a cycle, inner_tol is divided by this.
+_PROGRESS = 0.999  # A cycle that leaves more than this share of the residual has stalled.
+_MOST_STALLS = 2  # Tightening gets this many stalled cycles in a row to help.
 
-# The search for the loosest rounding of a solution.
-_TRIALS = 8  # each may cost a residual
-_LOOSEST, _LOOSEST_FIRST = 0.5, 0.1
-_CLOSE_ENOUGH = 2  # a factor in the tolerance, which rarely changes a rank
-_LEAST_STEP = 1.9  # just under that, so that one trial can end the search
-_ROOM_TO_GUESS = 3.7  # a narrower bracket has no room for a least step from both ends
-_UNDERSHOOT = 0.8  # aim a little low, as a trial that fails is of less use
-_BLIND_STEP = 10  # where rounding has not yet moved the residual
-
-_LOOSEST_RELAXED = 0.1  # relaxed further, a Krylov vector would keep no correct digit
-_BREAKDOWN = 100 * EPS  # a vector that shrinks this far in orthogonalisation was in the span
-# Singular values this far below the rounding errors in the Hessenberg matrix mean nothing.
-_MEANINGLESS = 100
+_LOOSEST_RESTART = 0.01  # A cycle's residual and update are never rounded more coarsely.
+_LOOSEST_RELAXED = 0.1  # Rounded more coarsely, a Krylov vector would keep no correct digit.
+_BREAKDOWN = 100 * EPS  # A vector that orthogonalisation shrinks this far was already in the span.
+_NOISE = 100  # Singular values of the Hessenberg matrix this far below inner_tol are noise.
 
 # A core has stopped compressing at this share of the full array, or at this many entries.
 _FULL_SHARE, _HUGE_CORE = 0.1, 2**18
-_SMALLEST_ARRAY = 2**12  # entries; below this, even full ranks cost next to nothing
-_NEARLY_DONE = 20  # iterations; if so few are left at the pace so far, high ranks do no harm
-_SLOW_START = 10  # iterations, whose pace says little about a preconditioned solve
+_SMALLEST_ARRAY = 2**12  # With fewer entries, even full ranks cost next to nothing.
+_NEARLY_DONE = 20  # With only this many iterations to go, high ranks do no harm.
+_SLOW_START = 10  # The pace of a preconditioned solve says little before this iteration.
+
+_STALLED = "the residual has stopped falling"
+_ESTIMATE_MET = "the estimate met tol"
 
 
 @dataclass(frozen=True)
@@ -65,9 +61,9 @@ class Iteration:
     residual : float
         The Arnoldi estimate of the relative residual.
     ranks : tuple of int
-        Of the new Krylov vector.
+        The ranks of the new Krylov vector.
     seconds : float
-        Since the solve began.
+        The time since the solve began.
     """
 
     iteration: int
@@ -91,6 +87,7 @@ class Solution:
     message : str
         Why the solve ended, and what to try if it failed.
     history : list of Iteration
+        One entry per iteration.
     error : TooLargeError or None
         The refusal that cut the solve short, if its ranks outgrew the memory.
     """
@@ -104,19 +101,19 @@ class Solution:
 
 
 def gmres(
-    op: Any,
-    b: Any,
+    op: Operator,
+    b: TensorLike,
     *,
     tol: float = 1e-5,
-    preconditioner: Any = None,
-    x0: Any = None,
+    preconditioner: Operator | None = None,
+    x0: TensorLike | None = None,
     maxiter: int = 200,
     restart: int = 30,
     method: str = "auto",
     oversampling: int = 5,
-    rng: Any = None,
+    rng: int | np.random.Generator | np.random.SeedSequence | None = None,
     max_bytes: float | None = None,
-    callback: Callable[[Iteration], Any] | None = None,
+    callback: Callable[[Iteration], object] | None = None,
     inner_tol: float | None = None,
     relax: bool = True,
     final_tol: float | None = None,
@@ -126,8 +123,8 @@ def gmres(
     """Solve ``op @ x = b`` in Tucker form, in double precision.
 
     ``converged`` is true only if the returned, rounded x has ``‖b − op @ x‖ ≤ tol·‖b‖``. Where
-    rounding has made the Arnoldi estimate too hopeful, the solver tightens it and restarts. The
-    solution is then rounded as far as the residual allows.
+    rounding has made the Arnoldi estimate too hopeful, the solver restarts with tighter rounding.
+    In the end, the solution is rounded as far as the residual allows.
 
     Parameters
     ----------
@@ -178,365 +175,288 @@ def gmres(
     started = perf_counter()
     if not isinstance(progress, bool | np.bool_):
         raise TypeError(f"progress must be True or False, not {progress!r}; or pass a callback")
-    generator = np.random.default_rng(checks.random_state(rng))
-    safe = Options(rng=generator, max_bytes=max_bytes)
-    system = System(op, b, preconditioner, safe)
-    limits = checks.rank_limits(max_rank, system.rhs.ndim)
-    settings = _Settings(
-        tol=_positive(tol, "tol"),
-        final_tol=None if final_tol is None else _positive(final_tol, "final_tol"),
-        maxiter=checks.whole_number(maxiter, "maxiter", 0),
-        restart=checks.whole_number(restart, "restart", 1),
-        relax=relax,
-        callback=callback,
-        krylov=replace(safe, method=method, oversampling=oversampling, max_rank=limits),
-        safe=replace(safe, max_rank=limits),
-        monitor=Monitor(system.rhs.shape, progress, preconditioner is not None),
+    rhs = as_double_sum(b, "b")
+    limits = checks.rank_limits(max_rank, rhs.ndim)
+    options = Options(
+        method=method,
+        oversampling=oversampling,
+        max_rank=limits,
+        rng=np.random.default_rng(checks.random_state(rng)),
+        max_bytes=max_bytes,
     )
+    system = _System(op, rhs, preconditioner, options)
+    tol = _check_tolerance(tol, "tol")
+    if final_tol is not None:
+        final_tol = _check_tolerance(final_tol, "final_tol")
     if inner_tol is None:
-        inner_tol = max(settings.tol / _TOL_OVER_INNER, TIGHTEST)
-    zero = (0 * system.rhs.terms[0]).round()
-    state = _State(zero, 1.0, _positive(inner_tol, "inner_tol"), started)
-    guess = None if x0 is None else as_double_sum(x0, "x0", system.rhs.shape)
-    if system.norm == 0:
-        return Solution(zero, True, 0.0, "converged: the right-hand side is zero", [])
+        inner_tol = max(tol / _TOL_OVER_INNER, TIGHTEST)
+    inner_tol = _check_tolerance(inner_tol, "inner_tol")
+    maxiter = checks.whole_number(maxiter, "maxiter", 0)
+    restart = checks.whole_number(restart, "restart", 1)
+    guess = None if x0 is None else as_double_sum(x0, "x0", rhs.shape)
+
+    # From here on, x is the best iterate, and `residual` is its true relative residual.
+    x, residual = (0 * rhs.terms[0]).round(), 1.0
+    if system.rhs_norm == 0:
+        return Solution(x, True, 0.0, "converged: the right-hand side is zero", [])
     if guess is not None:
-        state.x = round_quietly(guess, Options(tol=0, method="direct", max_rank=limits))
-        state.residual = system.residual(state.x)
-    state.first_residual = state.residual
+        x = round_quietly(guess, Options(tol=0, method="direct", max_rank=limits))
+        residual = system.residual(x)
 
-    while state.residual > settings.tol and not state.failure and len(state.history) < maxiter:
-        before = state.residual
-        estimate = _run_cycle(system, settings, state)
-        settings.monitor.report(f"true residual {state.residual:.1e}")
-        _judge_cycle(settings, state, before, estimate)
+    goal = tol if final_tol else _GOAL * tol
+    first_residual = residual
+    history: list[Iteration] = []
+    failure = ""  # why the solve must end, even if the residual is above tol
+    refusal = None
+    stalls = 0
+    has_warned = False
 
-    if state.residual <= settings.tol and not settings.final_tol:
-        with suppress(TooLargeError):  # x is good as it is
-            state.x, state.residual = round_within(system, state.x, state.residual, settings.tol)
-    converged = state.residual <= settings.tol
-    message = "converged" if converged else f"not converged: {_reason(settings, state)}"
-    settings.monitor.report(
-        f"{message}; x has ranks {state.x.ranks}, residual {state.residual:.1e}"
-    )
-    return Solution(state.x, converged, state.residual, message, state.history, state.refusal)
+    def report(text: str) -> None:
+        if progress:
+            say(f"gmres: {text}", sys.stderr)
 
-
-@dataclass(frozen=True)
-class _Settings:
-    """The checked arguments of `gmres`."""
-
-    tol: float
-    final_tol: float | None
-    maxiter: int
-    restart: int
-    relax: bool
-    callback: Callable[[Iteration], Any] | None
-    krylov: Options  # how Krylov vectors are summed
-    safe: Options  # the same, by a method that keeps its tolerance
-    monitor: Monitor
-
-    @property
-    def goal(self) -> float:
-        """The Arnoldi estimate that ends a cycle."""
-        return self.tol if self.final_tol else _GOAL * self.tol
-
-    def add(self, total: TuckerSum, tol: float) -> Tucker:
-        """Round by the user's method."""
-        return round_quietly(total, replace(self.krylov, tol=tol))
-
-    def add_safely(self, total: TuckerSum, tol: float, method: str) -> Tucker:
-        """Round by a method that keeps its tolerance."""
-        return round_quietly(total, replace(self.safe, tol=tol, method=method))
-
-
-@dataclass
-class _State:
-    """All that changes from cycle to cycle."""
-
-    x: Tucker  # the best iterate
-    residual: float  # its true relative residual
-    inner_tol: float
-    started: float
-    history: list[Iteration] = field(default_factory=list)
-    first_residual: float = 1.0  # that of x0
-    stalls: int = 0  # cycles in a row without progress
-    failure: str = ""  # why the solve must end
-    refusal: TooLargeError | None = None
-
-
-def _run_cycle(system: System, settings: _Settings, state: _State) -> float:
-    """Build a Krylov space on the residual, improve `state.x` in it, and return the estimate."""
-    cycle = Arnoldi(
-        lambda v, tol: system.apply(system.precondition(v, tol)),
-        settings.add,
-        state.inner_tol,
-        settings.relax,
-    )
-    # The residual and the update are small beside b and x, so they need fewer digits.
-    tol = min(_LOOSEST_RESTART, max(state.inner_tol / state.residual, TIGHTEST))
-    try:
-        residual = settings.add_safely(system.rhs - system.apply(state.x), tol, "auto")
-        _iterate(cycle, residual / system.norm, settings, state)
-    except TooLargeError as error:
-        state.refusal = error
-    for update in cycle.updates():
-        try:
-            total = state.x + system.norm * system.precondition(settings.add(update, tol), tol)
-            candidate = settings.add_safely(total, settings.final_tol or 0, "direct")
-            found = system.residual(candidate)
-        except TooLargeError as error:  # an earlier iterate may still fit
-            state.refusal = error
-            continue
-        if found < state.residual:
-            state.x, state.residual = candidate, found
-            break
-    return cycle.estimate
-
-
-def _iterate(cycle: Arnoldi, residual: Tucker, settings: _Settings, state: _State) -> None:
-    """Take and record Arnoldi steps until the goal, a restart, `maxiter` or the callback's stop."""
-    most = min(settings.restart, settings.maxiter - len(state.history))
-    for estimate in itertools.islice(cycle.steps(residual), most):
-        seconds = perf_counter() - state.started
-        step = Iteration(len(state.history) + 1, estimate, cycle.ranks, seconds)
-        state.history.append(step)
-        _show(step, settings, state)
-        answer = settings.callback(step) if settings.callback else None
+    def record_step(estimate: float, ranks: tuple[int, ...]) -> bool:
+        """Log an iteration and show it to the user. Return whether its cycle should end."""
+        nonlocal failure, has_warned
+        step = Iteration(len(history) + 1, estimate, ranks, perf_counter() - started)
+        history.append(step)
+        report(
+            f"iteration {step.iteration}, estimated residual {estimate:.1e}, "
+            f"ranks {ranks}, {step.seconds:.1f} s"
+        )
+        has_warned = has_warned or _warn_of_high_ranks(system, step, first_residual, tol)
+        answer = callback(step) if callback else None
         if answer is True or answer is np.True_:
-            state.failure = "the callback stopped the solve"
-        if state.failure or estimate <= settings.goal:
-            return
+            failure = "the callback stopped the solve"
+        return bool(failure) or estimate <= goal or len(history) == maxiter
+
+    while residual > tol and not failure and len(history) < maxiter:
+        # The residual and the update are small beside b and x, so they need fewer digits.
+        restart_tol = min(_LOOSEST_RESTART, max(inner_tol / residual, TIGHTEST))
+
+        # Build a Krylov basis from the residual. Each step offers an update of x.
+        updates: list[TuckerSum] = []
+        estimate = 0.0
+        try:
+            start = system.round_safely(rhs - system.apply(x), restart_tol, "auto")
+            steps = _arnoldi(system, start / system.rhs_norm, inner_tol, relax)
+            for estimate, ranks, update in itertools.islice(steps, restart):
+                updates.append(update)
+                if record_step(estimate, ranks):
+                    break
+        except TooLargeError as error:
+            refusal = error
+
+        # Take the last update. If rounding has spoilt it, go back to one of half as many steps.
+        previous = residual
+        while updates:
+            try:
+                change = system.precondition(system.round(updates[-1], restart_tol), restart_tol)
+                moved = system.round_safely(x + system.rhs_norm * change, final_tol or 0, "direct")
+                if (found := system.residual(moved)) < residual:
+                    x, residual = moved, found
+                    break
+            except TooLargeError as error:  # An earlier update may still fit in memory.
+                refusal = error
+            updates = updates[: len(updates) // 2]
+        report(f"true residual {residual:.1e}")
+
+        # Compare the true residual with the estimate: give up, go on, or round more tightly.
+        has_gap = residual > _GAP * estimate
+        stalls = stalls + 1 if residual > _PROGRESS * previous else 0
+        tightening_may_help = has_gap and inner_tol > TIGHTEST and stalls <= _MOST_STALLS
+        if refusal:
+            failure = f"the ranks outgrew the memory. {refusal}"
+        elif failure:
+            break
+        elif final_tol and estimate <= goal:
+            failure = _ESTIMATE_MET
+        elif stalls and not tightening_may_help:
+            failure = _STALLED
+        elif has_gap and not final_tol:
+            inner_tol = max(inner_tol / _TIGHTENING, TIGHTEST)
+
+    converged = residual <= tol
+    if converged and not final_tol:
+        with suppress(TooLargeError):  # Then x keeps its ranks, and is still a solution.
+            x, residual = _round_solution(system, x, residual, tol)
+    message = "converged"
+    if not converged:
+        is_limited = limits is not None and _is_at_rank_limit(limits, x, history)
+        message = f"not converged: {_explain_failure(failure, maxiter, is_limited, system.advice)}"
+    report(f"{message}; x has ranks {x.ranks}, residual {residual:.1e}")
+    return Solution(x, converged, residual, message, history, refusal)
 
 
-def _show(step: Iteration, settings: _Settings, state: _State) -> None:
-    settings.monitor.report(
-        f"iteration {step.iteration}, estimated residual {step.residual:.1e}, "
-        f"ranks {step.ranks}, {step.seconds:.1f} s"
-    )
-    if step.residual > settings.tol:
-        gained, wanted = state.first_residual / step.residual, step.residual / settings.tol
-        settings.monitor.watch(step.iteration, step.ranks, gained, wanted)
+def _arnoldi(
+    system: _System, start: Tucker, inner_tol: float, relax: bool
+) -> Iterator[tuple[float, tuple[int, ...], TuckerSum]]:
+    """Extend a Krylov basis from `start`, one rounded vector a step, until it can grow no more.
+
+    Each step yields the estimated residual, the ranks of its new vector, and the combination of
+    the basis that minimises the residual. Rounded tensors have orthonormal factors, so their
+    norms are those of their cores.
+    """
+    basis: list[Tucker] = []
+    hessenberg = np.zeros((1, 0))
+    vector = start
+    estimate = length = first_length = frobenius(start.core)
+    is_exhausted = length == 0
+    while not is_exhausted:
+        basis.append(vector / length)
+        tol = inner_tol
+        if relax:  # The smaller the residual, the less an error in the next vector matters.
+            tol = min(_LOOSEST_RELAXED, inner_tol / min(1, max(estimate, inner_tol)))
+
+        # Apply the operator, and orthogonalise the image by classical Gram-Schmidt.
+        image = system.round(system.apply(system.precondition(basis[-1], tol)), tol)
+        column = np.array([v.inner(image) for v in basis])
+        vector = system.round(TuckerSum([*basis, image], [*-column, 1]), tol)
+        length = frobenius(vector.core)
+        is_exhausted = length <= _BREAKDOWN * frobenius(image.core)
+
+        # Minimise the residual over the basis, as a small least-squares problem.
+        hessenberg = np.column_stack([np.pad(hessenberg, ((0, 1), (0, 0))), [*column, length]])
+        target = first_length * np.eye(len(hessenberg))[0]
+        coefficients = np.linalg.lstsq(hessenberg, target, rcond=inner_tol / _NOISE)[0]
+        estimate = float(np.linalg.norm(target - hessenberg @ coefficients))
+        yield estimate, vector.ranks, TuckerSum(basis, coefficients)
 
 
-def _judge_cycle(settings: _Settings, state: _State, before: float, estimate: float) -> None:
-    """Compare the true residual with the estimate; tighten the rounding, or give up."""
-    gap = state.residual > _GAP * estimate
-    state.stalls = state.stalls + 1 if state.residual > _PROGRESS * before else 0
-    tightening_may_help = gap and state.inner_tol > TIGHTEST and state.stalls <= _MOST_STALLS
-    if state.refusal:
-        state.failure = f"the ranks outgrew the memory. {state.refusal}"
-    elif state.failure:
-        return
-    elif settings.final_tol and estimate <= settings.goal:
-        state.failure = _ESTIMATE_MET
-    elif state.stalls and not tightening_may_help:
-        state.failure = _STALLED
-    elif gap and not settings.final_tol:
-        state.inner_tol = max(state.inner_tol / _TIGHTENING, TIGHTEST)
+def _round_solution(
+    system: _System, x: Tucker, residual: float, tol: float
+) -> tuple[Tucker, float]:
+    """Lower the ranks of `x` while its residual stays within `tol`; return both."""
+    rounding_tol = tol
+    while rounding_tol > TIGHTEST:
+        rounded = round_quietly(x, Options(tol=rounding_tol, method="direct"))
+        if rounded.ranks == x.ranks:
+            break
+        found = system.residual(rounded)
+        if found <= tol:
+            return rounded, found
+        # The residual is roughly proportional to the rounding tolerance. Tighten that by the
+        # factor that was missed, and at least by half, so that the search ends soon.
+        rounding_tol *= min(tol / found, 0.5)
+    return x, residual
 
 
-def _reason(settings: _Settings, state: _State) -> str:
-    """Say why a solve has failed, and what to try."""
-    is_limited, advice = _is_limited(settings.safe.max_rank, state), settings.monitor.advice
-    if not state.failure:
-        limit = ", and the ranks are at max_rank" if is_limited else ""
-        return f"maxiter = {settings.maxiter} was reached{limit}; raise maxiter, or {advice}"
-    if is_limited and state.failure in (_STALLED, _ESTIMATE_MET):
-        return f"{state.failure}, with the ranks at max_rank; raise max_rank or tol"
-    if state.failure == _ESTIMATE_MET:
-        return f"{_ESTIMATE_MET}; drop final_tol to close the gap"
-    if state.failure == _STALLED:
-        causes = "The operator may be singular, tol below its roundoff, or restart too short"
-        return f"{_STALLED}. {causes}; {advice}"
-    return state.failure
+class _System:
+    """``op @ x = b`` with a right preconditioner, and the roundings that its solve needs.
 
+    `options` are the user's, for Krylov vectors. All roundings draw on their one generator.
+    """
 
-def _is_limited(limits: Any, state: _State) -> bool:
-    """Tell whether x or a Krylov vector has reached a limit that is below its mode's size."""
-    if limits is None:
-        return False
-    reached = np.max([state.x.ranks, *(step.ranks for step in state.history)], axis=0)
-    return any(limit <= rank < size for rank, limit, size in zip(reached, limits, state.x.shape))
-
-
-def _positive(value: Any, name: str) -> float:
-    if not TIGHTEST <= checks.non_negative(value, name) < 1:
-        raise ValueError(f"{name} must lie between {TIGHTEST:.0e} and 1, not {value}")
-    return float(value)
-
-
-class System:
-    """``op @ x = b``, with a right preconditioner, in double precision."""
-
-    def __init__(self, op: Any, b: Any, preconditioner: Any, options: Options) -> None:
-        self.rhs = as_double_sum(b, "b")
-        self.apply = _linear_map(op, "op", self.rhs.shape)
-        inverse = (lambda x: x) if preconditioner is None else preconditioner
-        self._precondition = _linear_map(inverse, "preconditioner", self.rhs.shape)
-        self._inverse, self._options = inverse, options
-        self.norm = self.rhs.norm()
+    def __init__(
+        self, op: Operator, rhs: TuckerSum, preconditioner: Operator | None, options: Options
+    ) -> None:
+        self.rhs, self.preconditioner, self.options = rhs, preconditioner, options
+        self.apply = _extend_to_sums(op, "op", rhs.shape)
+        inverse: Operator = (lambda x: x) if preconditioner is None else preconditioner
+        self._apply_inverse = _extend_to_sums(inverse, "preconditioner", rhs.shape)
+        self._defaults = Options(rng=options.rng, max_bytes=options.max_bytes)
+        self.rhs_norm = rhs.norm()
 
     def precondition(self, x: Tucker, tol: float) -> Tucker | TuckerSum:
-        """Apply the preconditioner; ours rounds, which may change ``op @`` it by ``tol·‖x‖``."""
-        if isinstance(self._inverse, KroneckerSumInverse):
-            return self._inverse.image(x, replace(self._options, tol=tol))
-        return self._precondition(x)
+        """Apply the preconditioner. If it rounds, ``op @`` its result is off by ``tol·‖x‖``."""
+        if isinstance(self.preconditioner, KroneckerSumInverse):
+            return self.preconditioner.apply(x, replace(self._defaults, tol=tol))
+        return self._apply_inverse(x)
 
     def residual(self, x: Tucker) -> float:
         """Return the true ``‖b − op @ x‖ / ‖b‖``."""
-        return (self.rhs - self.apply(x)).norm() / self.norm
+        return (self.rhs - self.apply(x)).norm() / self.rhs_norm
+
+    def round(self, total: TuckerSum, tol: float) -> Tucker:
+        """Round by the user's method, which may be a sketch that misses `tol`."""
+        return round_quietly(total, replace(self.options, tol=tol))
+
+    def round_safely(self, total: TuckerSum, tol: float, method: str) -> Tucker:
+        """Round within the user's `max_rank`, by a method that keeps its tolerance."""
+        options = replace(self._defaults, tol=tol, method=method, max_rank=self.options.max_rank)
+        return round_quietly(total, options)
+
+    @property
+    def advice(self) -> str:
+        """What the user can try when the solve is slow."""
+        if self.preconditioner is None:
+            return "try a preconditioner, such as kronecker_sum_inverse of the operator's diffusion"
+        return "try a preconditioner that is closer to the inverse (see kronecker_sum_inverse)"
 
 
-def round_within(system: System, x: Tucker, residual: float, tol: float) -> tuple[Tucker, float]:
-    """Round `x` as far as a residual of `tol` allows; return it with its new residual."""
-    best, known = (x, residual), {x.ranks: residual}
-    low, high = TIGHTEST, _LOOSEST
-    trial = min(tol, _LOOSEST_FIRST)
-    for _ in range(_TRIALS):
-        candidate = round_quietly(x, Options(tol=trial, method="direct"))
-        if candidate.ranks not in known:
-            known[candidate.ranks] = system.residual(candidate)
-            if known[candidate.ranks] <= tol:
-                best = candidate, known[candidate.ranks]
-        found = known[candidate.ranks]
-        low, high = (trial, high) if found <= tol else (low, trial)
-        if high <= _CLOSE_ENOUGH * low:
-            break
-        # The residual that rounding adds is roughly proportional to its tolerance.
-        room, added = (math.sqrt(max(r**2 - residual**2, 0)) for r in (tol, found))
-        guess = _UNDERSHOOT * trial * room / added if added else _BLIND_STEP * trial
-        if high > _ROOM_TO_GUESS * low:
-            trial = min(max(guess, _LEAST_STEP * low), high / _LEAST_STEP)
-        else:
-            trial = math.sqrt(low * high)
-    return best
-
-
-def _linear_map(op: Any, name: str, shape: tuple[int, ...]) -> Callable[[Any], TuckerSum]:
+def _extend_to_sums(
+    op: Operator, name: str, shape: tuple[int, ...]
+) -> Callable[[Tucker | TuckerSum], TuckerSum]:
     """Return a function that applies `op` to a tensor or, term by term, to a sum."""
     if hasattr(op, "shape") or not (isinstance(op, KroneckerOperator) or callable(op)):
         raise TypeError(
             f"{name} must be a KroneckerOperator or a function of a Tucker, not "
             f"{type(op).__name__}; wrap a matrix as KroneckerOperator([[matrix, None, ...]])"
         )
-    function = op.__matmul__ if isinstance(op, KroneckerOperator) else op
 
-    def taken(term: Any) -> Any:
-        """A user's function is promised a `Tucker`, so a product is evaluated for it."""
-        if isinstance(term, Tucker) or isinstance(op, KroneckerOperator):
-            return term
-        return round_quietly(term, Options(tol=0, rng=0))
+    def apply_to_term(term: Tucker | TuckerProduct) -> TensorLike:
+        if isinstance(op, KroneckerOperator):
+            return op @ term
+        if isinstance(term, Tucker):
+            return op(term)
+        # A user's function is promised a Tucker, so a product is evaluated for it.
+        return op(round_quietly(term, Options(tol=0, rng=0)))
 
-    def apply(x: Any) -> TuckerSum:
+    def apply(x: Tucker | TuckerSum) -> TuckerSum:
         total = TuckerSum([x])
-        images = [
-            as_double_sum(function(taken(t)), f"the result of {name}", shape) for t in total.terms
-        ]
+        label = f"the result of {name}"
+        images = [as_double_sum(apply_to_term(term), label, shape) for term in total.terms]
         return TuckerSum(images, total.weights)
 
     return apply
 
 
-class Arnoldi:
-    """The basis of one cycle, and the iterate after each of its steps.
-
-    `operator` and `add`, which rounds a sum, work to a tolerance. That is `inner_tol`, which
-    `relax` divides by the current residual, as inexact Krylov methods may.
-    """
-
-    def __init__(
-        self,
-        operator: Callable[[Tucker, float], TuckerSum],
-        add: Callable[[TuckerSum, float], Tucker],
-        inner_tol: float,
-        relax: bool,
-    ) -> None:
-        self.operator, self.add = operator, add
-        self.inner_tol, self.relax = inner_tol, relax
-        self.basis: list[Tucker] = []
-        self.solutions: list[Array] = []  # of the least-squares problem, step by step
-        self.estimate = 0.0  # of the residual
-        self.ranks: tuple[int, ...] = ()  # of the newest vector
-
-    def steps(self, residual: Tucker) -> Iterator[float]:
-        """Extend the basis and yield the estimated residual, until the space is exhausted."""
-        vector, hessenberg = residual, np.zeros((1, 0))
-        first_length = length = self.estimate = _norm(residual)
-        exhausted = length == 0
-        while not exhausted:
-            self.basis.append(vector / length)
-            tol = self._tolerance()
-            image = self.add(self.operator(self.basis[-1], tol), tol)
-            column = np.array([v.inner(image) for v in self.basis])
-            vector = self.add(TuckerSum([*self.basis, image], [*-column, 1]), tol)
-            length = _norm(vector)
-            self.ranks = vector.ranks
-            exhausted = length <= _BREAKDOWN * _norm(image)
-            hessenberg = np.column_stack([np.pad(hessenberg, ((0, 1), (0, 0))), [*column, length]])
-            self._minimise(hessenberg, first_length)
-            yield self.estimate
-
-    def updates(self) -> Iterator[TuckerSum]:
-        """Yield the cycle's last iterate, then earlier ones in case rounding has spoilt it."""
-        size = len(self.solutions)
-        while size:
-            yield TuckerSum(self.basis[:size], self.solutions[size - 1])
-            size //= 2
-
-    def _tolerance(self) -> float:
-        if not self.relax:
-            return self.inner_tol
-        residual = min(1, max(self.estimate, self.inner_tol))
-        return min(_LOOSEST_RELAXED, self.inner_tol / residual)
-
-    def _minimise(self, hessenberg: Array, first_length: float) -> None:
-        target = first_length * np.eye(len(hessenberg))[0]
-        solution = np.linalg.lstsq(hessenberg, target, rcond=self.inner_tol / _MEANINGLESS)[0]
-        self.solutions.append(solution)
-        self.estimate = float(np.linalg.norm(target - hessenberg @ solution))
+def _check_tolerance(value: float, name: str) -> float:
+    if not TIGHTEST <= checks.non_negative(value, name) < 1:
+        raise ValueError(f"{name} must lie between {TIGHTEST:.0e} and 1, not {value}")
+    return float(value)
 
 
-def _norm(rounded: Tucker) -> float:
-    return frobenius(rounded.core)  # the factors are orthonormal
+def _warn_of_high_ranks(
+    system: _System, step: Iteration, first_residual: float, tol: float
+) -> bool:
+    """Warn, and return True, if a Krylov vector does not compress while the end is still far."""
+    is_too_early = system.preconditioner is not None and step.iteration < _SLOW_START
+    if is_too_early or step.residual <= tol:
+        return False
+    # The residual has fallen by the factor `gained`, and must fall by `wanted` more. Suppose
+    # that it keeps this pace.
+    gained, wanted = first_residual / step.residual, step.residual / tol
+    is_far = step.iteration * math.log(wanted) > _NEARLY_DONE * math.log(gained)
+    core, full = math.prod(step.ranks), math.prod(system.rhs.shape)
+    compresses = full < _SMALLEST_ARRAY or core < min(_FULL_SHARE * full, _HUGE_CORE)
+    if compresses or not is_far:
+        return False
+    warn_caller(
+        f"The Krylov vectors have stopped compressing: at iteration {step.iteration} they have "
+        f"ranks {step.ranks} for shape {system.rhs.shape}, and the residual is still {wanted:.1e} "
+        f"times tol; {system.advice}.",
+        UserWarning,
+    )
+    return True
 
 
-class Monitor:
-    """The lines of ``progress=True``, and the one warning that the ranks have run away."""
-
-    def __init__(self, shape: tuple[int, ...], progress: bool, is_preconditioned: bool) -> None:
-        self._shape, self._progress = shape, progress
-        self._first_judged = _SLOW_START if is_preconditioned else 1
-        self._has_warned = False
-        self.advice = (
-            "try a preconditioner that is closer to the inverse (see kronecker_sum_inverse)"
-            if is_preconditioned
-            else "try a preconditioner, such as kronecker_sum_inverse of the operator's diffusion"
-        )
-
-    def report(self, text: str) -> None:
-        """Print a line of progress, if that was asked for."""
-        if self._progress:
-            say(f"gmres: {text}", sys.stderr)
-
-    def watch(self, iteration: int, ranks: tuple[int, ...], gained: float, wanted: float) -> None:
-        """Warn if a Krylov vector does not compress, and the end is far.
-
-        The residual has fallen by the factor `gained`, and has to fall by `wanted` more.
-        """
-        if self._has_warned or iteration < self._first_judged:
-            return
-        is_far = iteration * math.log(wanted) > _NEARLY_DONE * math.log(gained)
-        if is_far and _is_incompressible(ranks, self._shape):
-            self._has_warned = True
-            warn_caller(
-                f"The Krylov vectors have stopped compressing: at iteration {iteration} they have "
-                f"ranks {ranks} for shape {self._shape}, and the residual is still {wanted:.1e} "
-                f"times tol; {self.advice}.",
-                UserWarning,
-            )
+def _is_at_rank_limit(limits: Sequence[int], x: Tucker, history: list[Iteration]) -> bool:
+    """Tell whether x or a Krylov vector has reached a limit that is below its mode's size."""
+    reached = np.max([x.ranks, *(step.ranks for step in history)], axis=0)
+    return any(limit <= rank < size for rank, limit, size in zip(reached, limits, x.shape))
 
 
-def _is_incompressible(ranks: tuple[int, ...], shape: tuple[int, ...]) -> bool:
-    core, full = math.prod(ranks), math.prod(shape)
-    return full >= _SMALLEST_ARRAY and core >= min(_FULL_SHARE * full, _HUGE_CORE)
+def _explain_failure(failure: str, maxiter: int, is_limited: bool, advice: str) -> str:
+    """Say why a solve has failed, and what to try. With no `failure`, it ran out of iterations."""
+    if not failure:
+        limit = ", and the ranks are at max_rank" if is_limited else ""
+        return f"maxiter = {maxiter} was reached{limit}; raise maxiter, or {advice}"
+    if is_limited and failure in (_STALLED, _ESTIMATE_MET):
+        return f"{failure}, with the ranks at max_rank; raise max_rank or tol"
+    if failure == _ESTIMATE_MET:
+        return f"{_ESTIMATE_MET}; drop final_tol to close the gap"
+    if failure == _STALLED:
+        causes = "The operator may be singular, tol below its roundoff, or restart too short"
+        return f"{_STALLED}. {causes}; {advice}"
+    return failure

@@ -1,4 +1,8 @@
-"""The inverse of a Kronecker sum, as a sum of exponentials."""
+"""The inverse of a Kronecker sum, as a sum of exponentials.
+
+Each mode's matrix is diagonalised once. In those eigenbases an exponential only scales the rows
+of a tensor's factors, so applying the inverse is one rounded sum with a term per exponential.
+"""
 
 from __future__ import annotations
 
@@ -20,22 +24,30 @@ from ..kernels.multilinear import EPS
 from ..summation.options import Options
 from ..summation.terms import term_from_rows
 from ..tucker import Tucker, TuckerSum, tensor_of
-from .operators import TIGHTEST, KroneckerOperator, as_double_sum, require_fit, round_quietly
+from .operators import (
+    TIGHTEST,
+    KroneckerOperator,
+    Matrix,
+    TensorLike,
+    as_double_sum,
+    require_fit,
+    round_quietly,
+)
 
 _LEAST_TOL, _LARGEST_TOL = 1e-12, 0.5
-# The shares of tol. Each error is bounded where it hurts most, in the solution or the residual.
+# These shares of tol go to the sum of exponentials, to rounding x, and to rounding the result.
 _EXPONENTIALS_SHARE, _INPUT_SHARE, _OUTPUT_SHARE = 0.5, 0.1, 0.3
-_NEGLIGIBLE = 100  # exp(−100) counts as zero, as numbers near underflow are slow
+_NEGLIGIBLE = 100  # exp(−100) counts as zero, because arithmetic near underflow is slow.
 
-_EIGH_COPIES = 6  # the matrix, its Hermitian part, the vectors, and LAPACK's work space
-_ASSEMBLY_ERROR = 1e-12  # of the largest entry; asymmetry below this is taken for roundoff
-_ROUNDINGS = 16  # a computed eigenvalue or entry is off by at most so many ε, of the largest
+_EIGH_COPIES = 6  # eigh needs the matrix, its Hermitian part, the vectors, and work space.
+_ASSEMBLY_ERROR = 1e-12  # Asymmetry below this share of the largest entry is taken for roundoff.
+_ROUNDINGS = 16  # Roundoff moves an eigenvalue or an entry by at most 16 ε times the largest.
 
 _FOR_GMRES = "and give the result to gmres as the preconditioner of the true operator"
 
 
 def kronecker_sum_inverse(
-    matrices: Sequence[Any], shift: float = 0.0, *, tol: float = 1e-8
+    matrices: Sequence[Matrix | None], shift: float = 0.0, *, tol: float = 1e-8
 ) -> KroneckerSumInverse:
     """Approximate the inverse of ``A = shift·I + A_0 ⊕ A_1 ⊕ ...``, where A_k acts on mode k.
 
@@ -65,7 +77,7 @@ def kronecker_sum_inverse(
 
     Returns
     -------
-    callable
+    KroneckerSumInverse
         Takes a tensor or an expression, as ``inverse @ x`` or ``inverse(x)``. Its ``term_count``
         is the number of terms, and its ``condition`` is κ.
 
@@ -94,43 +106,64 @@ def kronecker_sum_inverse(
         raise ValueError(f"shift must be finite, not {shift}")
     if not _LEAST_TOL <= checks.non_negative(tol, "tol") <= _LARGEST_TOL:
         raise ValueError(f"tol must lie between {_LEAST_TOL:g} and {_LARGEST_TOL:g}, not {tol}")
-    return KroneckerSumInverse(spectra_of(matrices), float(shift), float(tol))
+    return KroneckerSumInverse(_diagonalise_modes(matrices), float(shift), float(tol))
+
+
+class Spectrum(NamedTuple):
+    """A Hermitian matrix as ``vectors @ diag(values) @ vectorsᴴ``, with rising values."""
+
+    values: Array
+    vectors: Array
+    doubt: float  # how far roundoff may have moved an eigenvalue
+
+
+keep_old_module("tuckerlab.solvers.spectra", Spectrum)
 
 
 class KroneckerSumInverse:
-    """What `kronecker_sum_inverse` returns; see there."""
+    """The inverse of a Kronecker sum, applied by ``@`` or a call; see `kronecker_sum_inverse`.
 
-    __array_ufunc__ = None
+    Attributes
+    ----------
+    term_count : int
+        The number of exponentials.
+    condition : float
+        The condition number of the Kronecker sum.
+    """
+
+    __array_ufunc__ = None  # NumPy must not treat an inverse as an entry of an array.
 
     def __init__(self, spectra: list[Spectrum | None], shift: float, tol: float) -> None:
         self._spectra, self._tol = spectra, tol
         self._shapes = [None if own is None else own.vectors.shape for own in spectra]
-        self._least, largest = extremes(spectra, shift)
-        self.condition = largest / self._least
+        self._least, largest = _eigenvalue_range(spectra, shift)
+        self.condition: float = largest / self._least
         weights, self._rates = reciprocal_as_exponentials(self.condition, _EXPONENTIALS_SHARE * tol)
-        # A / least is I plus a Kronecker sum with no negative eigenvalue, so nothing overflows.
+        # Write A / least as I plus a Kronecker sum with no negative eigenvalue. The exponentials
+        # of I go into the weights, and those of the rest cannot overflow.
         self._weights = weights * np.exp(-self._rates)
-        self.term_count = len(weights)
+        self.term_count: int = len(weights)
 
-    def __matmul__(self, x: Any) -> Tucker:
+    def __matmul__(self, x: TensorLike) -> Tucker:
         total = as_double_sum(x, "x")
-        require_fit("inverse", self._shapes, total.shape)  # before the work of rounding
+        require_fit("inverse", self._shapes, total.shape)  # Refuse before the work of rounding.
+        # An error in x can grow by the condition number, relative to the solution.
         tol = _INPUT_SHARE * self._tol / self.condition
         rounded = round_quietly(total, Options(tol=tol if tol > TIGHTEST else 0, rng=0))
-        return self.image(rounded, Options(tol=_OUTPUT_SHARE * self._tol, rng=0))
+        return self.apply(rounded, Options(tol=_OUTPUT_SHARE * self._tol, rng=0))
 
     __call__ = __matmul__
 
-    def image(self, x: Tucker, options: Options) -> Tucker:
-        """Return the sum of exponentials at `x`, with a rounding error δ: ``‖Aδ‖ ≤ tol·‖x‖``.
+    def apply(self, x: Tucker, options: Options) -> Tucker:
+        """Apply the exponentials to `x`, and round with an error δ of ``‖Aδ‖ ≤ options.tol·‖x‖``.
 
-        This is internal: `gmres` chooses that tolerance anew in each step.
+        This is not public. It lets `gmres` choose that tolerance anew in each step.
         """
         require_fit("inverse", self._shapes, x.shape)
         needed = self.term_count * (x.nbytes - x.core.nbytes)
         advice = "Round x, or raise tol."
         require_memory(needed, "A sum of exponentials", advice, options.max_bytes, copies=3)
-        by_mode = [self._decayed(u, own) for u, own in zip(x.factors, self._spectra)]
+        by_mode = [self._apply_exponentials(u, own) for u, own in zip(x.factors, self._spectra)]
         core = x.core.astype(np.result_type(*by_mode), copy=False)
         terms = [tensor_of(term_from_rows(core, rows)) for rows in zip(*by_mode)]
         # Rounding in the eigenbases leaves far fewer columns to transform back.
@@ -141,8 +174,8 @@ class KroneckerSumInverse:
         ]
         return Tucker(z.core, factors) / self._least
 
-    def _decayed(self, factor: Array, spectrum: Spectrum | None) -> Array:
-        """Return per term the factor's columns after its exponential, as rows in the eigenbasis."""
+    def _apply_exponentials(self, factor: Array, spectrum: Spectrum | None) -> Array:
+        """Return each exponential times a factor, in the eigenbasis, with axes (term, rank, n)."""
         if spectrum is None:
             return np.broadcast_to(factor.T, (self.term_count, *factor.T.shape))
         gaps = (spectrum.values - spectrum.values[0]) / self._least
@@ -158,18 +191,7 @@ class KroneckerSumInverse:
         )
 
 
-class Spectrum(NamedTuple):
-    """A Hermitian matrix as ``vectors @ diag(values) @ vectorsᴴ``, with rising values."""
-
-    values: Array
-    vectors: Array
-    doubt: float  # how far roundoff may have moved a value
-
-
-keep_old_module("tuckerlab.solvers.spectra", Spectrum)
-
-
-def spectra_of(matrices: Any) -> list[Spectrum | None]:
+def _diagonalise_modes(matrices: Any) -> list[Spectrum | None]:
     """Diagonalise each mode's matrix, and a matrix that recurs only once. None stays None."""
     is_one_matrix = len(getattr(matrices, "shape", ())) == 2
     if is_one_matrix or isinstance(matrices, KroneckerOperator):
@@ -183,39 +205,12 @@ def spectra_of(matrices: Any) -> list[Spectrum | None]:
     known: dict[int, Spectrum | None] = {id(None): None}
     for mode, matrix in enumerate(given):
         if id(matrix) not in known:
-            known[id(matrix)] = _spectrum(matrix, f"the matrix of mode {mode}")
+            known[id(matrix)] = _diagonalise(matrix, f"the matrix of mode {mode}")
     return [known[id(matrix)] for matrix in given]
 
 
-def extremes(spectra: list[Spectrum | None], shift: float) -> tuple[float, float]:
-    """Return the least and the largest eigenvalue of the shifted sum, if both are positive."""
-    present = [own for own in spectra if own is not None]
-    least = shift + sum(float(own.values[0]) for own in present)
-    largest = shift + sum(float(own.values[-1]) for own in present)
-    doubt = sum(own.doubt for own in present)
-    span = f"its eigenvalues run from {least:.3g} to {largest:.3g}"
-    if not np.isfinite(largest - least):
-        raise ValueError("the sum's eigenvalues are beyond double precision; rescale it")
-    if least > doubt:
-        return least, largest
-    if least >= -doubt:
-        raise ValueError(
-            f"the sum is singular to working precision: {span}. Periodic and Neumann Laplacians "
-            f"need a shift. Pass a shift above {shift:g}, such as the least eigenvalue that is "
-            f"not zero, {_FOR_GMRES}"
-        )
-    if largest <= doubt:
-        raise ValueError(
-            f"the sum is negative, not positive definite: {span}. Pass -A for each matrix A, "
-            "negate the shift, and negate the right-hand side too"
-        )
-    raise ValueError(
-        f"the sum is indefinite, not positive definite: {span}. If a matrix has the wrong sign, "
-        f"pass -A for it. Otherwise pass a shift above {shift - least:.3g}, {_FOR_GMRES}"
-    )
-
-
-def _spectrum(value: Any, name: str) -> Spectrum:
+def _diagonalise(value: Any, name: str) -> Spectrum:
+    """Return the spectrum of a matrix, or say why it is not a Hermitian one that fits."""
     if is_operator(value) or isinstance(value, SuperLU):
         raise TypeError(
             f"{name} is an operator, but its entries are needed; "
@@ -248,7 +243,8 @@ def _require_hermitian(matrix: Array, precision: float, name: str) -> None:
         "Pass its Hermitian part, (A + A.conj().T) / 2, or a symmetric discretisation of its "
         f"diffusion alone, {_FOR_GMRES}"
     )
-    # A row with no neighbour sets a boundary value, and makes the Hermitian part indefinite.
+    # A first or last row with only a diagonal entry sets a boundary value. The Hermitian part of
+    # such a matrix is indefinite, so it needs other advice.
     start = "1" if not matrix[0, 1:].any() and np.triu(matrix, 1).any() else ""
     end = "-1" if not matrix[-1, :-1].any() and np.tril(matrix, -1).any() else ""
     if start or end:
@@ -259,4 +255,32 @@ def _require_hermitian(matrix: Array, precision: float, name: str) -> None:
     raise ValueError(
         f"{name} is not Hermitian: A − Aᴴ reaches {asymmetry / largest:.1e} of its largest entry. "
         f"{advice}"
+    )
+
+
+def _eigenvalue_range(spectra: list[Spectrum | None], shift: float) -> tuple[float, float]:
+    """Return the least and the largest eigenvalue of the shifted sum, which must be positive."""
+    present = [own for own in spectra if own is not None]
+    least = shift + sum(float(own.values[0]) for own in present)
+    largest = shift + sum(float(own.values[-1]) for own in present)
+    doubt = sum(own.doubt for own in present)
+    span = f"its eigenvalues run from {least:.3g} to {largest:.3g}"
+    if not np.isfinite(largest - least):
+        raise ValueError("the sum's eigenvalues are beyond double precision; rescale it")
+    if least > doubt:
+        return least, largest
+    if least >= -doubt:
+        raise ValueError(
+            f"the sum is singular to working precision: {span}. Periodic and Neumann Laplacians "
+            f"need a shift. Pass a shift above {shift:g}, such as the least eigenvalue that is "
+            f"not zero, {_FOR_GMRES}"
+        )
+    if largest <= doubt:
+        raise ValueError(
+            f"the sum is negative, not positive definite: {span}. Pass -A for each matrix A, "
+            "negate the shift, and negate the right-hand side too"
+        )
+    raise ValueError(
+        f"the sum is indefinite, not positive definite: {span}. If a matrix has the wrong sign, "
+        f"pass -A for it. Otherwise pass a shift above {shift - least:.3g}, {_FOR_GMRES}"
     )

@@ -1,12 +1,13 @@
-"""Linear operators that are sums of Kronecker products."""
+"""Operators that are sums of Kronecker products, and the steps that both solvers share."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator, SuperLU
 
 from .._support.checks import numeric_array
@@ -15,9 +16,21 @@ from ..expressions.contraction import apply_matrices, is_operator
 from ..expressions.expansion import round_expression
 from ..kernels.multilinear import EPS
 from ..summation.options import Options
-from ..tucker import Tucker, TuckerSum, expression_of, sum_of, tensor_from
+from ..tucker import Tucker, TuckerProduct, TuckerSum, expression_of, sum_of, tensor_from
 
-TIGHTEST = 16 * EPS  # the least tolerance that leaves room for roundoff
+TIGHTEST = 16 * EPS  # No smaller tolerance leaves room for roundoff.
+
+
+class _PyttbTensor(Protocol):
+    """Any tensor of pyttb, described so that type checkers need not import that library."""
+
+    @property
+    def ndims(self) -> int: ...
+
+
+# The tuple is a (core, factors) or a (weights, factors) pair.
+TensorLike = Tucker | TuckerSum | TuckerProduct | tuple[Any, Any] | _PyttbTensor
+Matrix: TypeAlias = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix
 
 
 class KroneckerOperator:
@@ -45,9 +58,9 @@ class KroneckerOperator:
            [1., 6.]])
     """
 
-    __array_ufunc__ = None
+    __array_ufunc__ = None  # NumPy must not treat an operator as an entry of an array.
 
-    def __init__(self, rows: Sequence[Sequence[Any]]) -> None:
+    def __init__(self, rows: Sequence[Sequence[Matrix | LinearOperator | SuperLU | None]]) -> None:
         if not isinstance(rows, list | tuple) or not all(isinstance(r, list | tuple) for r in rows):
             raise TypeError("give a list of rows, each a list of matrices: [[A, None], [None, B]]")
         if not rows or not rows[0]:
@@ -59,12 +72,12 @@ class KroneckerOperator:
                     "give one per mode, with None for the identity"
                 )
         self._rows = [
-            [_entry(entry, f"row {t}, mode {k}") for k, entry in enumerate(row)]
+            [_check_entry(entry, f"row {t}, mode {k}") for k, entry in enumerate(row)]
             for t, row in enumerate(rows)
         ]
         self._shapes = [_mode_shape(column, k) for k, column in enumerate(zip(*self._rows))]
 
-    def __matmul__(self, x: Any) -> TuckerSum:
+    def __matmul__(self, x: TensorLike) -> TuckerSum:
         total = TuckerSum([x])
         require_fit("operator", self._shapes, total.shape)
         rows = [
@@ -77,28 +90,12 @@ class KroneckerOperator:
         return f"KroneckerOperator({len(self._rows)} terms, modes=({sizes}))"
 
 
-def require_fit(
-    name: str, matrix_shapes: Sequence[tuple[int, ...] | None], shape: tuple[int, ...]
-) -> None:
-    """Refuse a tensor's `shape` unless each mode's matrices apply to it; None fits any size."""
-    if len(shape) != len(matrix_shapes):
-        raise ValueError(
-            f"the {name} has {len(matrix_shapes)} modes, the tensor {len(shape)}; "
-            "give None for a mode with no matrix"
-        )
-    for mode, (own, size) in enumerate(zip(matrix_shapes, shape, strict=True)):
-        if own is not None and own[1] != size:
-            raise ValueError(
-                f"mode {mode}: the {name}'s matrices are {own[0]} x {own[1]}, "
-                f"but the tensor has size {size}"
-            )
-
-
-def _entry(value: Any, where: str) -> Any:
+def _check_entry(value: Any, where: str) -> Any:
+    """Return an entry of a row as None, a copy of its matrix, or an operator."""
     if value is None or is_operator(value):
         return value
     if isinstance(value, SuperLU):
-        return _inverse(value)
+        return _inverse_operator(value)
     if scipy.sparse.issparse(value):
         matrix = scipy.sparse.csr_array(value, copy=True)
         numeric_array(matrix.data, where)
@@ -109,11 +106,15 @@ def _entry(value: Any, where: str) -> Any:
     return matrix
 
 
-def _inverse(factors: SuperLU) -> LinearOperator:
-    def solve(columns: Any) -> Any:
-        return on_one_blas_thread(lambda: factors.solve(columns))  # its blocks are small
+def _inverse_operator(factors: SuperLU) -> LinearOperator:
+    """Return the operator that solves with LU factors."""
 
-    dtype = solve(np.zeros(factors.shape[0], np.float32)).dtype  # reading U would copy it
+    def solve(columns: Any) -> Any:
+        # SuperLU works on blocks that are too small to gain from threads.
+        return on_one_blas_thread(lambda: factors.solve(columns))
+
+    # A trial solve shows the dtype. Asking `factors.U` for it would copy that whole factor.
+    dtype = solve(np.zeros(factors.shape[0], np.float32)).dtype
     return LinearOperator(factors.shape, solve, matmat=solve, dtype=dtype)
 
 
@@ -133,8 +134,25 @@ def _mode_shape(column: Sequence[Any], mode: int) -> tuple[int, int] | None:
     return shape
 
 
-def as_double_sum(value: Any, name: str, shape: tuple[int, ...] | None = None) -> TuckerSum:
-    """Return a tensor or sum as a sum in double precision."""
+def require_fit(
+    name: str, matrix_shapes: Sequence[tuple[int, ...] | None], shape: tuple[int, ...]
+) -> None:
+    """Refuse a tensor's `shape` unless each mode's matrices apply to it; None fits any size."""
+    if len(shape) != len(matrix_shapes):
+        raise ValueError(
+            f"the {name} has {len(matrix_shapes)} modes, the tensor {len(shape)}; "
+            "give None for a mode with no matrix"
+        )
+    for mode, (own, size) in enumerate(zip(matrix_shapes, shape, strict=True)):
+        if own is not None and own[1] != size:
+            raise ValueError(
+                f"mode {mode}: the {name}'s matrices are {own[0]} x {own[1]}, "
+                f"but the tensor has size {size}"
+            )
+
+
+def as_double_sum(value: TensorLike, name: str, shape: tuple[int, ...] | None = None) -> TuckerSum:
+    """Return the argument `name` as a sum in double precision; `shape` is that of b, if known."""
     try:
         total = TuckerSum([value])
     except (TypeError, ValueError) as error:
@@ -146,6 +164,6 @@ def as_double_sum(value: Any, name: str, shape: tuple[int, ...] | None = None) -
     return TuckerSum(terms, total.weights)
 
 
-def round_quietly(total: Tucker | TuckerSum, options: Options) -> Tucker:
-    """Round with no `RoundoffWarning`: a solver's sums cancel by design, and it checks itself."""
+def round_quietly(total: Tucker | TuckerSum | TuckerProduct, options: Options) -> Tucker:
+    """Round with no `RoundoffWarning`: a solver's sums are meant to cancel."""
     return tensor_from(round_expression(expression_of(total), options))
