@@ -15,7 +15,7 @@ from matfiles import cell, compressed, toolbox
 from tuckerlab import Tucker, TuckerSum, load
 from tuckerlab._support import memory
 from tuckerlab.io.matrices import read_system
-from tuckerlab.io.npz import write_npz
+from tuckerlab.io.numpy_files import write_npz
 from tuckerlab.io.weights import read_weights
 
 pytestmark = pytest.mark.slow

@@ -12,7 +12,7 @@ from reference import dense, draw, random_tucker
 
 from tuckerlab import Tucker, load, save, stream_sum
 from tuckerlab.io.limits import Limits
-from tuckerlab.io.mat_reader import read_mat
+from tuckerlab.io.matlab import read_mat
 from tuckerlab.io.tensors import tensor_files
 from tuckerlab.io.variables import Unread, is_array
 
@@ -225,7 +225,8 @@ def test_mat_reader_agrees_with_scipy_on_files_of_many_matlab_versions():
         pytest.skip("this SciPy was installed without its test data")
     compared = 0
     for path in paths:
-        ours, theirs = read_mat(path, Limits(path.stat().st_size)).fields, scipy.io.loadmat(path)
+        ours, _ = read_mat(path, Limits(path.stat().st_size))
+        theirs = scipy.io.loadmat(path)
         assert len(ours) == sum(not name.startswith("__") for name in theirs), path.name
         compared += sum(count_equal_arrays(v, theirs[name]) for name, v in ours.items())
     assert compared > 50

@@ -1,4 +1,4 @@
-"""What one file may declare. docs/files.md states these limits.
+"""Limits on the work that reading one file may cause. docs/files.md states these limits.
 
 A few bytes can declare any amount of work, so each amount is checked before the work is done.
 The limits grow with the file, so that nothing that `save` writes can pass them.
@@ -15,6 +15,7 @@ MOST_MODES = 64  # NumPy's own limit
 MOST_TEXT_BYTES = 2**31
 MOST_WEIGHTS_BYTES = 2**24
 
+# Any file may declare these amounts. A large one may declare more, in proportion to its size.
 _DATA_BYTES, _MOST_COMPRESSION = 2**32, 256
 _TERMS, _ARRAYS = 10**6, 250_000
 _BYTES_PER_ITEM = 24  # the least that `save` writes for a term or an array
@@ -24,7 +25,7 @@ _WAY_OUT = "split it, or save it without compression"
 
 @dataclass
 class Limits:
-    """The running totals of one file."""
+    """What one file has declared so far. Each method raises once a total passes its limit."""
 
     file_bytes: int
     data_bytes: int = 0
@@ -43,17 +44,17 @@ class Limits:
             )
 
     def add_data(self, size: int) -> None:
-        """Book `size` bytes."""
+        """Count `size` bytes that are about to be read or made."""
         self.expect_data(size)
         self.data_bytes += size
 
     def add_terms(self, count: int) -> None:
-        """Book the terms of a sum, or the components of a CP tensor."""
+        """Count the terms of a sum, or the components of a CP tensor."""
         self.terms += count
         self._check(self.terms, _TERMS, "terms")
 
     def add_arrays(self, count: int) -> None:
-        """Book variables, cells or fields."""
+        """Count variables, cells or fields."""
         self.arrays += count
         self._check(self.arrays, _ARRAYS, "arrays")
 
