@@ -124,7 +124,7 @@ def gmres(
 
     ``converged`` is true only if the returned, rounded x has ``‖b − op @ x‖ ≤ tol·‖b‖``. Where
     rounding has made the Arnoldi estimate too hopeful, the solver restarts with tighter rounding.
-    In the end, the solution is rounded as far as the residual allows.
+    In the end, the solution is rounded to lower ranks, if its residual stays within `tol`.
 
     Parameters
     ----------
