@@ -29,8 +29,7 @@ from ..summation.stacked import StackedTerms
 from ..summation.terms import stored_entries, warn_if_unreliable
 from ..tucker import Tucker, TuckerSum, expression_of, tensor_from
 from .limits import Limits
-from .npz import describe_npz, is_ours
-from .numpy_files import open_archive
+from .numpy_files import describe_npz, is_ours, open_archive
 from .tensors import load_term, naming, tensor_files
 
 Progress = Callable[[str, int, int], None]
