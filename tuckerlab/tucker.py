@@ -10,7 +10,7 @@ import dataclasses
 import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Generic, Never, Self, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Generic, Never, Protocol, Self, TypeVar, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,6 +26,7 @@ from .expressions.expansion import round_expression
 from .expressions.invariants import span_finder
 from .expressions.nodes import Node, Pair, Product, from_records, to_records
 from .expressions.numpy_functions import UfuncHook, call_function
+from .summation.dispatch import round_one
 from .summation.norms import inner_of_terms, norm_of_sum
 from .summation.options import Method, Options
 from .summation.terms import ONE, Result, Sum, Term, layout_of, ones, warn_if_unreliable
@@ -499,7 +500,16 @@ class TuckerSum(AnyTucker["TuckerSum", "TuckerSum", "TuckerSum"]):
         return f"TuckerSum({count}, shape={self.shape}, ranks={self.ranks}, dtype={self.dtype})"
 
 
+class _PyttbTensor(Protocol):
+    """Any tensor of pyttb, described so that type checkers need not import that library."""
+
+    @property
+    def ndims(self) -> int: ...
+
+
 Tensor = Tucker | TuckerSum | TuckerProduct
+# What can stand for a tensor. The tuple is a (core, factors) or a (weights, factors) pair.
+TensorLike = Tensor | tuple[Any, Any] | _PyttbTensor
 
 
 # From plain data to tensors, and back. The rest of the package uses these too.
@@ -555,10 +565,11 @@ def check_conserve(conserve: Any) -> Callable[..., Any] | None:
     return span_finder([x._expression() for x in conserve]) if conserve else None
 
 
-def round_tensor(x: AnyTucker, options: Options) -> Tucker:
-    """Round a tensor, a sum or a product, and warn if roundoff is in the way."""
-    result = round_expression(x._expression(), options)
-    if result.unreliable:
+def round_tensor(x: AnyTucker, options: Options, warn: bool = True) -> Tucker:
+    """Round a tensor, a sum or a product, and `warn` if roundoff is in the way."""
+    total = x._expression()
+    result = round_one(total, options) if total.is_plain else round_expression(total, options)
+    if result.unreliable and warn:
         warn_if_unreliable([result])
     return tensor_from(result)
 

@@ -36,9 +36,7 @@ def run_on_threads(work: Callable[[Any], None], items: Sequence[Any], threads: i
         return drain()
     with ThreadPoolExecutor(helpers) as pool:
         futures: list[Any] = []
-        with suppress(
-            RuntimeError
-        ):  # At exit no thread can start, and this one does it all.
+        with suppress(RuntimeError):  # At exit no thread can start, and this one does it all.
             futures += (pool.submit(drain) for _ in range(helpers))
         drain()
         for future in futures:

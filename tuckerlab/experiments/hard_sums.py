@@ -15,6 +15,7 @@ from .._support import Array
 from .._support.messages import collect_roundoff
 from ..paper import ttm
 from ..problems.hard import FAMILIES, hard_sum
+from ..summation.options import check_method
 from .measure import Row
 
 TOLERANCES = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
@@ -97,7 +98,7 @@ def round_and_check(
 ) -> tuple[Tucker, Row]:
     """Round, and return the result with a row on its error against `dense`."""
     with collect_roundoff() as caught:
-        z = round_sum(terms, tol=tol, method=method, **options)
+        z = round_sum(terms, tol=tol, method=check_method(method), **options)
     error = float(np.linalg.norm(expand(z) - dense) / np.linalg.norm(dense))
     estimate = z.info.error / error if z.info and z.info.error and error else math.nan
     row = {"order": z.ndim, "tol": tol, "method": method, "ratio": error / tol}

@@ -13,16 +13,18 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from .. import Tucker, TuckerSum, paper, round_sum
 from .._support.memory import require_memory
+from ..summation.dispatch import COMPILED_SUMS
+from ..summation.options import Method, check_method
 from ..summation.sketching import TRIMMED_SKETCH
-from ..summation.small import COMPILED_SUMS
 
 LITERAL = "literal"
 # For each name, the library's method and the refinement that is switched off.
-_SWITCHED = {
+_SWITCHED: dict[str, tuple[Method, ContextVar[bool]]] = {
     "auto uncompiled": ("auto", COMPILED_SUMS),
     "direct uncompiled": ("direct", COMPILED_SUMS),
     "krp full QR": ("krp", TRIMMED_SKETCH),
@@ -31,13 +33,13 @@ _COPIES_IN_AN_SVD = 5
 
 
 @contextmanager
-def variant(name: str) -> Iterator[str]:
+def variant(name: str) -> Iterator[Method]:
     """Yield the `method` for a variant's name, which runs as that variant inside the block.
 
     The name of one of the library's own methods is yielded as it is.
     """
     if name not in _SWITCHED:
-        yield name
+        yield check_method(name)
         return
     method, switch = _SWITCHED[name]
     token = switch.set(False)

@@ -57,8 +57,8 @@ _SEEDED = Options(rng=0)
 
 
 def round_expression(expression: Sum, options: Options) -> Result:
-    """Round one expression. Warning of roundoff is left to the caller."""
-    ready = expression if expression.is_plain else _form_or_round(expression, options)
+    """Round one expression that has products. Warning of roundoff is left to the caller."""
+    ready = _form_or_round(expression, options)
     return round_one(ready, options) if isinstance(ready, Sum) else ready
 
 

@@ -30,8 +30,7 @@ from .._support.messages import printable
 from ..conversion import check_entries, densify, rank_one_terms, sparse_terms
 from ..expressions.values import without_products
 from ..kernels.multilinear import EPS
-from ..solvers.operators import TensorLike
-from ..tucker import Tucker, TuckerSum, expression_of, sum_of, tensor_of, total_of
+from ..tucker import TensorLike, Tucker, TuckerSum, expression_of, sum_of, tensor_of, total_of
 from .limits import Limits, check_modes
 from .matlab import read_mat, write_mat
 from .numpy_files import is_ours, open_archive, read_npy, read_npz, write_npz
@@ -48,8 +47,6 @@ from .variables import (
     is_array,
     require_array,
 )
-
-Tensor = Tucker | TuckerSum
 
 WRITERS = {".npz": write_npz, ".mat": write_mat}
 READABLE = (".npz", ".mat", ".npy", *EXPORTED)
@@ -81,7 +78,7 @@ def save(path: str | os.PathLike[str], x: TensorLike | Iterable[TensorLike]) -> 
         write(stream, total.terms[0] if is_single else total)
 
 
-def writer_for(path: Path) -> Callable[[BinaryIO, Tensor], None]:
+def writer_for(path: Path) -> Callable[[BinaryIO, Tucker | TuckerSum], None]:
     """Return the function that writes files with this ending."""
     if path.suffix.lower() not in WRITERS:
         raise ValueError(f"{path}: the name must end in .npz, or in .mat for Tensor Toolbox")
@@ -195,7 +192,7 @@ class _Builder:
     tol: float  # for compressing dense data
     from_numpy: bool  # If so, a 3-D array may be a list of equal matrices, along its first axis.
 
-    def build_chosen(self, variables: Fields, variable: str | None) -> Tensor:
+    def build_chosen(self, variables: Fields, variable: str | None) -> Tucker | TuckerSum:
         """Return the tensor named `variable`, or else the only one, times the weights beside it."""
         chosen, field = choose_tensor(variables, variable)
         weights = None
@@ -206,7 +203,7 @@ class _Builder:
         tensor = self.build(chosen.value, chosen.name)
         return tensor if weights is None else tensor * weights[0].item()
 
-    def build(self, value: Any, name: str) -> Tensor:
+    def build(self, value: Any, name: str) -> Tucker | TuckerSum:
         """Return the tensor that an array, a struct or a list of them stands for."""
         if isinstance(value, list):
             return self._sum(value, None, name)
@@ -235,7 +232,7 @@ class _Builder:
             raise ValueError(f"{name} has {weights.size} numbers for {count} terms; give one each")
         return weights.ravel(order="F")
 
-    def _from_layout(self, fields: Fields, layout: FileLayout) -> Tensor:
+    def _from_layout(self, fields: Fields, layout: FileLayout) -> Tucker | TuckerSum:
         """Return the tensor of the fields that `layout` names."""
         parts = [fields[name] for name in layout.parts]
         if layout.kind == "sum":
@@ -277,7 +274,7 @@ class _Builder:
         scales = None if weights is None else self._array(weights, "the CP weights")
         return TuckerSum(map(tensor_of, rank_one_terms(scales, matrices)))
 
-    def _tucker(self, core: Any, factors: list[Array]) -> Tensor:
+    def _tucker(self, core: Any, factors: list[Array]) -> Tucker | TuckerSum:
         """Return a Tucker tensor, whose core may be an array or any tensor of Tensor Toolbox."""
         ranks = [factor.shape[1] for factor in factors]
         layout = find_layout(core) if isinstance(core, dict) else None
@@ -293,7 +290,7 @@ class _Builder:
             return self._multiply_out(self.build(core, "the core"), factors)
         return Tucker(_restore_axes(array, ranks, "the factors' columns"), factors)
 
-    def _multiply_out(self, core: Tensor, factors: list[Array]) -> Tensor:
+    def _multiply_out(self, core: Tucker | TuckerSum, factors: list[Array]) -> Tucker | TuckerSum:
         """Apply `factors` to a core that is factored itself, without expanding it."""
         ranks = tuple(factor.shape[1] for factor in factors)
         if core.shape != ranks:

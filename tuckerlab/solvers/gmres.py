@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
@@ -21,10 +22,10 @@ from .._support import checks
 from .._support.memory import TooLargeError
 from .._support.messages import say, warn_caller
 from ..kernels.multilinear import EPS, frobenius
-from ..summation.options import Options
-from ..tucker import Tucker, TuckerProduct, TuckerSum
+from ..summation.options import Method, Options
+from ..tucker import TensorLike, Tucker, TuckerProduct, TuckerSum
 from .inverse import KroneckerSumInverse
-from .operators import TIGHTEST, KroneckerOperator, TensorLike, as_double_sum, round_quietly
+from .operators import TIGHTEST, KroneckerOperator, as_double_sum, round_quietly
 
 Operator = KroneckerOperator | Callable[[Tucker], TensorLike]
 
@@ -39,6 +40,9 @@ _LOOSEST_RESTART = 0.01  # A cycle's residual and update are never rounded more 
 _LOOSEST_RELAXED = 0.1  # Rounded more coarsely, a Krylov vector would keep no correct digit.
 _BREAKDOWN = 100 * EPS  # A vector that orthogonalisation shrinks this far was already in the span.
 _NOISE = 100  # Singular values of the Hessenberg matrix this far below inner_tol are noise.
+
+# The search for the loosest rounding of the solution costs a residual in each trial.
+_MOST_TRIALS, _AIM, _LEAST_STEP = 8, 0.8, 1.9
 
 # A core has stopped compressing at this share of the full array, or at this many entries.
 _FULL_SHARE, _HUGE_CORE = 0.1, 2**18
@@ -109,9 +113,9 @@ def gmres(
     x0: TensorLike | None = None,
     maxiter: int = 200,
     restart: int = 30,
-    method: str = "auto",
+    method: Method = "auto",
     oversampling: int = 5,
-    rng: int | np.random.Generator | np.random.SeedSequence | None = None,
+    rng: Any = None,
     max_bytes: float | None = None,
     callback: Callable[[Iteration], object] | None = None,
     inner_tol: float | None = None,
@@ -124,7 +128,7 @@ def gmres(
 
     ``converged`` is true only if the returned, rounded x has ``‖b − op @ x‖ ≤ tol·‖b‖``. Where
     rounding has made the Arnoldi estimate too hopeful, the solver restarts with tighter rounding.
-    In the end, the solution is rounded to lower ranks, if its residual stays within `tol`.
+    In the end, the solution is rounded as far as the residual allows.
 
     Parameters
     ----------
@@ -326,19 +330,29 @@ def _arnoldi(
 def _round_solution(
     system: _System, x: Tucker, residual: float, tol: float
 ) -> tuple[Tucker, float]:
-    """Lower the ranks of `x` while its residual stays within `tol`; return both."""
-    rounding_tol = tol
-    while rounding_tol > TIGHTEST:
-        rounded = round_quietly(x, Options(tol=rounding_tol, method="direct"))
-        if rounded.ranks == x.ranks:
+    """Round `x` as far as a residual of `tol` allows; return it with its new residual.
+
+    This brackets the loosest such rounding tolerance to a factor of 2, which seldom changes a rank.
+    """
+    best, residuals = (x, residual), {x.ranks: residual}
+    low, high, trial = TIGHTEST, 0.5, min(tol, _LOOSEST_RELAXED)
+    for _ in range(_MOST_TRIALS):
+        rounded = round_quietly(x, Options(tol=trial, method="direct"))
+        if rounded.ranks not in residuals:
+            residuals[rounded.ranks] = system.residual(rounded)
+            if residuals[rounded.ranks] <= tol:
+                best = rounded, residuals[rounded.ranks]
+        found = residuals[rounded.ranks]
+        low, high = (trial, high) if found <= tol else (low, trial)
+        if high <= 2 * low:
             break
-        found = system.residual(rounded)
-        if found <= tol:
-            return rounded, found
-        # The residual is roughly proportional to the rounding tolerance. Tighten that by the
-        # factor that was missed, and at least by half, so that the search ends soon.
-        rounding_tol *= min(tol / found, 0.5)
-    return x, residual
+        # The residual that rounding adds is roughly proportional to its tolerance. Aim a little
+        # low, and stay far enough from both ends that the next trial can close the bracket.
+        room, added = (math.sqrt(max(r**2 - residual**2, 0)) for r in (tol, found))
+        guess = _AIM * trial * room / added if added else 10 * trial
+        step = min(_LEAST_STEP, math.sqrt(high / low))
+        trial = min(max(guess, step * low), high / step)
+    return best
 
 
 class _System:
@@ -371,7 +385,7 @@ class _System:
         """Round by the user's method, which may be a sketch that misses `tol`."""
         return round_quietly(total, replace(self.options, tol=tol))
 
-    def round_safely(self, total: TuckerSum, tol: float, method: str) -> Tucker:
+    def round_safely(self, total: TuckerSum, tol: float, method: Method) -> Tucker:
         """Round within the user's `max_rank`, by a method that keeps its tolerance."""
         options = replace(self._defaults, tol=tol, method=method, max_rank=self.options.max_rank)
         return round_quietly(total, options)

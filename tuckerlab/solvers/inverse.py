@@ -23,12 +23,11 @@ from ..kernels.exponentials import reciprocal_as_exponentials
 from ..kernels.multilinear import EPS
 from ..summation.options import Options
 from ..summation.terms import term_from_rows
-from ..tucker import Tucker, TuckerSum, tensor_of
+from ..tucker import TensorLike, Tucker, TuckerSum, tensor_of
 from .operators import (
     TIGHTEST,
     KroneckerOperator,
     Matrix,
-    TensorLike,
     as_double_sum,
     require_fit,
     round_quietly,

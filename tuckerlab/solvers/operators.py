@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Protocol, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -13,23 +13,21 @@ from scipy.sparse.linalg import LinearOperator, SuperLU
 from .._support.checks import numeric_array
 from .._support.threads import on_one_blas_thread
 from ..expressions.contraction import apply_matrices, is_operator
-from ..expressions.expansion import round_expression
 from ..kernels.multilinear import EPS
 from ..summation.options import Options
-from ..tucker import Tucker, TuckerProduct, TuckerSum, expression_of, sum_of, tensor_from
+from ..tucker import (
+    TensorLike,
+    Tucker,
+    TuckerProduct,
+    TuckerSum,
+    expression_of,
+    round_tensor,
+    sum_of,
+)
 
 TIGHTEST = 16 * EPS  # No smaller tolerance leaves room for roundoff.
 
 
-class _PyttbTensor(Protocol):
-    """Any tensor of pyttb, described so that type checkers need not import that library."""
-
-    @property
-    def ndims(self) -> int: ...
-
-
-# The tuple is a (core, factors) or a (weights, factors) pair.
-TensorLike = Tucker | TuckerSum | TuckerProduct | tuple[Any, Any] | _PyttbTensor
 Matrix: TypeAlias = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix
 
 
@@ -166,4 +164,4 @@ def as_double_sum(value: TensorLike, name: str, shape: tuple[int, ...] | None = 
 
 def round_quietly(total: Tucker | TuckerSum | TuckerProduct, options: Options) -> Tucker:
     """Round with no `RoundoffWarning`: a solver's sums are meant to cancel."""
-    return tensor_from(round_expression(expression_of(total), options))
+    return round_tensor(total, options, warn=False)

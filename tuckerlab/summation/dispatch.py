@@ -6,6 +6,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from contextvars import ContextVar
 from dataclasses import replace
 
 import numpy as np
@@ -24,6 +25,9 @@ from .small import SMALL_CORE, round_small, round_small_batch
 from .stacked import StackedTerms, group_by_ranks, term_ranks
 from .terms import Result, Sum
 
+# An experiment can switch the kernel off in its own thread, to measure what compiling brings.
+COMPILED_SUMS = ContextVar("compiled_sums", default=True)
+
 _MERGING = ("auto", "adaptive", "direct")  # The paper's methods take their terms as they come.
 # Below these entries in a sum's terms and in its core, a second BLAS thread only adds overhead.
 _THREADED_TERMS, _THREADED_CORE = 2**19, 2**20
@@ -36,15 +40,18 @@ def round_one(total: Sum, options: Options) -> Result:
     """Round one plain sum: by the compiled kernel if that takes it, and otherwise with NumPy."""
     if options.method in _MERGING:
         total = total.merge_repeats()
-    result = round_small(total, options) or _round_with_numpy([total], options)[0]
-    return enforce_max_rank(result, options)
+    result = round_small(total, options) if _may_compile(options) else None
+    result = result or _round_with_numpy([total], options)[0]
+    return enforce_max_rank(result, options) if options.conserve else result
 
 
 def round_all(sums: Sequence[Sum], options: Options) -> list[Result]:
     """Do what `round_one` does for each of `sums`, in batches."""
     if options.method in _MERGING:
         sums = [total.merge_repeats() for total in sums]
-    results = round_small_batch(sums, options)
+    results: Sequence[Result | None] = [None] * len(sums)
+    if _may_compile(options):
+        results = round_small_batch(sums, options)
     left = [total for total, result in zip(sums, results, strict=True) if result is None]
     others = iter(_round_with_numpy(left, options))
     return [enforce_max_rank(result or next(others), options) for result in results]
@@ -81,9 +88,14 @@ _FUNCTIONS: dict[str, Callable[[StackedTerms, Job], list[Result]]] = {
 }
 
 
+def _may_compile(options: Options) -> bool:
+    """The paper's methods never run compiled, so that they are compared on the same kernels."""
+    return options.method in ("auto", "direct") and COMPILED_SUMS.get()
+
+
 def _round_with_numpy(sums: Sequence[Sum], options: Options) -> list[Result]:
     # Asking for the spans first refuses a `conserve` that does not suit, before any work.
-    spans = [span_for(options, total.shape, total.dtype) for total in sums]
+    spans = [options.conserve and span_for(options, total.shape, total.dtype) for total in sums]
     results: dict[int, Result] = {}
     for indices, ranks in _batches(sums, options):
         results.update(zip(indices, _round_batch([sums[at] for at in indices], options, ranks)))

@@ -8,7 +8,6 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
-from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -30,9 +29,6 @@ from .terms import (
     product_layout,
 )
 
-# An experiment can switch the kernel off in its own thread, to measure what compiling brings.
-COMPILED_SUMS = ContextVar("compiled_sums", default=True)
-
 # Past these numbers of entries, sketches and BLAS win. benchmarks/switch.py checks them.
 SMALL_ENTRIES = 2**17  # in all terms of a sum
 SMALL_CORE = 2**18  # in a core that "auto" forms without trying a sketch
@@ -48,9 +44,7 @@ _NO_LIMITS = np.zeros(0, np.int64)
 
 def round_small(total: Sum, options: Options) -> Result | None:
     """Round one sum as ``"direct"`` does."""
-    if _is_allowed(options) and _entries_if_small(total):
-        return _round_together([total], total.dtype, options)[0]
-    return None
+    return _round_together([total], options)[0] if _entries_if_small(total) else None
 
 
 def round_small_batch(sums: Sequence[Sum], options: Options) -> list[Result | None]:
@@ -59,10 +53,10 @@ def round_small_batch(sums: Sequence[Sum], options: Options) -> list[Result | No
 
     def round_chunk(indices: list[int]) -> None:
         chunk = [sums[index] for index in indices]
-        for index, result in zip(indices, _round_together(chunk, chunk[0].dtype, options)):
+        for index, result in zip(indices, _round_together(chunk, options)):
             results[index] = result
 
-    chunks = _chunks(sums) if _is_allowed(options) else []
+    chunks = _chunks(sums)
     kernels = compiled.load(sums[chunks[0][0]].dtype.kind == "c") if len(chunks) > 1 else None
     run_on_threads(round_chunk, chunks, kernels.threads if kernels else 1)
     return results
@@ -111,11 +105,6 @@ def small_product(left: Term, right: Term) -> Term | None:
     return product if is_done else None
 
 
-def _is_allowed(options: Options) -> bool:
-    """The paper's methods never run compiled, so that they are compared on the same kernels."""
-    return options.method in ("auto", "direct") and COMPILED_SUMS.get()
-
-
 def _entries_if_small(total: Sum) -> int:
     """Return the entries of a sum's terms if it is small, else 0."""
     entries = sum([term.layout.entries for term in total.terms])
@@ -141,9 +130,10 @@ def _chunks(sums: Sequence[Sum]) -> list[list[int]]:
     return list(chunks.values())
 
 
-def _round_together(sums: list[Sum], dtype: np.dtype[Any], options: Options) -> list[Result | None]:
-    """Round sums of one shape and `dtype` in one call of the kernel."""
-    shape, work = sums[0].shape, in_double(dtype)
+def _round_together(sums: list[Sum], options: Options) -> list[Result | None]:
+    """Round sums of one shape and dtype in one call of the kernel."""
+    shape, dtype = sums[0].shape, sums[0].dtype
+    work = in_double(dtype)
     tol = checks.tolerance(options.tol, dtype)
     limits = checks.rank_limits(options.max_rank, len(shape))
     if (kernels := compiled.load(work.kind == "c")) is None:
