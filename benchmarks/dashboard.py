@@ -22,8 +22,8 @@ UNITS = {"µs": 1e-3, "ms": 1, "s": 1e3}
 MEASURE = """async ([handle, status, table, code, key, fast]) => {
   const part = (pane, selector) => pane.shadowRoot.querySelector(selector)
   const frame = () => new Promise(requestAnimationFrame)
-  const sources = [...Bokeh.documents[0].all_models].filter(model => model.data?.words)
-  const runtimes = sources.find(source => source.data.words[0]?.includes('time (s)'))
+  const sources = [...Bokeh.documents[0].all_models].filter(model => model.data?.tooltip)
+  const runtimes = sources.find(source => source.data.tooltip[0]?.includes('time (s)'))
   const [oldCode, oldData] = [part(code, 'pre').textContent, runtimes.data]
   const start = performance.now()
   const isNew = () => part(code, 'pre').textContent != oldCode
@@ -34,8 +34,8 @@ MEASURE = """async ([handle, status, table, code, key, fast]) => {
     return performance.now() - start
   }
   // The present setting has the large markers, and its time differs from every earlier one.
-  const isDrawn = method => runtimes.data.words.some((words, at) =>
-    words.startsWith(method + ':') && runtimes.data.size[at] > 10
+  const isDrawn = method => runtimes.data.tooltip.some((tooltip, at) =>
+    tooltip.startsWith(method + ':') && runtimes.data.size[at] > 10
     && !oldData.y.includes(runtimes.data.y[at]))
   handle.dispatchEvent(new KeyboardEvent('keydown', {key, bubbles: true}))
   return Promise.all([
@@ -71,7 +71,7 @@ def disturbance(tab: Tab) -> dict[str, float]:
         oversampling = 4 if key == "ArrowLeft" else 5
         for method, shown in tab.table().items():
             rows: list[dict[str, float]] = []
-            tasks.sums(rows.append, method, oversampling, tol=1e-6, **case)
+            tasks.time_sum(rows.append, method, oversampling, tol=1e-6, **case)
             idle = 1e3 * rows[0]["seconds"]
             ratios.setdefault(method, []).append(milliseconds(shown["time"]) / idle)
     return {method: round(median(own), 2) for method, own in ratios.items()}

@@ -1,24 +1,54 @@
-"""A setting: its widget, its line of help, and its form in the address."""
+"""The settings of a view: their widgets, their form in the address, and the paper's presets.
+
+The plain parts of the page, which are text and containers, are made here too.
+"""
 
 from __future__ import annotations
 
 import html
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
+from urllib.parse import urlencode
 
 import panel as pn
 from bokeh.models.formatters import CustomJSTickFormatter
 
-from .looks import styled, text_pane
+_STYLES = Path(__file__).with_name("page.css").read_text("utf-8")
+# This style hides a figure's first column of pixels, which Bokeh does not clear after a resize.
+CLIPPED: Any = {"clip-path": "inset(0 0 0 1px)"}
 
 _POWER_OF_TEN = "return Number((10 ** tick).toPrecision(12)).toExponential()"
 
 
+def css_options(*classes: str) -> dict[str, Any]:
+    """Return Panel's options for a part whose size and margins ``page.css`` sets by `classes`."""
+    return {"css_classes": list(classes), "stylesheets": [_STYLES], "margin": 0, "width": None}
+
+
+def text_pane(kind: str, markup: str = "") -> Any:
+    """Return a pane of HTML with the CSS class `kind`."""
+    return pn.pane.HTML(markup, disable_math=True, **css_options(kind))
+
+
+def while_connected(markup: str) -> str:
+    """Return HTML that the browser hides by itself when it loses the server."""
+    return f'<span style="display: var(--while-connected, inline)">{markup}</span>'
+
+
+def container(kind: str, *parts: Any) -> Any:
+    """Return a container with the CSS class `kind`."""
+    return pn.Column(*parts, **css_options(kind))
+
+
 @dataclass(frozen=True)
 class Control:
-    """The default's type picks the widget: int, float (log scale), str, or a list of str."""
+    """One setting of a view. The type of its default picks the widget.
+
+    An int gets a slider, a float a logarithmic slider, a str a menu, and a list check boxes.
+    """
 
     name: str
     label: str
@@ -55,14 +85,14 @@ class Control:
         return math.log10(value) if isinstance(self.default, float) else value
 
     def from_widget(self, held: Any) -> Any:
-        """Undo `to_widget`. Choices are put in their own order."""
+        """Undo `to_widget`. Ticked choices come back in the order of `allowed`."""
         if isinstance(self.default, list):
             return [choice for choice in self.allowed if choice in held]
         return float(f"{10.0**held:.12g}") if isinstance(self.default, float) else held
 
     def widget(self, value: Any) -> Any:
         """Return a widget that starts at `value`."""
-        options = styled("control", f"control-{self.name}")
+        options = css_options("control", f"control-{self.name}")
         options |= {"name": self.label, "value": self.to_widget(value)}
         if isinstance(value, int):
             return pn.widgets.IntSlider(start=self.allowed[0], end=self.allowed[1], **options)
@@ -74,7 +104,7 @@ class Control:
             return pn.widgets.Select(options=list(self.allowed), **options)
         return pn.widgets.CheckBoxGroup(options=list(self.allowed), inline=True, **options)
 
-    def around(self, widget: Any) -> list[Any]:
+    def add_help(self, widget: Any) -> list[Any]:
         """Return the widget with its line of help, and with a label if it shows none itself."""
         label = [text_pane("label", self.label)] if isinstance(self.default, list) else []
         return [*label, widget, text_pane("help", html.escape(self.help))]
@@ -85,12 +115,12 @@ def to_query(value: Any) -> str:
     return ",".join(value) if isinstance(value, list) else str(value)
 
 
-def tolerance(default: float, lowest: float, meaning: str) -> Control:
+def tolerance_control(default: float, lowest: float, meaning: str) -> Control:
     """Return the control of a tolerance."""
     return Control("tol", "Tolerance", meaning, default, (lowest, 0.1))
 
 
-def methods(default: list[str], fastest_first: Sequence[str]) -> Control:
+def methods_control(default: list[str], fastest_first: Sequence[str]) -> Control:
     """Return the control of the methods to compare."""
     meaning = (
         "krp and kron are the paper's Khatri-Rao and Kronecker sketches, and lazy is its "
@@ -106,3 +136,86 @@ OVERSAMPLING = Control(
     5,
     (0, 40),
 )
+
+
+class Preset(NamedTuple):
+    """The settings at which a live view has the sizes of one of the paper's figures."""
+
+    view: str
+    sizes: dict[str, Any]  # the settings that the paper fixes
+    ranges: dict[str, range]  # the settings that the paper varies, with their ranges
+    others: dict[str, Any]  # our first values for the varied settings, and the methods to run
+    remark: str
+
+
+_PAPER_ROUNDING = {"tol": 1e-6, "oversampling": 2}
+_PAPER_METHODS = ["krp", "kron", "lazy"]
+
+# Each key is also a choice in a menu of the preset's view.
+PRESETS = {
+    "figure 1": Preset(
+        view="sums",
+        sizes={"problem": "figure 1", "order": 4, "n": 4000, "rank": 10, **_PAPER_ROUNDING},
+        ranges={"d": range(20, 101)},
+        others={"d": 100, "methods": _PAPER_METHODS},
+        remark="The paper varies d from 20 to 100.",
+    ),
+    "figure 2": Preset(
+        view="sums",
+        sizes={"problem": "figure 2", "d": 60, "order": 3, "n": 200, "rank": 12, **_PAPER_ROUNDING},
+        ranges={},
+        others={"methods": [*_PAPER_METHODS, "literal", "eager"]},
+        remark="The paper's gain is over literal, which is too large to run here; our leaner lazy "
+        "keeps up with the sketches.",
+    ),
+    "figure 4": Preset(
+        view="cookie",
+        sizes={"setup": "figure 4", "parameters": 3, "tol": 1e-5, "oversampling": 5},
+        ranges={"samples": range(8, 129)},
+        others={"samples": 16, "methods": ["krp", "lazy", "kron"]},
+        remark="The paper varies N from 8 to 128, and its kron stalls too.",
+    ),
+    "figure 6": Preset(
+        view="transport",
+        sizes={"condition": "figure 6", "cells": 32, "tol": 1e-6},
+        ranges={"velocities": range(16, 257)},
+        others={"degree": 2, "velocities": 100, "methods": _PAPER_METHODS},
+        remark="The paper varies k at Nξ = 100, and Nξ from 16 to 256 at k = 1.",
+    ),
+}
+
+
+def address(view: str, settings: Mapping[str, Any]) -> str:
+    """Return the part of an address that opens these settings.
+
+    >>> address("sums", {"problem": "figure 1", "methods": ["krp", "lazy"]})
+    '?view=sums&problem=figure+1&methods=krp,lazy'
+    """
+    values = {name: to_query(value) for name, value in settings.items()}
+    return "?" + urlencode({"view": view} | values, safe=",")
+
+
+def settings_link(text: str, view: str, settings: Mapping[str, Any]) -> str:
+    """Return a link to these settings."""
+    return f'<a href="{html.escape(address(view, settings))}">{html.escape(text)}</a>'
+
+
+def preset_link(name: str, text: str) -> str:
+    """Return a link to a preset."""
+    preset = PRESETS[name]
+    return settings_link(text, preset.view, preset.sizes | preset.others)
+
+
+def describe_sizes(name: str, settings: Mapping[str, Any]) -> str:
+    """Say in HTML whether `settings` match the preset `name`; say nothing if there is none."""
+    if name not in PRESETS:
+        return ""
+    preset = PRESETS[name]
+    recorded = settings_link("the recorded figure", "paper", {"figure": name.replace(" ", "")})
+    is_in_range = all(settings.get(key) in values for key, values in preset.ranges.items())
+    if is_in_range and all(settings.get(key) == value for key, value in preset.sizes.items()):
+        return f"<b>These are the paper's sizes.</b> {preset.remark} Compare {recorded}."
+    way_back = preset_link(name, "Set them")
+    return (
+        f"<b>These are not the paper's sizes</b>, so the gains differ from {recorded}. {way_back}."
+    )

@@ -1,18 +1,18 @@
 // The browser's side of a tab: its history, and what it shows when the server is gone.
-// `link` is a Link of frame.py, and `lost` is the banner.
+// `channel` is the Channel of app.py, and `lost` is the banner that reports a lost connection.
 
 const SILENCE_MS = 15000
 
-export default function ({link, lost}) {
+export default function ({channel, lost}) {
   // Without this, a phone lays the page out as wide as a desktop.
   document.head.insertAdjacentHTML("beforeend", '<meta name="viewport" content="width=device-width">')
 
   // Only the server writes `shown`, and only the browser writes `asked`.
   let count = 0
-  const ask = () => link.setv({asked: [location.search, ++count]})
+  const ask = () => channel.setv({asked: [location.search, ++count]})
 
-  link.properties.shown.change.connect(() => {
-    const [search, isNewEntry] = link.shown
+  channel.properties.shown.change.connect(() => {
+    const [search, isNewEntry] = channel.shown
     if (search != location.search) {
       history[isNewEntry ? "pushState" : "replaceState"](null, "", search)
     }
@@ -30,19 +30,19 @@ export default function ({link, lost}) {
     }
   })
 
-  // A tunnel that hangs does not close the socket, so silence counts as well.
+  // An SSH tunnel that hangs does not close the socket, so a missing heartbeat counts as a loss too.
   const setLost = (isLost) => {
     lost.setv({visible: isLost}, {sync: false})
     document.body.style.setProperty("--while-connected", isLost ? "none" : "inline")
     document.body.style.setProperty("--opacity", isLost ? 0.5 : 1)
   }
   let watchdog = setTimeout(setLost, SILENCE_MS, true)
-  link.properties.beat.change.connect(() => {
+  channel.properties.heartbeat.change.connect(() => {
     clearTimeout(watchdog)
     watchdog = setTimeout(setLost, SILENCE_MS, true)
     setLost(false)
   })
-  link.document.on_event("connection_lost", () => setLost(true))
+  channel.document.on_event("connection_lost", () => setLost(true))
 
-  link.setv({is_ready: true})
+  channel.setv({is_ready: true})
 }

@@ -1,4 +1,4 @@
-"""Serve the dashboard, to its own origins and to those that the user allows."""
+"""Start the web server, and admit only browsers that reach it under an allowed host and port."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ def _in_url(host: str) -> str:
 
 
 class _KnownHostsOnly(AuthProvider):
-    """Refuses a request under any other name than the origins, and says what to do.
+    """Refuses a request whose Host header is not among the origins, and says what to do.
 
     Tornado 6.6 no longer asks Bokeh about a socket whose origin is the host that it was sent to.
     So any web page whose name resolves to this machine could otherwise use the dashboard.
@@ -58,11 +58,12 @@ class _KnownHostsOnly(AuthProvider):
 
     @property
     def get_user_async(self) -> Any:
-        return self._admit  # which every Bokeh calls before it accepts a socket, unlike get_user
+        # Every version of Bokeh calls this before it accepts a socket. Not all call get_user.
+        return self._admit
 
     @property
     def login_url(self) -> str:
-        return "/"  # Bokeh asks for one, though nobody is sent there
+        return "/"  # Bokeh requires a login page, though nobody is sent there.
 
     async def _admit(self, handler: Any) -> str:
         if not check_allowlist(handler.request.host.lower(), self._origins):
@@ -79,7 +80,8 @@ def serve(address: str, port: int, show: bool, allowed: Sequence[str]) -> None:
     origins = [f"{name}:{port}" for name in (host, *_LOOPBACK)]
     origins += [*map(origin, allowed), *settings.allowed_ws_origin()]
     try:
-        # Bokeh's argument for origins, and Panel's `location`, cannot parse an IPv6 address.
+        # Neither Panel's `location` nor Bokeh's argument for origins can parse an IPv6 address.
+        # So the first is off, and the origins go into Bokeh's settings below.
         server = pn.serve(
             page,
             port,

@@ -1,7 +1,7 @@
 """What the dashboard computes. A task runs one method, in the worker, and sends rows as it goes.
 
-A row with ``step`` is an iteration or a frame. Any other adds to the result, which is complete
-enough to show once it has a ``status``.
+A row is a dictionary. One with the key ``step`` holds an iteration or a frame. Any other row adds
+to the result, which the page shows as soon as it has a ``status``.
 """
 
 from __future__ import annotations
@@ -36,11 +36,13 @@ from tuckerlab.tucker import Tucker
 Send = Callable[[Row], None]
 
 MAX_BYTES = 5 * 2**29  # 2.5 GiB, in which the baseline of Figure 1 just fits
-MOST_RUNS, REPEAT_SECONDS = 3, 0.5  # a sum is run again until it has reached either
+MOST_RUNS, REPEAT_SECONDS = 3, 0.5  # A sum is repeated until it reaches either limit.
 FRAMES = 8
 CONDITIONS = {"six beams": beams, "figure 5": maxwellian, "figure 6": six_maxwellians}
-REFERENCE_TOL = 1e-12  # Figure 6 has no exact solution, so the same scheme at this stands in
+# Figure 6 has no exact solution, so errors are taken against a run at this tolerance.
+REFERENCE_TOL = 1e-12
 _FIGURE6_END = 0.005
+_CFL_NUMBER = 0.9
 
 
 class Setup(NamedTuple):
@@ -55,13 +57,13 @@ SETUPS = {
     "figure 4": Setup(0.05, {k: v for k, v in PAPER_SETTINGS.items() if k != "tol"}),
 }
 
-# The methods of one setting follow each other, and share these.
+# All methods run on one case before the next case starts, so each input is built only once.
 _terms = lru_cache(maxsize=1)(partial(example_sum, max_bytes=MAX_BYTES))
 _cookie_problem = lru_cache(maxsize=1)(CookieProblem.assemble)
 
 
-def shortage(error: MemoryError) -> str:
-    """Say what some work needs, beside the limit that this is over."""
+def describe_shortage(error: MemoryError) -> str:
+    """Say how much memory the refused work needs, and what the limit is."""
     if not isinstance(error, TooLargeError) or error.limit is None:
         return f"needs more memory than the limit of {format_bytes(MAX_BYTES)}"
     needed, total = format_bytes(error.needed), format_bytes(error.needed * error.copies)
@@ -69,12 +71,15 @@ def shortage(error: MemoryError) -> str:
     return f"needs {needed}{with_work}: over the limit of {format_bytes(error.limit)}"
 
 
-def sums(send: Send, method: str, oversampling: int, **problem: Any) -> None:
-    """Time one method on one sum. Its error and memory follow, so that neither can cost it."""
+def time_sum(send: Send, method: str, oversampling: int, **problem: Any) -> None:
+    """Time one method on one sum.
+
+    The time is sent first, so that it stands even if measuring the error or the memory fails.
+    """
     try:
         terms = _terms(**problem)
     except TooLargeError as refusal:
-        return send({"status": f"storing the terms {shortage(refusal)}"})
+        return send({"status": f"storing the terms {describe_shortage(refusal)}"})
     options = {"tol": problem["tol"], "oversampling": oversampling, "max_bytes": MAX_BYTES}
     runs: list[Row] = []
 
@@ -86,7 +91,7 @@ def sums(send: Send, method: str, oversampling: int, **problem: Any) -> None:
     def fastest() -> Row:
         return min(runs, key=lambda row: row["seconds"])
 
-    with collect_roundoff():  # the error says more than a warning
+    with collect_roundoff():  # The table shows the true error, so a warning adds nothing.
         z = run()
         while len(runs) < MOST_RUNS and sum(row["seconds"] for row in runs) < REPEAT_SECONDS:
             run()
@@ -94,12 +99,13 @@ def sums(send: Send, method: str, oversampling: int, **problem: Any) -> None:
         send({"status": "ok", **sizes, **fastest()})
         error = check_error(terms, z)
         send({"error": error.value, "error_is_estimate": error.is_estimate})
-        # Tracing can only slow a run. If this one is faster still, the first had waited for pages.
+        # Tracing memory only slows a run down. If this run is still the fastest, the earlier ones
+        # were waiting for the system to supply memory, and this time is the better one.
         peak = peak_bytes(run)
         send({"peak_mib": peak / 2**20, **fastest()})
 
 
-def cookie(send: Send, samples: int, parameters: int, setup: str, **options: Any) -> None:
+def solve_cookie(send: Send, samples: int, parameters: int, setup: str, **options: Any) -> None:
     """Solve the cookie problem with one method, and send each iteration and the solution."""
     problem = _cookie_problem(parameters, SETUPS[setup].mesh_size)
     options |= SETUPS[setup].options | {"rng": 0, "max_bytes": MAX_BYTES}
@@ -115,8 +121,8 @@ def cookie(send: Send, samples: int, parameters: int, setup: str, **options: Any
     )
 
 
-class Course(NamedTuple):
-    """A transport scheme, and how it steps to which time."""
+class Stepping(NamedTuple):
+    """A transport scheme with its final time, time step and time integrator."""
 
     scheme: Transport
     final_time: float
@@ -124,25 +130,27 @@ class Course(NamedTuple):
     stepper: str
 
 
-def transport_course(
+def choose_stepping(
     degree: int, cells: int, velocities: int, condition: str, final_time: float
-) -> Course:
-    """Return SSP-RK3 at a stable step; or for Figure 6, the paper's box, stepper, step and end."""
+) -> Stepping:
+    """Return SSP-RK3 with a stable time step.
+
+    Figure 6 has the paper's velocity range, Euler steps and final time instead.
+    """
     if condition == "figure 6":
         scheme = Transport(degree, cells, velocities, XI_MAX)
-        return Course(scheme, _FIGURE6_END, paper_step(scheme), "euler")
+        return Stepping(scheme, _FIGURE6_END, paper_step(scheme), "euler")
     scheme = Transport(degree, cells, velocities)
-    return Course(
-        scheme, final_time, 0.9 * scheme.dx / ((2 * degree + 1) * scheme.xi_max), "ssprk3"
-    )
+    dt = _CFL_NUMBER * scheme.dx / ((2 * degree + 1) * scheme.xi_max)
+    return Stepping(scheme, final_time, dt, "ssprk3")
 
 
-def transport(send: Send, method: str, tol: float, condition: str, **sizes: Any) -> None:
+def solve_transport(send: Send, method: str, tol: float, condition: str, **sizes: Any) -> None:
     """Run the transport solver with one method, and send frames with their errors."""
-    course = transport_course(condition=condition, **sizes)
-    scheme = course.scheme
-    for row, state in _history(course, condition, method=method, tol=tol):
-        row["error"] = scheme.relative_distance(state, _expected(course, condition, row["time"]))
+    stepping = choose_stepping(condition=condition, **sizes)
+    scheme = stepping.scheme
+    for row, state in _history(stepping, condition, method=method, tol=tol):
+        row["error"] = scheme.relative_distance(state, _expected(stepping, condition, row["time"]))
         ranks = [row[f"rank_{mode}"] for mode in range(3)]
         row |= {"ranks": format_sizes(ranks), "max_rank": max(ranks)}
         _, pixels = phase_pixels(scheme.x, scheme.marginal(state))
@@ -150,23 +158,25 @@ def transport(send: Send, method: str, tol: float, condition: str, **sizes: Any)
     send({"status": "ok"} | {key: row[key] for key in ("seconds", "steps", "error", "ranks")})
 
 
-def _history(course: Course, condition: str, **options: Any) -> Any:
-    start = course.scheme.initial(CONDITIONS[condition])
-    options |= {"stepper": course.stepper, "rng": 0, "max_bytes": MAX_BYTES}
-    return transport_history(course.scheme, start, course.final_time, course.dt, FRAMES, **options)
+def _history(stepping: Stepping, condition: str, **options: Any) -> Any:
+    start = stepping.scheme.initial(CONDITIONS[condition])
+    options |= {"stepper": stepping.stepper, "rng": 0, "max_bytes": MAX_BYTES}
+    return transport_history(
+        stepping.scheme, start, stepping.final_time, stepping.dt, FRAMES, **options
+    )
 
 
 @lru_cache(maxsize=FRAMES)
-def _expected(course: Course, condition: str, time: float) -> State:
+def _expected(stepping: Stepping, condition: str, time: float) -> State:
     if condition == "figure 6":
-        return _reference(course, condition)[time]
+        return _reference(stepping, condition)[time]
     exact: Any = CONDITIONS[condition]
-    return course.scheme.initial(partial(exact, time=time))
+    return stepping.scheme.initial(partial(exact, time=time))
 
 
 @lru_cache(maxsize=1)
-def _reference(course: Course, condition: str) -> dict[float, State]:
-    frames = _history(course, condition, method="direct", tol=REFERENCE_TOL)
+def _reference(stepping: Stepping, condition: str) -> dict[float, State]:
+    frames = _history(stepping, condition, method="direct", tol=REFERENCE_TOL)
     return {row["time"]: state for row, state in frames}
 
 
@@ -179,7 +189,7 @@ def warm_up() -> None:
 
     terms = {"problem": "decaying", "d": 4, "order": 3, "n": 20, "rank": 2, "seed": 0}
     for method in (*METHODS, LITERAL):
-        sums(ignore, method, oversampling=5, tol=1e-6, **terms)
-    cookie(ignore, samples=2, parameters=1, setup="quick", tol=0.1)
+        time_sum(ignore, method, oversampling=5, tol=1e-6, **terms)
+    solve_cookie(ignore, samples=2, parameters=1, setup="quick", tol=0.1)
     grid = {"degree": 0, "cells": 2, "velocities": 8, "final_time": 0.1}
-    transport(ignore, "auto", 0.1, "six beams", **grid)
+    solve_transport(ignore, "auto", 0.1, "six beams", **grid)

@@ -9,22 +9,33 @@ from ._support.files import bundled
 
 TITLE = "tuckerlab"
 
-# With a search path, this module is a package: dashboards/frame.py is tuckerlab.dashboard.frame.
+# With a search path, this module is a package: dashboards/app.py is tuckerlab.dashboard.app.
 __path__ = [str(bundled("dashboards"))]
 
 
 def page() -> Any:
-    """Build the page for one browser tab."""
+    """Build the page for one browser tab, as a Panel layout."""
     # The worker process imports this module too, and should not have to wait for Panel.
-    from tuckerlab.dashboard.frame import page
+    from tuckerlab.dashboard.app import build_page
 
-    return page()
+    return build_page()
 
 
 def serve(
     address: str = "127.0.0.1", port: int = 5006, show: bool = False, origins: Sequence[str] = ()
 ) -> None:
-    """Serve the dashboard until interrupted, to its own origins and to these further `origins`."""
+    """Serve the dashboard until interrupted.
+
+    Parameters
+    ----------
+    address, port : str, int
+        Where to listen. By default, only this machine can connect.
+    show : bool
+        Open the page in a browser.
+    origins : sequence of str
+        Each ``HOST:PORT``, besides the server's own, that a browser may have in its address bar,
+        as it does behind a forwarded port.
+    """
     from tuckerlab.dashboard.server import serve
 
     serve(address, port, show, origins)

@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import dense, dense_sum
-from tuckerlab.dashboard.results import Run, Trail
-from tuckerlab.dashboard.tasks import shortage
+from tuckerlab.dashboard.runs import Run, Trail
+from tuckerlab.dashboard.tasks import describe_shortage
 
 from tuckerlab import TooLargeError, round_sum
 from tuckerlab.dashboard import tasks
@@ -24,7 +24,7 @@ DEFAULTS = {"d": 40, "order": 3, "n": 300, "rank": 3, "tol": 1e-6, "seed": 0}
 
 def result(method, oversampling=5, problem="parametric", **changes):
     row = {}
-    tasks.sums(row.update, method, oversampling, problem=problem, **DEFAULTS | changes)
+    tasks.time_sum(row.update, method, oversampling, problem=problem, **DEFAULTS | changes)
     return row
 
 
@@ -46,8 +46,8 @@ def test_a_result_is_sent_before_its_error_check_and_outlives_it(monkeypatch):
     monkeypatch.setattr(tasks, "check_error", lambda terms, z: bytearray(2**62))
     run = Run({}, "krp")
     with pytest.raises(MemoryError) as caught:
-        tasks.sums(run.add, "krp", 5, problem="parametric", **DEFAULTS)
-    run.add({"status": shortage(caught.value)})
+        tasks.time_sum(run.add, "krp", 5, problem="parametric", **DEFAULTS)
+    run.add({"status": describe_shortage(caught.value)})
     assert run.is_ok and run.values["ranks"] and "error" not in run.values
 
 
@@ -77,13 +77,13 @@ def test_a_refusal_gives_the_figure_that_is_over_the_limit():
         result("lazy", order=4)
     assert math.isclose(caught.value.needed, 8 * 80 * 120**3)
     expected = "needs 1.0 GiB, and 3.1 GiB with work space: over the limit of 2.5 GiB"
-    assert shortage(caught.value) == expected
+    assert describe_shortage(caught.value) == expected
 
 
 def test_figure_6_is_the_run_of_the_notebook():
     rows = []
     grid = {"degree": 1, "cells": 4, "velocities": 16, "final_time": 1}
-    tasks.transport(rows.append, "lazy", 1e-3, "figure 6", **grid)
+    tasks.solve_transport(rows.append, "lazy", 1e-3, "figure 6", **grid)
     runs = transport_speedup([], [16], ["lazy"], cells=4, tol=1e-3, trials=1)
     notebook = runs[runs["start"] == "rank 6"].iloc[0]
     assert (rows[-1]["steps"], rows[-1]["ranks"]) == (notebook["steps"], notebook["ranks"])
@@ -98,21 +98,21 @@ def test_a_trail_follows_one_slider_and_compares_like_with_like():
     sliders, methods = ["d", "n"], ["krp", "lazy"]
     trail = Trail({"d": 1, "n": 5, "problem": "a"})
     for d in (1, 3, 2):
-        trail = trail.moved_to(trail.case | {"d": d}, sliders)
+        trail = trail.move_to(trail.case | {"d": d}, sliders)
         trail.record(finished(trail.case, "krp", 1))
         if d != 3:
             trail.record(finished(trail.case, "lazy", 10 * d))
     gains = [row.get("speed_up") for row in trail.rows(methods) if row["method"] == "krp"]
     assert gains == [10, 20, None]
-    gap = trail.gap(methods)
+    gap = trail.find_gap(methods)
     assert (gap.case["d"], gap.method) == (3, "lazy")
 
     trail.record(finished(gap.case, "lazy", 30))
     for d in (9, 2):  # a drag passes 9 before any method has finished there
-        trail = trail.moved_to(trail.case | {"d": d}, sliders)
-    assert trail.gap(methods).case["d"] == 9
+        trail = trail.move_to(trail.case | {"d": d}, sliders)
+    assert trail.find_gap(methods).case["d"] == 9
 
-    trail = trail.moved_to(trail.case | {"n": 6}, sliders)
+    trail = trail.move_to(trail.case | {"n": 6}, sliders)
     trail.record(finished(gap.case, "lazy", 30))  # it was still running
     assert [(row["d"], row["n"]) for row in trail.rows(methods)] == [(2, 5), (2, 5)]
-    assert not trail.moved_to(trail.case | {"problem": "b"}, sliders).rows(methods)
+    assert not trail.move_to(trail.case | {"problem": "b"}, sliders).rows(methods)

@@ -95,7 +95,7 @@ def test_ipv6_loopback(browser):
 
 @pytest.mark.smoke
 def test_panel_serve(browser):
-    script = str(HELPERS.parent / "dashboards/explorer.py")
+    script = str(HELPERS.parents[1] / "dashboards/explorer.py")
     with served("-m", "panel", "serve", script, "--address", "127.0.0.1", path="/explorer") as (
         url,
         _,

@@ -93,11 +93,11 @@ class Tab:
         return {row[head.index("method")]: dict(zip(head, row)) for row in rows}
 
     def markers(self, quantity):
-        """Return the words that hovering would show, in the plot of this quantity."""
-        words = self.page.evaluate(
-            "[...Bokeh.documents[0].all_models].flatMap(model => [...model.data?.words ?? []])"
+        """Return the tooltips of the markers in the plot of this quantity."""
+        tooltips = self.page.evaluate(
+            "[...Bokeh.documents[0].all_models].flatMap(model => [...model.data?.tooltip ?? []])"
         )
-        return [text for text in words if quantity in text]
+        return [text for text in tooltips if quantity in text]
 
     def handle(self, control):
         return self.page.locator(f".control-{control} .noUi-handle").first

@@ -3,8 +3,8 @@
 The seed picks the method, so that one server can show them all.
 """
 
-from tuckerlab.dashboard.runner import Runner
-from tuckerlab.dashboard.sums import SumsView
+from tuckerlab.dashboard.runs import Runner
+from tuckerlab.dashboard.sums_view import SumsView
 
 from tuckerlab.cli import main
 

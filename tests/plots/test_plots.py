@@ -1,5 +1,7 @@
 import copy
 import re
+import subprocess
+import sys
 
 import holoviews as hv
 import nbformat
@@ -11,7 +13,7 @@ from playwright.sync_api import expect
 
 from tuckerlab import plots
 from tuckerlab._support.files import bundled
-from tuckerlab.plots.sheet import legend_layers, options_of, rows_of
+from tuckerlab.plots.display import legend_layers, options_of, rows_of
 from tuckerlab.reproduction.exhibits import EXHIBITS
 from tuckerlab.reproduction.results import read_tables
 
@@ -57,6 +59,17 @@ def test_png_takes_a_copy_and_a_users_own_plot(recorded):
     picture = hv.Image(np.eye(2)).opts(colorbar=True, backend="matplotlib")
     for plot in (copy.deepcopy(plots.eager_ranks(recorded["figure2_ranks"])), picture):
         assert plots.png(plot).startswith(b"\x89PNG")
+
+
+def test_importing_keeps_the_users_backend_and_matplotlib_settings():
+    script = """
+import holoviews as hv, holoviews.plotting.mpl, matplotlib
+matplotlib.use("svg")
+before = dict(matplotlib.rcParams)
+import tuckerlab.plots, tuckerlab.reproduction, tuckerlab.dashboard.app
+assert hv.Store.current_backend == "matplotlib" and dict(matplotlib.rcParams) == before
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 @pytest.mark.parametrize("methods", [["krp"], ["lazy"], ["direct", "auto"]])

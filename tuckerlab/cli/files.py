@@ -26,16 +26,18 @@ from ..io.weights import read_weights
 from ..rounding import relative_error, round_sum
 from ..tucker import Tucker, TuckerSum
 
+# Terms are streamed if together they exceed this size, and also _FEW times the largest of them.
 _IN_MEMORY_BYTES, _FEW = 2**27, 2
-_STREAMING = ("auto", "adaptive")
+_QUIET_SECONDS = 5  # A shorter run writes no progress to a log.
+_STREAMING_METHODS = ("auto", "adaptive")
 
 
 def sum_files(args: Namespace) -> int:
     """Add up files, write the result, and print what was done."""
-    start, files = perf_counter(), _inputs(args)
+    start, files = perf_counter(), _list_inputs(args)
     with collect_roundoff() as notes:
         z, error = _sum(files, args)
-    _check_output(args)  # again: another run may have finished meanwhile
+    _check_output(args)  # Check again, since another run may have written it meanwhile.
     save(args.out, z)
     if not notes and error and error > args.tol > 0 and error * z.norm() > args.atol:
         ways_out = ["drop --max-rank"] if args.max_rank else []
@@ -45,8 +47,8 @@ def sum_files(args: Namespace) -> int:
     for note in notes:
         say(f"tuckerlab: warning: {note}", sys.stderr)
     facts = {"output": str(args.out), "files": len(files), "method": z.info and z.info.method}
-    facts |= {**_facts(z), "error": error, "seconds": perf_counter() - start}
-    _show(facts, args.json)
+    facts |= {**_describe(z), "error": error, "seconds": perf_counter() - start}
+    _print_facts(facts, args.json)
     return 0
 
 
@@ -57,11 +59,14 @@ def _sum(files: list[Path], args: Namespace) -> tuple[Tucker, float | None]:
         say(f"tuckerlab: note: {note}", sys.stderr)
     options = {"tol": args.tol, "atol": args.atol, "max_rank": args.max_rank, "rng": args.seed}
     on_cluster = args.workers is not None or args.scheduler
-    if on_cluster and args.method not in _STREAMING:
+    if on_cluster and args.method not in _STREAMING_METHODS:
         raise ValueError(f"--method {args.method} needs all terms in one place; use auto")
     terms = None if on_cluster else _load_all(files, args)
     if terms is None:
-        with _cluster(args) if on_cluster else nullcontext() as client, _progress() as progress:
+        with (
+            _connect_to_cluster(args) if on_cluster else nullcontext() as client,
+            _show_progress() as progress,
+        ):
             z = stream_sum(
                 files, weights, client=client, variable=args.variable, progress=progress, **options
             )
@@ -70,17 +75,17 @@ def _sum(files: list[Path], args: Namespace) -> tuple[Tucker, float | None]:
     z = round_sum(total, method=args.method, **options)
     error = z.info.error if z.info else None
     if error is None:
-        with suppress(TooLargeError):  # the check can need a larger core than the sum did
+        with suppress(TooLargeError):  # The exact error can need more memory than the sum did.
             error = min(relative_error(total, z), sys.float_info.max)
     return z, error
 
 
-def info(args: Namespace) -> int:
+def describe_file(args: Namespace) -> int:
     """Print what a file holds."""
     x = load(args.file, variable=args.variable)
     terms = len(x.terms) if isinstance(x, TuckerSum) else 1
-    facts = {"file": str(args.file), "terms": terms, **_facts(x)}
-    _show(facts | ({"norm": x.norm()} if isinstance(x, Tucker) else {}), args.json)
+    facts = {"file": str(args.file), "terms": terms, **_describe(x)}
+    _print_facts(facts | ({"norm": x.norm()} if isinstance(x, Tucker) else {}), args.json)
     return 0
 
 
@@ -94,7 +99,7 @@ def _check_output(args: Namespace) -> None:
         raise PermissionError(f"{args.out}: its folder cannot be written to; choose another")
 
 
-def _inputs(args: Namespace) -> list[Path]:
+def _list_inputs(args: Namespace) -> list[Path]:
     """List the files to add, and refuse an output that would fail or destroy one of them."""
     _check_output(args)
     files = tensor_files(args.inputs)
@@ -104,16 +109,16 @@ def _inputs(args: Namespace) -> list[Path]:
 
 
 def _load_all(files: list[Path], args: Namespace) -> list[Any] | None:
-    """Return the files' tensors, or None as soon as it shows that they are better streamed."""
-    on_disk, can_stream = [file.stat().st_size for file in files], args.method in _STREAMING
-    if can_stream and _is_too_much(sum(on_disk), max(on_disk)):
+    """Return the files' tensors, or None as soon as they prove large enough to stream."""
+    on_disk, can_stream = [file.stat().st_size for file in files], args.method in _STREAMING_METHODS
+    if can_stream and _is_better_streamed(sum(on_disk), max(on_disk)):
         return None
     if not can_stream:
         what = f"Holding all terms for {args.method}"
         require_memory(sum(on_disk), what, "Use auto.", copies=1.5)
     terms: list[Any] = []
-    held = largest = 0  # bytes; a compressed file can hold far more than its size
-    with _progress() as progress:
+    held = largest = 0  # in bytes of memory, which can far exceed the size of a compressed file
+    with _show_progress() as progress:
         for done, file in enumerate(files, 1):
             terms.append(load_term(file, args.variable))
             if terms[-1].shape != terms[0].shape:
@@ -123,19 +128,19 @@ def _load_all(files: list[Path], args: Namespace) -> list[Any] | None:
                 )
             size = bytes_in_memory(terms[-1])
             held, largest = held + size, max(largest, size)
-            if can_stream and _is_too_much(held, largest) and done < len(files):
+            if can_stream and _is_better_streamed(held, largest) and done < len(files):
                 return None
             progress("reading", done, len(files))
     return terms
 
 
-def _is_too_much(total: int, largest: int) -> bool:
-    """Streaming holds a whole file anyway, so a few large files gain nothing from it."""
+def _is_better_streamed(total: int, largest: int) -> bool:
+    """Tell whether to stream. That still holds one whole file, so a few files gain nothing."""
     return total > max(_IN_MEMORY_BYTES, _FEW * largest)
 
 
 @contextmanager
-def _progress() -> Iterator[Progress]:
+def _show_progress() -> Iterator[Progress]:
     """Show a bar on a terminal. A log gets a line per pass, once the run has taken a while."""
     start = perf_counter()
     with tqdm(disable=None, leave=False, unit="") as bar:
@@ -146,14 +151,15 @@ def _progress() -> Iterator[Progress]:
                     bar.reset(total)
                     bar.set_description(name)
                 bar.update(done - bar.n)
-            elif done == total and perf_counter() - start > 5:
+            elif done == total and perf_counter() - start > _QUIET_SECONDS:
                 print(f"{name}: done", file=sys.stderr)
 
         yield update
 
 
 @contextmanager
-def _cluster(args: Namespace) -> Iterator[Any]:
+def _connect_to_cluster(args: Namespace) -> Iterator[Any]:
+    """Yield a Dask client of the cluster at --scheduler, or of a new one on this machine."""
     try:
         from distributed import Client, KilledWorker, LocalCluster
     except ImportError:
@@ -189,7 +195,7 @@ def _cluster(args: Namespace) -> Iterator[Any]:
             ) from None
 
 
-def _facts(x: Tucker | TuckerSum) -> dict[str, Any]:
+def _describe(x: Tucker | TuckerSum) -> dict[str, Any]:
     size = sum(term.nbytes for term in TuckerSum([x]).terms)
     compression = math.prod(x.shape) * x.dtype.itemsize / size
     return {
@@ -201,7 +207,7 @@ def _facts(x: Tucker | TuckerSum) -> dict[str, Any]:
     }
 
 
-def _show(facts: dict[str, Any], as_json: bool) -> None:
+def _print_facts(facts: dict[str, Any], as_json: bool) -> None:
     if as_json:
         print(json.dumps(facts))
         return
@@ -210,9 +216,8 @@ def _show(facts: dict[str, Any], as_json: bool) -> None:
             name, value = "size", format_bytes(value)
         elif value is None:
             value = "unknown"
+        elif name == "compression":
+            value = f"{value:.3g} times, against the dense tensor"
         elif isinstance(value, float):
-            value = (
-                f"{value:.{6 if name == 'norm' else 3}g}"
-                + " times, against the dense tensor" * (name == "compression")
-            )
+            value = f"{value:.6g}" if name == "norm" else f"{value:.3g}"
         say(f"{name:12} {value}")

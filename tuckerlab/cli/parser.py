@@ -1,4 +1,4 @@
-"""The commands and their arguments."""
+"""Read the command line, and run the command. `files` has the two commands that read tensors."""
 
 from __future__ import annotations
 
@@ -12,19 +12,19 @@ from .._support.files import bundled, write_file
 from .._support.messages import say
 from ..io.weights import parse_list
 from ..summation import METHODS
-from .files import info, sum_files
+from .files import describe_file, sum_files
 
 
 def _reproduce(args: argparse.Namespace) -> int:
     if args.recorded:
-        from ..reproduction.report import show_recorded
+        from ..reproduction.report import write_recorded_report
 
         if args.names or args.p:
             raise ValueError("--recorded runs nothing, so it takes no NAME and no -p")
-        report = show_recorded(args.out or Path("results/recorded"))
+        report = write_recorded_report(args.out or Path("results/recorded"))
         say(f"Recorded report: {report}")
         return 0
-    from ..reproduction import runner  # papermill takes seconds to import
+    from ..reproduction import runner  # Imported here, since papermill takes seconds.
 
     args.out = args.out or Path("results")
     failed = runner.reproduce(runner.plan(args.names, args.profile, args.p), args.profile, args.out)
@@ -34,14 +34,14 @@ def _reproduce(args: argparse.Namespace) -> int:
     return 1 if failed else 0
 
 
-def _dashboard(args: argparse.Namespace) -> int:
+def _serve_dashboard(args: argparse.Namespace) -> int:
     from ..dashboard import serve
 
     serve(args.address, args.port, args.show, args.allow_websocket_origin)
     return 0
 
 
-def _notebooks(args: argparse.Namespace) -> int:
+def _copy_notebooks(args: argparse.Namespace) -> int:
     args.dir.mkdir(parents=True, exist_ok=True)
     for source in sorted(bundled("notebooks").glob("*.ipynb")):
         target = args.dir / source.name
@@ -53,7 +53,7 @@ def _notebooks(args: argparse.Namespace) -> int:
     return 0
 
 
-def _parser() -> argparse.ArgumentParser:
+def _build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="tuckerlab", description="Sums of Tucker tensors.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -95,11 +95,11 @@ def _parser() -> argparse.ArgumentParser:
         help="also serve a browser that has this in its address bar, as behind a forwarded port",
     )
     sub.add_argument("--show", action="store_true", help="open a browser")
-    sub.set_defaults(run=_dashboard)
+    sub.set_defaults(run=_serve_dashboard)
 
     sub = commands.add_parser("notebooks", help="copy the notebooks out of the package")
     sub.add_argument("dir", nargs="?", type=Path, default=Path("notebooks"), metavar="DIR")
-    sub.set_defaults(run=_notebooks)
+    sub.set_defaults(run=_copy_notebooks)
 
     files = argparse.ArgumentParser(add_help=False)
     files.add_argument(
@@ -131,12 +131,12 @@ def _parser() -> argparse.ArgumentParser:
 
     sub = commands.add_parser("info", parents=[files], help="describe a file")
     sub.add_argument("file", type=Path, metavar="FILE")
-    sub.set_defaults(run=info)
+    sub.set_defaults(run=describe_file)
     return parser
 
 
 def _join_weights(argv: Sequence[str]) -> list[str]:
-    """Glue the numbers after ``--weights`` to it, since argparse takes -1,2 for an option."""
+    """Write ``--weights -1,2`` as ``--weights=-1,2``, or argparse takes -1,2 for an option."""
     words: list[str] = []
     in_list = False
     for word in argv:
@@ -150,7 +150,7 @@ def _join_weights(argv: Sequence[str]) -> list[str]:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status; bad input gives one line and status 2."""
-    args = _parser().parse_args(_join_weights(sys.argv[1:] if argv is None else argv))
+    args = _build_parser().parse_args(_join_weights(sys.argv[1:] if argv is None else argv))
     try:
         return int(args.run(args))
     except (ValueError, TypeError, OSError, MemoryError) as error:

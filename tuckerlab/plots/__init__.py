@@ -4,16 +4,31 @@
 JupyterLab each result shows as an interactive plot, and `png` gives a static one.
 """
 
-from . import style
-from .cookie import cookie, cookie_fields, cookie_mesh
+from .._support.pickles import keep_old_module as _keep_old_module
+from .display import png
 from .paper import figure1, figure2, figure3, figure4, figure5, figure6
-from .solvers import drift, shock_tube, solution_slice
-from .static import png
-from .studies import benchmark, oversampling, reliability, scaling
-from .sums import cancellation, eager_ranks, images, low_rank
-from .transport import cubic_baselines, phase_space, transport_convergence, transport_speedup
-
-vars(style)["png"] = png  # Pickles from the first release look for it there.
+from .solvers import (
+    cookie,
+    cookie_fields,
+    cookie_mesh,
+    cubic_baselines,
+    drift,
+    phase_space,
+    shock_tube,
+    solution_slice,
+    transport_convergence,
+    transport_speedup,
+)
+from .sums import (
+    benchmark,
+    cancellation,
+    eager_ranks,
+    images,
+    low_rank,
+    oversampling,
+    reliability,
+    scaling,
+)
 
 __all__ = [
     "benchmark",
@@ -42,3 +57,15 @@ __all__ = [
     "transport_convergence",
     "transport_speedup",
 ]
+
+_keep_old_module("tuckerlab.plots.cookie", cookie, cookie_fields, cookie_mesh)
+_keep_old_module("tuckerlab.plots.static", png)
+_keep_old_module("tuckerlab.plots.studies", benchmark, oversampling, reliability, scaling)
+_keep_old_module("tuckerlab.plots.style", png)
+_keep_old_module(
+    "tuckerlab.plots.transport",
+    cubic_baselines,
+    phase_space,
+    transport_convergence,
+    transport_speedup,
+)

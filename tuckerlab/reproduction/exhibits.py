@@ -1,18 +1,26 @@
-"""Every figure and table of the report: its notebook, its data, and how it is drawn."""
+"""The exhibits, which are the report's figures and tables: their notebooks, data and captions."""
 
 from __future__ import annotations
 
+import html
+import re
+import tomllib
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from .. import experiments, plots
+from .._support.files import bundled
 from ..experiments import summaries
 
 
 class Exhibit(NamedTuple):
-    """A figure, a table or both. `plot` takes all of `tables`, and `summary` the last."""
+    """A figure, a table or both.
+
+    `tables` names the CSV files that the notebook keeps. `plot` is called with all of them, and
+    `summary` with the last.
+    """
 
     notebook: str
     title: str
@@ -33,11 +41,12 @@ class Exhibit(NamedTuple):
         return self.summary(tables[self.tables[-1]]) if self.summary else None
 
 
+# The notebooks.
 _SUM, _CANCEL, _COOKIE = "01_low_rank_sum", "02_cancellation", "03_cookie_problem"
 _ORDERS, _SPEED = "04_transport_convergence", "05_transport_speedup"
 _SCALING, _HARD, _OWN = "06_scaling", "07_reliability", "08_your_own_solver"
 
-# The names are those of the pictures' files, and are part of the dashboard's addresses.
+# Keep these keys: they name the pictures' files, and appear in the dashboard's addresses.
 EXHIBITS = {
     "figure1": Exhibit(_SUM, "Figure 1: a sum of low rank", ("figure1",), plots.figure1),
     "figure1_more": Exhibit(
@@ -135,7 +144,26 @@ EXHIBITS = {
         _OWN,
         "Your own solver: beside dense NumPy",
         ("own_speed",),
-        # The solves' own times stand once, in own_solves.
+        # The exhibit own_solves already has the times of the Tucker solves.
         summary=lambda runs: summaries.beside_dense(runs).drop(columns="Tucker"),
     ),
 }
+
+
+def read_report_text() -> dict[str, Any]:
+    """Return ``data/report.toml``: the answer, the sections with their departures, and captions."""
+    return tomllib.loads(bundled("data/report.toml").read_text("utf-8"))
+
+
+def prose_html(text: str) -> str:
+    """Escape `text`, and set what it has in backticks as code.
+
+    >>> prose_html("`lazy` < 2")
+    '<code>lazy</code> &lt; 2'
+    """
+    return re.sub("`([^`]+)`", r"<code>\1</code>", html.escape(text))
+
+
+def caption_html(name: str) -> str:
+    """Return the caption of an exhibit, or nothing if it has none."""
+    return prose_html(read_report_text()["captions"].get(name, ""))

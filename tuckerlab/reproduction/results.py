@@ -9,12 +9,10 @@ from typing import Any
 import pandas as pd
 
 from .._support.files import write_file
-from ..plots.display import bundle
-from ..plots.static import pictures, png
-from .exhibits import EXHIBITS
-from .words import caption_html
+from ..plots.display import cell_output, png, render_files
+from .exhibits import EXHIBITS, caption_html
 
-FORMAT = 1  # of provenance.json and the tables beside it
+FORMAT = 1  # the version of the layout of provenance.json and the tables beside it
 
 
 class Results:
@@ -53,14 +51,14 @@ class Results:
         if table is not None:
             self.keep(name, table)
         picture = png(plot) if self._folder is None else keep_pictures(self._folder, name, plot)
-        display(bundle(plot, picture), raw=True)
+        display(cell_output(plot, picture), raw=True)
         if self._captions and (caption := caption_html(name)):
             display({"text/html": f"<p><i>{caption}</i></p>"}, raw=True)
 
 
 def keep_pictures(folder: Path, name: str, plot: Any) -> bytes:
     """Write `plot` as PNG and PDF, and return the PNG."""
-    drawn = pictures(plot)
+    drawn = render_files(plot)
     for kind, content in drawn.items():
         write_file(folder / f"{name}.{kind}", content)
     return drawn["png"]

@@ -42,7 +42,11 @@ def notebooks() -> dict[str, Path]:
 
 
 def select(names: Sequence[str]) -> list[str]:
-    """Resolve names, each in full or as its number or its words; none means all."""
+    """Return the full names of the notebooks, or of all of them if `names` is empty.
+
+    >>> select(["2", "quickstart", "06_scaling.ipynb"])
+    ['00_quickstart', '02_cancellation', '06_scaling']
+    """
     known, chosen = list(notebooks()), set()
     for name in names:
         stem = name.removesuffix(".ipynb")
@@ -76,17 +80,17 @@ def plan(
             valid = "; ".join(f"{name}: {', '.join(known)}" for name, known in runs.items())
             raise ValueError(f"unknown parameter {key!r}; the valid ones are {valid}")
         for name in takers:
-            runs[name][key] = _parse(key, text, like=defaults(name)[key])
+            runs[name][key] = _parse_parameter(key, text, like=defaults(name)[key])
     return runs
 
 
-def _parse(key: str, text: str, like: Any) -> Any:
+def _parse_parameter(key: str, text: str, like: Any) -> Any:
     """Read a command-line value as the type of the parameter's default."""
     if isinstance(like, list):
         items = [item.strip(" '\"") for item in text.strip("[]() ").split(",") if item.strip()]
         if not items:
             raise ValueError(f"parameter {key} needs at least one value, as in {like}")
-        return [_parse(key, item, like[0]) for item in items]
+        return [_parse_parameter(key, item, like[0]) for item in items]
     if like is None or isinstance(like, str):
         return text
     try:
@@ -101,10 +105,11 @@ def reproduce(runs: dict[str, dict[str, Any]], profile: str, out: Path) -> list[
     """Run a `plan` into the folder `out`, write the report, and return the names that failed."""
     records = read_provenance(out)
     out.mkdir(parents=True, exist_ok=True)
-    compiled.load_arithmetic()  # all kernels: any compiling is announced here, not in a notebook
+    # Load all kernels now, so that a notice of compiling is printed here and not in a notebook.
+    compiled.load_arithmetic()
     for position, (name, parameters) in enumerate(runs.items(), 1):
         say(f"[{position}/{len(runs)}] {name}")
-        # A file's name says which data ran; its folder is nobody else's business.
+        # Reports get shared, so record a data file's name without the folder that it is in.
         public = {
             k: Path(v).name if k.endswith("_path") and v else v for k, v in parameters.items()
         }
@@ -123,6 +128,7 @@ def reproduce(runs: dict[str, dict[str, Any]], profile: str, out: Path) -> list[
 
 
 def _execute(name: str, parameters: dict[str, Any], out: Path) -> str:
+    """Run one notebook, keep its executed copy in `out`, and return "ok" or why it failed."""
     logging.getLogger("papermill").setLevel(logging.ERROR)
     with tempfile.TemporaryDirectory() as scratch:
         executed = Path(scratch, f"{name}.ipynb")

@@ -12,20 +12,17 @@ import panel as pn
 
 from tuckerlab._support.files import bundled
 from tuckerlab.experiments.claims import Tables
-from tuckerlab.plots.display import bokeh_figure, legend_html
-from tuckerlab.plots.sheet import rows_of
+from tuckerlab.plots.display import bokeh_figure, legend_html, rows_of
 from tuckerlab.reproduction.exhibits import EXHIBITS
-from tuckerlab.reproduction.report import report_facts, template
+from tuckerlab.reproduction.report import load_template, report_facts
 from tuckerlab.reproduction.results import read_tables
 
-from .controls import Control
-from .looks import CLIPPED, box, text_pane
-from .presets import PRESETS, preset_link
-from .screen import Screen
-from .view import View
+from .controls import CLIPPED, PRESETS, Control, container, preset_link, text_pane
+from .events import Dispatcher
+from .views import View
 
 _OVERVIEW = "claims"
-_PAUSE_SECONDS = 0.02
+_PAUSE_SECONDS = 0.02  # between the rows of a figure, so that the server can answer other tabs
 _TITLES = {_OVERVIEW: "The answer and all claims"} | {k: e.title for k, e in EXHIBITS.items()}
 
 
@@ -37,9 +34,9 @@ def _recorded() -> tuple[Tables, dict[str, Any]]:
 
 
 def _report_html(name: str) -> str:
-    """Return the words and tables of the overview, or those below one figure."""
+    """Return the text and tables of the overview, or those below one figure."""
     tables, facts = _recorded()
-    page = template(Path(__file__).with_name("paper.html.j2"))
+    page = load_template(Path(__file__).with_name("paper_view.html.j2"))
     if name == _OVERVIEW:
         return page.render(facts)
     section = next(own for own in facts["sections"] if name in own.get("exhibits", []))
@@ -68,7 +65,9 @@ def _plot_parts(name: str) -> Iterator[Any]:
     if plot is not None:
         yield text_pane("legend", legend_html(plot))
         for panels in rows_of(plot):
-            yield box("panels", *(box("panel", _figure_pane(panel)) for panel in panels))
+            yield container(
+                "panels", *(container("panel", _figure_pane(panel)) for panel in panels)
+            )
 
 
 def _figure_pane(panel: Any) -> Any:
@@ -78,7 +77,7 @@ def _figure_pane(panel: Any) -> Any:
 
 
 class PaperView(View):
-    """Nothing here is computed live, and the page says so."""
+    """Shows the recorded run, and says on the page that nothing is computed live."""
 
     controls = (
         Control(
@@ -91,25 +90,25 @@ class PaperView(View):
     )
 
     def __init__(
-        self, values: Mapping[str, Any], screen: Screen, moved: Callable[[str], None]
+        self, values: Mapping[str, Any], dispatcher: Dispatcher, on_change: Callable[[str], None]
     ) -> None:
-        super().__init__(values, screen, moved)
+        super().__init__(values, dispatcher, on_change)
         self.widgets["figure"].options = {title: name for name, title in _TITLES.items()}
         self._parts: Iterator[Any] = iter(())
-        self._plots, self._report = box("figure"), text_pane("report")
-        self.main = box("main", box("bar", self.status), self._plots, self._report)
+        self._plots, self._report = container("figure"), text_pane("report")
+        self.main = container("main", container("bar", self.status), self._plots, self._report)
 
     def start(self) -> None:
-        self.screen.show(self._show_words)
+        self.dispatcher.update(self._show_report)
 
     def cancel(self) -> None:
         self._parts = iter(())
 
-    def _show_words(self) -> None:
+    def _show_report(self) -> None:
         name = self.settings["figure"]
         self.status.object, self._report.object = "Drawing…", _report_html(name)
         self._plots.objects, self._parts = [], _plot_parts(name)
-        self.screen.show_within(_PAUSE_SECONDS, self._show_next_part)
+        self.dispatcher.update_within(_PAUSE_SECONDS, self._show_next_part)
 
     def _show_next_part(self) -> None:
         """Draw one row. A whole figure can take seconds, in which no tab would get an answer."""
@@ -118,4 +117,4 @@ class PaperView(View):
             self.status.object = _provenance_html(self.settings["figure"])
         else:
             self._plots.append(part)
-            self.screen.show_within(_PAUSE_SECONDS, self._show_next_part)
+            self.dispatcher.update_within(_PAUSE_SECONDS, self._show_next_part)

@@ -8,19 +8,27 @@ from typing import Any, ClassVar
 
 from tuckerlab.experiments.cookie import cookie_fields
 from tuckerlab.experiments.measure import Row
-from tuckerlab.plots.cookie import field_pixels
+from tuckerlab.plots.solvers import field_pixels
 
-from .charts import EARLIER, Chart, Map, Picture
-from .controls import OVERSAMPLING, Control, methods, tolerance
-from .drawings import RUNTIME, Along, Quantity, axis, curves
-from .live import LiveView
-from .results import Run
-from .table import TIMES, Columns, verdict
+from .charts import (
+    EARLIER,
+    RUNTIME,
+    Abscissa,
+    Chart,
+    Heatmap,
+    Picture,
+    Quantity,
+    draw_curves,
+    make_axis,
+)
+from .controls import OVERSAMPLING, Control, methods_control, tolerance_control
+from .runs import Run
 from .tasks import SETUPS
+from .views import TIMES, Columns, LiveView, verdict
 
 _XI = [f"xi{disc}" for disc in range(1, 5)]
 _PLACES = ("top left", "top right", "bottom right", "bottom left")
-_ITERATION = Along("iteration", "iteration")
+_ITERATION = Abscissa("iteration", "iteration")
 _ABOUT = (
     "Heat flows through a plate with discs (cookies) of conductivity 1 + ξ. One GMRES solve of at "
     "most 20 iterations finds the temperature for all ξ at once. Each iteration rounds sums."
@@ -32,7 +40,10 @@ def _temperature(run: Run, xi: tuple[int, ...]) -> Picture:
     nodes = cookie_fields(run.values["problem"], run.values["solution"], [xi], statistics=False)
     name = nodes.columns[-1]
     return Picture(
-        f"Temperature, {name}", axis("x", -1, 1), axis("y", -1, 1), field_pixels(nodes, name)
+        f"Temperature, {name}",
+        make_axis("x", -1, 1),
+        make_axis("y", -1, 1),
+        field_pixels(nodes, name),
     )
 
 
@@ -54,7 +65,7 @@ class CookieView(LiveView):
             2,
             (1, 4),
         ),
-        tolerance(1e-4, 1e-10, "The relative residual at which the solver stops."),
+        tolerance_control(1e-4, 1e-10, "The relative residual at which the solver stops."),
         OVERSAMPLING,
         Control(
             "setup",
@@ -63,7 +74,7 @@ class CookieView(LiveView):
             "quick",
             tuple(SETUPS),
         ),
-        methods(["auto", "krp", "lazy"], ("auto", "krp", "direct", "lazy", "kron")),
+        methods_control(["auto", "krp", "lazy"], ("auto", "krp", "direct", "lazy", "kron")),
         *(
             Control(
                 name,
@@ -75,8 +86,8 @@ class CookieView(LiveView):
             for name, place in zip(_XI, _PLACES)
         ),
     )
-    task, problem, budget = "cookie", "setup", 60
-    not_computed, only_redraw = ("methods", *_XI), _XI
+    task, preset_control, budget = "solve_cookie", "setup", 60
+    not_in_case, only_redraw = ("methods", *_XI), _XI
     columns: ClassVar[Columns] = {
         **TIMES,
         "iterations": lambda row: str(row["iteration"]),
@@ -85,20 +96,20 @@ class CookieView(LiveView):
         "tolerance": verdict,
     }
 
-    def ignored(self) -> Collection[str]:
+    def unused_controls(self) -> Collection[str]:
         return _XI[self.settings["parameters"] :]
 
     def about(self) -> str:
         return _ABOUT
 
-    def completed(self, row: Row) -> Row:
+    def derive_columns(self, row: Row) -> Row:
         return row | {"error_over_tol": row["residual"] / row["tol"]} if "residual" in row else row
 
     def make_charts(self) -> list[Any]:
         return [
             Chart(),
             Chart(),
-            Map("Temperature", "Inferno256", is_square=True),
+            Heatmap("Temperature", "Inferno256", is_square=True),
             Chart(),
             Chart(),
             Chart(),
@@ -114,10 +125,10 @@ class CookieView(LiveView):
             Quantity("others", "Krylov vector: largest other rank", "rank", is_log=False),
         ]
         return [
-            self.compare(RUNTIME),
-            self.speed_ups(),
+            self.draw_comparison(RUNTIME),
+            self.draw_speed_ups(),
             self._field(),
-            *(curves(steps, _ITERATION, quantity) for quantity in by_iteration),
+            *(draw_curves(steps, _ITERATION, quantity) for quantity in by_iteration),
         ]
 
     def _field(self) -> Picture | None:

@@ -1,4 +1,7 @@
-"""One look for every plot, under both Matplotlib (files) and Bokeh (live)."""
+"""The layers and panels that all plots are built from, in one colour and marker per method.
+
+Each carries options for both Matplotlib and Bokeh, so that `display` can draw it with either.
+"""
 
 from __future__ import annotations
 
@@ -7,13 +10,19 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import holoviews as hv
+
+# HoloViews takes options only for backends that these imports have registered. Unlike
+# hv.extension, they load nothing into a notebook, and keep a backend that the user has chosen.
 import holoviews.plotting.bokeh
 import holoviews.plotting.mpl
 import numpy as np
 import pandas as pd
 
 from ..experiments.contention import was_busy
-from .display import displayable
+from .display import make_displayable
+
+_NO_AXES = {"xaxis": None, "yaxis": None, "show_grid": False, "show_frame": False}
+_LEAST_ROWS = 6  # a short table is not stretched to the height of a plot
 
 
 class Style(NamedTuple):
@@ -24,7 +33,7 @@ class Style(NamedTuple):
     bokeh_marker: str
 
 
-# The first three are the paper's.
+# The first three are the paper's methods.
 STYLES = {
     "kron": Style("#0072BD", "s", "square"),
     "krp": Style("#D95319", "o", "circle"),
@@ -40,12 +49,14 @@ STYLES = {
     "complete QR": Style("#4DBEEE", "s", "square"),
     "dense": Style("#A2142F", "h", "hex"),
 }
-OTHER = Style("#8A8A8A", "h", "hex")
+OTHER_STYLE = Style("#8A8A8A", "h", "hex")
 _BUSY = "The machine was busy, so these times are unreliable. Run again when it is idle."
 
 
-def styled(element: Any, both: dict[str, Any], mpl: dict[str, Any], bokeh: dict[str, Any]) -> Any:
-    """Apply options for both backends."""
+def apply_options(
+    element: Any, both: dict[str, Any], mpl: dict[str, Any], bokeh: dict[str, Any]
+) -> Any:
+    """Set the options in `both` for both backends, and `mpl` and `bokeh` for one each."""
     element = element.opts(backend="matplotlib", **both, **mpl)
     return element.opts(backend="bokeh", **both, **bokeh)
 
@@ -61,9 +72,9 @@ def markers(
 ) -> Any:
     """Return points in a method's colour and marker.
 
-    Hovering shows the method and the numbers that `hover` names, by column; or else all columns.
+    `hover` maps the columns that a tooltip shows to their labels. By default it shows them all.
     """
-    style = STYLES.get(method, OTHER)
+    style = STYLES.get(method, OTHER_STYLE)
     size *= 1.3 if style.marker == "*" else 1
     bokeh = {"marker": style.bokeh_marker, "size": 10 * size, "tools": ["hover"]}
     if hover:
@@ -71,7 +82,7 @@ def markers(
         values = [(name, field + "{%.4g}") for field, name in fields.items()]
         bokeh["hover_tooltips"] = [("method", "@method"), *values]
         bokeh["hover_formatters"] = dict.fromkeys(fields, "printf")
-    return styled(
+    return apply_options(
         hv.Scatter(data, x, y, label=label),
         {"color": style.colour},
         {"marker": style.marker, "s": 42 * size**2},
@@ -81,17 +92,17 @@ def markers(
 
 def line(data: Any, x: str, y: str, method: str, dashed: bool = False, label: str = "") -> Any:
     """Return a curve in a method's colour."""
-    return styled(
+    return apply_options(
         hv.Curve(data, x, y, label=label),
-        {"color": STYLES.get(method, OTHER).colour, "show_legend": bool(label)},
+        {"color": STYLES.get(method, OTHER_STYLE).colour, "show_legend": bool(label)},
         {"linewidth": 1.5, "linestyle": "--" if dashed else "-"},
         {"line_width": 2, "line_dash": "dashed" if dashed else "solid"},
     )
 
 
-def level(value: float) -> Any:
+def level_line(value: float) -> Any:
     """Return a dashed horizontal line, for a tolerance or a reference."""
-    return styled(
+    return apply_options(
         hv.HLine(value),
         {"color": "#555555"},
         {"linewidth": 1, "linestyle": "--"},
@@ -99,16 +110,16 @@ def level(value: float) -> Any:
     )
 
 
-def spread(x: Any, low: Any, high: Any, dims: list[str], colour: str) -> Any:
+def range_bars(x: Any, low: Any, high: Any, dims: list[str], colour: str) -> Any:
     """Return thin upright bars, for the range of some trials."""
     bars = hv.Segments((x, low, x, high), [*dims, "x_end", "y_end"])
-    return styled(bars, {"color": colour}, {"linewidth": 1.5}, {"line_width": 2})
+    return apply_options(bars, {"color": colour}, {"linewidth": 1.5}, {"line_width": 2})
 
 
 def labels_at(labels: list[Any], colour: str = "black") -> Any:
     """Return text at points, from (x, y, text)."""
     bokeh = {"text_color": colour, "text_font_size": "10pt"}
-    return styled(hv.Labels(labels), {}, {"color": colour, "size": 10}, bokeh)
+    return apply_options(hv.Labels(labels), {}, {"color": colour, "size": 10}, bokeh)
 
 
 def limits(values: Any, log: bool) -> tuple[float, float]:
@@ -139,13 +150,13 @@ def panel(layers: Sequence[Any], title: str, xlabel: str, ylabel: str, **options
     if options.get("logy"):
         options["yticks"] = log_ticks(*options["ylim"])
     legend = {"legend_position": "right", "show_grid": True}
-    overlay = styled(
+    overlay = apply_options(
         hv.Overlay(list(layers) or [hv.Scatter([])]),
         {"title": title, "xlabel": xlabel, "ylabel": ylabel, **legend, **options},
         {"fontsize": {"title": 11, "labels": 10, "ticks": 9, "legend": 9}},
         {"responsive": True, "shared_axes": False, "toolbar": None, "active_tools": []},
     )
-    return displayable(overlay)
+    return make_displayable(overlay)
 
 
 def curves(
@@ -174,13 +185,13 @@ def curves(
         stats = own.groupby(x)[y].agg(["median", "min", "max"]).reset_index()
         label = legend(str(method))
         middle = stats.rename(columns={"median": y}).assign(method=label)
-        colour = STYLES.get(str(method), OTHER).colour
+        colour = STYLES.get(str(method), OTHER_STYLE).colour
         layers += [
             line(middle, x, y, str(method), dashed=method in dashed),
             markers(middle, x, [y, "method"], str(method), label, hover=hover),
         ]
         if (stats["max"] > stats["min"]).any():
-            layers.append(spread(stats[x], stats["min"], stats["max"], [x, y], colour))
+            layers.append(range_bars(stats[x], stats["min"], stats["max"], [x, y], colour))
     shown = [*runs[y], *covers, *([reference] if reference else [])]
     if guide is not None:
         layers.append(line(guide, x, y, "guide", dashed=True))
@@ -196,10 +207,10 @@ def curves(
         options["xlim"] = (
             (ticks[0] / 1.2, ticks[-1] * 1.2) if logx else (ticks[0] - pad, ticks[-1] + pad)
         )
-    return panel([*layers, *([level(reference)] if reference else [])], *labels, **options)
+    return panel([*layers, *([level_line(reference)] if reference else [])], *labels, **options)
 
 
-def speed_ups(runs: pd.DataFrame, by: list[str], column: str = "seconds") -> pd.DataFrame:
+def add_speed_ups(runs: pd.DataFrame, by: list[str], column: str = "seconds") -> pd.DataFrame:
     """Add ``speed_up``: the median time of ``lazy`` on the same case, over each row's time."""
     baseline = runs[runs["method"] == "lazy"].groupby(by)[column].median().rename("baseline")
     return runs.assign(speed_up=runs.join(baseline, on=by)["baseline"] / runs[column])
@@ -221,20 +232,20 @@ def bars(
     low /= 2
     stats = runs.groupby("method", sort=False)[y].agg(["median", "min", "max"]).clip(lower=low)
     at = np.array([methods.index(method) for method in stats.index])
-    colours = [STYLES.get(method, OTHER).colour for method in stats.index]
-    layers = [boxes(at, 0.66, low, stats["median"], colours, y, alpha=0.35)]
+    colours = [STYLES.get(method, OTHER_STYLE).colour for method in stats.index]
+    layers = [rectangles(at, 0.66, low, stats["median"], colours, y, alpha=0.35)]
     if (stats["max"] > stats["min"]).any():
-        layers.append(spread(at, stats["min"], stats["max"], ["position", y], "#333333"))
+        layers.append(range_bars(at, stats["min"], stats["max"], ["position", y], "#333333"))
     for place, (method, top) in zip(at, stats["median"].items()):
         point = [(place, top, method)]
         layers.append(markers(point, "position", [y, "method"], str(method), hover={y: ylabel}))
-    layers += [level(reference)] if reference else []
-    return by_position(
+    layers += [level_line(reference)] if reference else []
+    return category_panel(
         layers, methods, title, ylabel, logy=logy, ylim=(low, high), show_legend=False
     )
 
 
-def boxes(
+def rectangles(
     at: Any,
     width: float,
     low: Any,
@@ -247,7 +258,7 @@ def boxes(
     sides = {"position": at - width / 2, y: low, "x_end": at + width / 2, "y_end": np.asarray(high)}
     table = pd.DataFrame(sides).assign(colour=colours)
     colour = colours if isinstance(colours, str) else "colour"
-    return styled(
+    return apply_options(
         hv.Rectangles(table, list(sides), "colour"),
         {"alpha": alpha, "color": colour, "show_legend": False},
         {},
@@ -255,7 +266,7 @@ def boxes(
     )
 
 
-def by_position(
+def category_panel(
     layers: Sequence[Any],
     names: Sequence[str],
     title: str,
@@ -275,4 +286,23 @@ def grid(panels: Sequence[Any], columns: int = 2, timings: pd.DataFrame | None =
     options: dict[str, Any] = {"shared_axes": False}
     if timings is not None and was_busy(timings):
         options["title"] = _BUSY
-    return displayable(styled(layout, options, {"sublabel_format": ""}, {"toolbar": None}))
+    return make_displayable(
+        apply_options(layout, options, {"sublabel_format": ""}, {"toolbar": None})
+    )
+
+
+def table_panel(table: pd.DataFrame, title: str) -> Any:
+    """Draw the header and the cells of `table`, which are text already."""
+    rows = [list(table.columns), *table.to_numpy().tolist()]
+    count, width = len(rows), table.shape[1]
+    cells = [
+        (column + 0.5, -row - 0.5, str(cell))
+        for row, own in enumerate(rows)
+        for column, cell in enumerate(own)
+    ]
+    across = [[(0, -row), (width, -row)] for row in range(count + 1)]
+    down = [[(column, 0), (column, -count)] for column in range(width + 1)]
+    rules = hv.Path([*across, *down])
+    rules = apply_options(rules, {"color": "#777777"}, {"linewidth": 0.7}, {"line_width": 1})
+    bounds = {"xlim": (-0.05, width + 0.05), "ylim": (-max(count, _LEAST_ROWS) - 0.1, 0.1)}
+    return panel([rules, labels_at(cells)], title, "", "", **bounds, **_NO_AXES)

@@ -1,4 +1,4 @@
-"""One browser tab: the choice of view, its state in the address, and the end of its work."""
+"""The page in one browser tab: it switches views, and keeps their settings in the address."""
 
 from __future__ import annotations
 
@@ -16,16 +16,14 @@ from bokeh.model import DataModel
 from bokeh.models.callbacks import CustomJS
 from bokeh.models.widgets.markups import Div
 
-from .controls import Control
-from .cookie import CookieView
-from .looks import box, styled, text_pane
-from .paper import PaperView
-from .presets import PRESETS, address, preset_link
-from .scheduling import QUEUE
-from .screen import Screen, log_error
-from .sums import SumsView
-from .transport import TransportView
-from .view import View
+from .controls import PRESETS, Control, address, container, css_options, preset_link, text_pane
+from .cookie_view import CookieView
+from .events import Dispatcher, log_error
+from .paper_view import PaperView
+from .sums_view import SumsView
+from .transport_view import TransportView
+from .views import View
+from .worker import QUEUE
 
 VIEWS: dict[str, type[View]] = {
     "sums": SumsView,
@@ -41,23 +39,24 @@ _LOST = (
     '<code>tuckerlab dashboard</code> command can be reached again, <a href="">reload</a>: '
     "the address holds your settings."
 )
-_WATCH_SECONDS, _BEAT_SECONDS = 0.25, 2
-_MOST_REFUSALS = 8
+_WATCH_SECONDS, _HEARTBEAT_SECONDS = 0.25, 2
+_MOST_REFUSALS = 8  # messages about a bad address that the page shows
 
 
-class Link(DataModel):
+class Channel(DataModel):
     """What the server and ``page.js`` tell each other."""
 
     is_ready = properties.Bool(False)
-    # Both lists end with a number that grows, so that a repeated address is a change too.
-    shown = properties.Any()  # the address of the present settings, and if it is a new entry
-    asked = properties.Any()  # the address that Back or a link has opened
-    beat = properties.Int(0)
+    # Bokeh sends only values that have changed. So both lists end with a number that grows, and
+    # a repeated address is sent too.
+    shown = properties.Any()  # [the present address, whether it is new in the history, number]
+    asked = properties.Any()  # [the address that Back or a link has opened, number]
+    heartbeat = properties.Int(0)
 
 
 def read_query(query: dict[str, str]) -> tuple[str, dict[str, Any], list[str]]:
     """Return the view, its valid settings, and a message for each one that is refused."""
-    if query.get("view") == "transport" and "method" in query:  # as release 0.1.0 wrote it
+    if query.get("view") == "transport" and "method" in query:  # the first release's name
         query = {"methods" if name == "method" else name: text for name, text in query.items()}
     values, refusals = {"view": _VIEW.default}, []
     for name in sorted(query, key=lambda name: name != "view"):
@@ -71,7 +70,7 @@ def read_query(query: dict[str, str]) -> tuple[str, dict[str, Any], list[str]]:
     return values.pop("view"), values, refusals
 
 
-def page() -> Any:
+def build_page() -> Any:
     """Return a tab's page, or else the error that kept it from being built."""
     try:
         return Page().layout
@@ -96,9 +95,9 @@ class Page:
         query = {k: v[-1].decode(errors="replace") for k, v in pn.state.session_args.items()}
         self._name, values, self._refusals = read_query(query)
         self._document: Any = pn.state.curdoc
-        self._screen = Screen(self._document, self._show_error)
-        self._views = {self._name: VIEWS[self._name](values, self._screen, self._moved)}
-        self._last_moved: str | None = None
+        self._dispatcher = Dispatcher(self._document, self._show_error)
+        self._views = {self._name: VIEWS[self._name](values, self._dispatcher, self._record_change)}
+        self._last_changed: str | None = None
         self._is_new_entry = False
 
         self._tabs = pn.widgets.RadioButtonGroup(
@@ -106,18 +105,20 @@ class Page:
             value=self._name,
             button_type="primary",
             button_style="outline",
-            **styled("tabs"),
+            **css_options("tabs"),
         )
         self._tabs.param.watch(
-            lambda event: self._screen.handle(partial(self._tab_changed, event.new)), "value"
+            lambda event: self._dispatcher.handle(partial(self._tab_changed, event.new)), "value"
         )
         presets = [preset_link(name, name.capitalize()) for name in PRESETS]
         presets_pane = text_pane("presets", f"Run the paper's {' '.join(presets)}")
-        header = box("header", text_pane("title", _TITLE), self._tabs, presets_pane)
-        self._notice, self._body = text_pane("refusal"), box("body")
+        header = container("header", text_pane("title", _TITLE), self._tabs, presets_pane)
+        self._notice, self._body = text_pane("refusal"), container("body")
         self._failure = text_pane("failure")
         self._show_view()
-        self.layout = box("page", header, self._connect(), self._failure, self._notice, self._body)
+        self.layout = container(
+            "page", header, self._connect(), self._failure, self._notice, self._body
+        )
 
     @property
     def _view(self) -> View:
@@ -125,66 +126,68 @@ class Page:
 
     def _connect(self) -> Any:
         """Return the banner for a lost connection, and have the browser run ``page.js``."""
-        self._link: Any = Link()
-        handle = self._screen.handle
-        self._link.on_change("is_ready", lambda name, old, new: handle(self._begin))
-        self._link.on_change("asked", lambda name, old, new: handle(partial(self._open, new[0])))
+        self._channel: Any = Channel()
+        handle = self._dispatcher.handle
+        self._channel.on_change("is_ready", lambda name, old, new: handle(self._begin))
+        self._channel.on_change("asked", lambda name, old, new: handle(partial(self._open, new[0])))
         # A model that only a script refers to would not be part of the document.
-        lost = Div(text=_LOST, visible=False, tags=[self._link], **styled("lost"))
+        lost = Div(text=_LOST, visible=False, tags=[self._channel], **css_options("lost"))
         if self._document is not None:
-            script = CustomJS(args={"link": self._link, "lost": lost}, code=_SCRIPT)
+            script = CustomJS(args={"channel": self._channel, "lost": lost}, code=_SCRIPT)
             self._document.js_on_event("document_ready", script)
         return lost
 
     def _begin(self) -> None:
+        """Start the work, now that the browser has loaded the page."""
         QUEUE.tabs += 1
-        self._watcher = self._screen.start(self._watch())
+        self._watcher = self._dispatcher.start(self._watch())
         self._view.start()
-        self._screen.show(self._show_address)
+        self._dispatcher.update(self._show_address)
 
     async def _watch(self) -> None:
-        """Tell the browser that we are here, and end the work as soon as it has gone."""
+        """Send the browser a heartbeat, and end the tab's work as soon as the tab has closed."""
         context = self._document.session_context
         # Bokeh itself reports a closed session only after half a minute.
         while not context.destroyed and context.session.connection_count:
-            self._screen.show_within(_BEAT_SECONDS, self._beat)
+            self._dispatcher.update_within(_HEARTBEAT_SECONDS, self._send_heartbeat)
             await asyncio.sleep(_WATCH_SECONDS)
-        self._screen.close()
+        self._dispatcher.close()
         self._view.cancel()
         await QUEUE.leave()
 
-    def _beat(self) -> None:
-        self._link.beat += 1
+    def _send_heartbeat(self) -> None:
+        self._channel.heartbeat += 1
 
-    def _moved(self, control: str) -> None:
+    def _record_change(self, control: str) -> None:
         """Give each control that is moved one entry in the history, however far it is dragged."""
         is_slider = any(c.name == control and c.is_number for c in self._view.controls)
-        self._is_new_entry |= control != self._last_moved or not is_slider
-        self._last_moved = control
-        self._screen.show(self._show_address)
+        self._is_new_entry |= control != self._last_changed or not is_slider
+        self._last_changed = control
+        self._dispatcher.update(self._show_address)
 
     def _tab_changed(self, name: str) -> None:
         if name != self._name:
             self._refusals = []
             self._switch(name, None)
-            self._moved("view")
+            self._record_change("view")
 
     def _open(self, search: str) -> None:
+        """Show the settings of an address that Back, Forward or a link has opened."""
         query = dict(parse_qsl(search.removeprefix("?"), keep_blank_values=True))
         name, values, self._refusals = read_query(query)
-        self._last_moved, self._is_new_entry = None, False
+        self._last_changed, self._is_new_entry = None, False
         self._switch(name, values)
-        self._screen.show(self._show_address)
+        self._dispatcher.update(self._show_address)
 
     def _switch(self, name: str, values: dict[str, Any] | None) -> None:
-        """Show a view at `values`, or as it was left."""
+        """Show a view with these settings or, if `values` is None, as the user left it."""
         self._view.cancel()
         if name not in self._views:
-            self._views[name] = VIEWS[name](values or {}, self._screen, self._moved)
+            self._views[name] = VIEWS[name](values or {}, self._dispatcher, self._record_change)
         elif values is not None:
             self._views[name].set_all(values)
         self._name = name
-        self._screen.show(self._show_view)
+        self._dispatcher.update(self._show_view)
         self._view.start()
 
     def _show_view(self) -> None:
@@ -200,7 +203,7 @@ class Page:
         self._view.status.object = "Failed: see the error above."
 
     def _show_address(self) -> None:
-        self._link.shown = [
+        self._channel.shown = [
             address(self._name, self._view.settings),
             self._is_new_entry,
             monotonic(),

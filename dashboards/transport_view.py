@@ -8,16 +8,24 @@ from typing import Any, ClassVar
 
 from tuckerlab.experiments.summaries import seconds
 
-from .charts import EARLIER, Chart, Map, Picture
-from .controls import Control, methods, tolerance
-from .drawings import RUNTIME, Along, Quantity, axis, curves
-from .live import LiveView
-from .results import Case
-from .table import TIMES, Columns
-from .tasks import CONDITIONS, FRAMES, REFERENCE_TOL, Course, transport_course
+from .charts import (
+    EARLIER,
+    RUNTIME,
+    Abscissa,
+    Chart,
+    Heatmap,
+    Picture,
+    Quantity,
+    draw_curves,
+    make_axis,
+)
+from .controls import Control, methods_control, tolerance_control
+from .runs import Case
+from .tasks import CONDITIONS, FRAMES, REFERENCE_TOL, Stepping, choose_stepping
+from .views import TIMES, Columns, LiveView
 
 _FASTEST_FIRST = ("auto", "direct", "krp", "kron", "adaptive", "lazy", "eager")
-_TIME = Along("time", "time t")
+_TIME = Abscissa("time", "time t")
 _SOLVER = (
     "Particles stream freely. Each point in x holds a Tucker tensor over the three velocities, "
     "and each stage of a time step rounds a sum there."
@@ -31,8 +39,8 @@ _AGAINST_EXACT = "The error is against the exact solution, and mostly that of th
 _AGAINST_SCHEME = f"The error is against the same scheme at a tolerance of {REFERENCE_TOL:g}."
 
 
-def _course(case: Case) -> Course:
-    return transport_course(**{name: value for name, value in case.items() if name != "tol"})
+def _stepping_of(case: Case) -> Stepping:
+    return choose_stepping(**{name: value for name, value in case.items() if name != "tol"})
 
 
 class TransportView(LiveView):
@@ -50,7 +58,7 @@ class TransportView(LiveView):
             48,
             (8, 1024),
         ),
-        tolerance(1e-4, 1e-12, "The relative error allowed in rounding each sum."),
+        tolerance_control(1e-4, 1e-12, "The relative error allowed in rounding each sum."),
         Control(
             "condition",
             "Initial condition",
@@ -58,7 +66,7 @@ class TransportView(LiveView):
             "six beams",
             tuple(CONDITIONS),
         ),
-        methods(["auto", "krp", "lazy"], _FASTEST_FIRST),
+        methods_control(["auto", "krp", "lazy"], _FASTEST_FIRST),
         Control(
             "final_time",
             "Final time",
@@ -70,8 +78,8 @@ class TransportView(LiveView):
             "frame", "Frame", "Picks the time of the picture, with no new run.", FRAMES, (1, FRAMES)
         ),
     )
-    task, problem, budget = "transport", "condition", 120
-    not_computed, only_redraw = ("methods", "frame"), ("frame",)
+    task, preset_control, budget = "solve_transport", "condition", 120
+    not_in_case, only_redraw = ("methods", "frame"), ("frame",)
     columns: ClassVar[Columns] = {
         **TIMES,
         "time per step": lambda row: seconds(row["seconds"] / row["steps"]),
@@ -80,7 +88,7 @@ class TransportView(LiveView):
         "error": lambda row: f"{row['error']:.3e}",
     }
 
-    def ignored(self) -> Collection[str]:
+    def unused_controls(self) -> Collection[str]:
         return ["final_time"] if self.settings["condition"] == "figure 6" else []
 
     def about(self) -> str:
@@ -89,7 +97,7 @@ class TransportView(LiveView):
         return " ".join([_SOLVER, _ABOUT[condition], error])
 
     def make_charts(self) -> list[Any]:
-        return [Chart(), Chart(), Map("Density", "Magma256"), Chart(), Chart(), Chart()]
+        return [Chart(), Chart(), Heatmap("Density", "Magma256"), Chart(), Chart(), Chart()]
 
     def drawings(self) -> list[Any]:
         steps = self.steps()
@@ -99,10 +107,10 @@ class TransportView(LiveView):
             Quantity("step_seconds", "Time per step", "time (s)"),
         ]
         return [
-            self.compare(RUNTIME),
-            self.speed_ups(),
+            self.draw_comparison(RUNTIME),
+            self.draw_speed_ups(),
             self._phase_space(),
-            *(curves(steps, _TIME, quantity) for quantity in in_time),
+            *(draw_curves(steps, _TIME, quantity) for quantity in in_time),
         ]
 
     def _phase_space(self) -> Picture | None:
@@ -111,26 +119,28 @@ class TransportView(LiveView):
         run = next((run for run in runs if run.steps), None)
         if run is None:
             return None
-        frame, top = run.steps[: self.settings["frame"]][-1], _course(run.case).scheme.xi_max
+        frame, top = run.steps[: self.settings["frame"]][-1], _stepping_of(run.case).scheme.xi_max
         title = f"Density f(x, ξx) at t = {frame['time']:.3g}"
-        x, y = axis("position x", 0, 2 * math.pi), axis("velocity ξx", -top, top)
+        x, y = make_axis("position x", 0, 2 * math.pi), make_axis("velocity ξx", -top, top)
         return Picture(title if run in self.runner.planned else EARLIER, x, y, frame["pixels"])
 
     def snippet(self) -> str:
-        s, course = self.settings, _course(self.case)
+        s, stepping = self.settings, _stepping_of(self.case)
         start = CONDITIONS[s["condition"]].__name__
-        stepping = f"start, {course.final_time}, dt={course.dt!r}, stepper={course.stepper!r}"
+        arguments = (
+            f"start, {stepping.final_time}, dt={stepping.dt!r}, stepper={stepping.stepper!r}"
+        )
         if s["condition"] == "figure 6":
-            expected = f"scheme.solve({stepping}, tol={REFERENCE_TOL}, method='direct')"
+            expected = f"scheme.solve({arguments}, tol={REFERENCE_TOL}, method='direct')"
         else:
-            expected = f"scheme.initial(lambda x, xi: {start}(x, xi, time={course.final_time}))"
+            expected = f"scheme.initial(lambda x, xi: {start}(x, xi, time={stepping.final_time}))"
         return (
             f"from tuckerlab.problems.transport import Transport, {start}\n\n"
-            f"scheme = {course.scheme!r}\n"
+            f"scheme = {stepping.scheme!r}\n"
             f"start = scheme.initial({start})\n"
             f"expected = {expected}\n"
             f"for method in {s['methods']!r}:\n"
-            f"    end = scheme.solve({stepping},\n"
+            f"    end = scheme.solve({arguments},\n"
             f"                       tol={s['tol']!r}, method=method, rng=0)\n"
             "    print(method, f'{scheme.relative_distance(end, expected):.3e}')"
         )

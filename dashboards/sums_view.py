@@ -1,4 +1,4 @@
-"""The landing view: every method on one sum, or on a sweep of sums."""
+"""The Sums view, which opens first: every method on one sum, or on a sweep of sums."""
 
 from __future__ import annotations
 
@@ -10,12 +10,10 @@ from tuckerlab.experiments.variants import LITERAL
 from tuckerlab.plots.display import legend_entry
 from tuckerlab.problems.catalogue import PROBLEMS
 
-from .charts import Chart
-from .controls import OVERSAMPLING, Control, methods, tolerance
-from .drawings import RUNTIME, STAGE_COLOURS, Quantity, ranks_by_mode, stages
-from .live import LiveView
-from .table import TIMES, Columns, verdict
+from .charts import RUNTIME, STAGE_COLOURS, Chart, Quantity, draw_ranks, draw_stages
+from .controls import OVERSAMPLING, Control, methods_control, tolerance_control
 from .tasks import MAX_BYTES
+from .views import TIMES, Columns, LiveView, verdict
 
 _FASTEST_FIRST = ("adaptive", "auto", "krp", "kron", "direct", "lazy", LITERAL, "eager")
 _SWEEPS: dict[str, Any] = {
@@ -75,7 +73,7 @@ class SumsView(LiveView):
         Control(
             "order", "Order N", "Modes (axes) per tensor. lazy's cost grows like dᴺ.", 3, (1, 8)
         ),
-        tolerance(1e-6, 1e-14, "The relative error allowed in rounding the sum."),
+        tolerance_control(1e-6, 1e-14, "The relative error allowed in rounding the sum."),
         OVERSAMPLING,
         Control(
             "n", "Mode size n", "The length of each axis: a tensor has nᴺ entries.", 300, (20, 4000)
@@ -91,7 +89,7 @@ class SumsView(LiveView):
             "parametric",
             PROBLEMS,
         ),
-        methods(["adaptive", "krp", "kron", "direct", "lazy"], _FASTEST_FIRST),
+        methods_control(["adaptive", "krp", "kron", "direct", "lazy"], _FASTEST_FIRST),
         Control(
             "sweep",
             "Sweep",
@@ -100,9 +98,9 @@ class SumsView(LiveView):
             ("none", *_SWEEPS),
         ),
     )
-    task, problem, budget = "sums", "problem", 30
+    task, preset_control, budget = "time_sum", "problem", 30
     more_legend, more_glossary = _STAGE_LEGEND, _STAGE_MEANINGS
-    not_computed = ("methods", "sweep")
+    not_in_case = ("methods", "sweep")
     columns: ClassVar[Columns] = {
         **TIMES,
         "ranks": lambda row: row["ranks"],
@@ -119,7 +117,7 @@ class SumsView(LiveView):
         else:
             super().plan()
 
-    def ignored(self) -> Collection[str]:
+    def unused_controls(self) -> Collection[str]:
         has_rank = self.settings["problem"] in _WITH_A_RANK
         return [self.settings["sweep"], *([] if has_rank else ["rank"])]
 
@@ -131,7 +129,7 @@ class SumsView(LiveView):
         remark = _KRON_ON_THIN_MODES if has_thin_modes else ""
         return f"{_ABOUT[problem]} {remark}"
 
-    def completed(self, row: Row) -> Row:
+    def derive_columns(self, row: Row) -> Row:
         if "error" in row:
             row = row | {"error_over_tol": row["error"] / row["tol"]}
         if row.get("sketch_columns"):
@@ -148,12 +146,14 @@ class SumsView(LiveView):
         )
         rank = Quantity("max_rank", "Largest rank; dotted: widest sketch", "columns", is_log=False)
         return [
-            self.compare(RUNTIME),
-            self.speed_ups(),
-            self.compare(error),
-            self.compare(rank, dotted="widest") if self.along else ranks_by_mode(rows, shown),
-            self.compare(Quantity("peak_mib", "Peak memory", "memory (MiB)")),
-            stages(rows, shown),
+            self.draw_comparison(RUNTIME),
+            self.draw_speed_ups(),
+            self.draw_comparison(error),
+            self.draw_comparison(rank, dotted="widest")
+            if self.abscissa
+            else draw_ranks(rows, shown),
+            self.draw_comparison(Quantity("peak_mib", "Peak memory", "memory (MiB)")),
+            draw_stages(rows, shown),
         ]
 
     def snippet(self) -> str:

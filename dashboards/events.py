@@ -1,4 +1,4 @@
-"""The one way between a browser tab and the code behind it, in both directions."""
+"""Pass events from a browser tab to our code, and our updates back to the page."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from panel.io.state import set_curdoc
 Action = Callable[[], None]
 
 
-class Screen:
+class Dispatcher:
     """Runs a tab's code on the server's event loop, and passes any error in it to `show_error`.
 
     Bokeh 3.10 calls plain callbacks from a pool of threads, but every version runs a coroutine on
@@ -27,7 +27,7 @@ class Screen:
         self._is_closed = False
 
     def handle(self, action: Action) -> None:
-        """Answer an event of the browser by `action`. Only this may be called from any thread."""
+        """Run `action` for an event in the browser. Only this method is safe on any thread."""
 
         async def on_the_loop() -> None:
             self._attempt(action)
@@ -38,7 +38,7 @@ class Screen:
             self._document.add_next_tick_callback(on_the_loop)
 
     def start(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
-        """Run `work` in the background."""
+        """Run `work` in the background, and report any error that it raises."""
 
         def check(task: asyncio.Task[None]) -> None:
             if not task.cancelled():
@@ -48,8 +48,8 @@ class Screen:
         task.add_done_callback(check)
         return task
 
-    def show(self, change: Action) -> None:
-        """Call `change` as soon as possible, and once however often it is asked for until then."""
+    def update(self, change: Action) -> None:
+        """Call `change`, which alters the page, as soon as possible. Repeats count as one."""
         if self._is_closed:
             return
         if timer := self._timers.pop(change, None):
@@ -58,15 +58,16 @@ class Screen:
             self._document.add_next_tick_callback(self._apply)
         self._due[change] = None
 
-    def show_within(self, seconds: float, change: Action) -> None:
+    def update_within(self, seconds: float, change: Action) -> None:
         """Call `change` after at most `seconds`, so that one call serves many requests."""
         if change not in self._timers and change not in self._due:
-            self._timers[change] = asyncio.get_running_loop().call_later(seconds, self.show, change)
+            loop = asyncio.get_running_loop()
+            self._timers[change] = loop.call_later(seconds, self.update, change)
 
     def report(self, error: Exception) -> None:
         """Show `error` on the page, and its traceback in the server's terminal."""
         log_error(error)
-        self.show(partial(self._show_error, error))
+        self.update(partial(self._show_error, error))
 
     def close(self) -> None:
         """Ignore all further events and changes."""
@@ -87,8 +88,9 @@ class Screen:
         unsent on a busy socket (Panel 1.9).
         """
         changes, self._due = self._due, {}
-        with set_curdoc(self._document):  # or Panel would put each change off to a later callback
-            self._document.hold("combine")  # which also keeps Panel from sending them itself
+        # Unless this is the current document, Panel puts each change off to a later callback.
+        with set_curdoc(self._document):
+            self._document.hold("combine")  # While changes are held, Panel does not send them.
             for change in changes:
                 self._attempt(change)
             self._document.unhold()

@@ -1,0 +1,20 @@
+"""The dashboard's files live outside the package, and two kinds of process import them."""
+
+import subprocess
+import sys
+from importlib.metadata import packages_distributions
+
+from tuckerlab._support.files import bundled
+
+
+def test_the_worker_starts_without_the_plotting_libraries():
+    script = "import sys, tuckerlab.dashboard.worker; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert not {"panel", "bokeh", "holoviews"} & set(loaded)
+
+
+def test_no_file_hides_another_module_or_a_public_function():
+    """``panel serve`` puts the folder on ``sys.path``, and a submodule replaces its namesake."""
+    names = {path.stem for path in bundled("dashboards").glob("[a-z]*.py")}
+    assert "explorer" in names
+    assert not names & {*sys.stdlib_module_names, *packages_distributions(), "page", "serve"}
