@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import html
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ from urllib.parse import urlencode
 
 import panel as pn
 from bokeh.models.formatters import CustomJSTickFormatter
+from bokeh.models.widgets.sliders import Slider
 
 _STYLES = Path(__file__).with_name("page.css").read_text("utf-8")
 # This style hides a figure's first column of pixels, which Bokeh does not clear after a resize.
@@ -88,21 +89,29 @@ class Control:
         """Undo `to_widget`. Ticked choices come back in the order of `allowed`."""
         if isinstance(self.default, list):
             return [choice for choice in self.allowed if choice in held]
-        return float(f"{10.0**held:.12g}") if isinstance(self.default, float) else held
+        if isinstance(self.default, float):
+            return float(f"{10.0**held:.12g}")
+        return round(held) if self.is_number else held
 
-    def widget(self, value: Any) -> Any:
-        """Return a widget that starts at `value`."""
-        options = css_options("control", f"control-{self.name}")
-        options |= {"name": self.label, "value": self.to_widget(value)}
-        if isinstance(value, int):
-            return pn.widgets.IntSlider(start=self.allowed[0], end=self.allowed[1], **options)
-        if isinstance(value, float):
+    def make_widget(self, value: Any, on_change: Callable[[Any], None]) -> Any:
+        """Return a widget that starts at `value`, and passes what it holds to `on_change`."""
+        options = css_options("control", f"control-{self.name}") | {"value": self.to_widget(value)}
+        if self.is_number:
+            # This is Bokeh's slider, since Panel's holds each change back for 20 to 50 ms.
             start, end = map(self.to_widget, self.allowed)
-            power = CustomJSTickFormatter(code=_POWER_OF_TEN)
-            return pn.widgets.FloatSlider(start=start, end=end, step=1, format=power, **options)
+            slider = Slider(title=self.label, start=start, end=end, step=1, **options)
+            if isinstance(value, float):
+                slider.format = CustomJSTickFormatter(code=_POWER_OF_TEN)
+            slider.on_change("value", lambda name, old, new: on_change(new))
+            return slider
+        options |= {"name": self.label, "options": list(self.allowed)}
+        widget: Any
         if isinstance(value, str):
-            return pn.widgets.Select(options=list(self.allowed), **options)
-        return pn.widgets.CheckBoxGroup(options=list(self.allowed), inline=True, **options)
+            widget = pn.widgets.Select(**options)
+        else:
+            widget = pn.widgets.CheckBoxGroup(inline=True, **options)
+        widget.param.watch(lambda event: on_change(event.new), "value")
+        return widget
 
     def add_help(self, widget: Any) -> list[Any]:
         """Return the widget with its line of help, and with a label if it shows none itself."""

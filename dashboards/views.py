@@ -34,9 +34,6 @@ from .events import Dispatcher
 from .runs import BASELINE, STOPPED, Case, Runner, add_speed_ups, scalars
 from .worker import QUEUE
 
-# Panel has no option for how long it gathers changes, and its 50 ms are a third of the wait.
-_WAIT_MS = 5
-
 # The seconds between updates. More frequent drawing in the browser would disturb the timings.
 _TEXT_SECONDS, _CHART_SECONDS = 0.12, 0.45
 
@@ -82,12 +79,12 @@ class View:
         """
         self.dispatcher, self._on_change = dispatcher, on_change
         self.settings = self._complete(values)
-        self.widgets = {c.name: c.widget(self.settings[c.name]) for c in self.controls}
+        self.widgets: dict[str, Any] = {}
         parts = []
         for control in self.controls:
-            widget = self.widgets[control.name]
-            widget._debounce = _WAIT_MS
-            widget.param.watch(partial(self._widget_changed, control), "value")
+            changed = partial(self._widget_changed, control)
+            widget = control.make_widget(self.settings[control.name], changed)
+            self.widgets[control.name] = widget
             parts += control.add_help(widget)
         self.sidebar = container("sidebar", *parts)
         self.status = text_pane("status", while_connected("Starting…"))
@@ -121,8 +118,8 @@ class View:
         for control in self.controls:
             self.widgets[control.name].value = control.to_widget(self.settings[control.name])
 
-    def _widget_changed(self, control: Control, event: Any) -> None:
-        self.dispatcher.handle(partial(self._change_setting, control, event.new))
+    def _widget_changed(self, control: Control, held: Any) -> None:
+        self.dispatcher.handle(partial(self._change_setting, control, held))
 
     def _change_setting(self, control: Control, held: Any) -> None:
         if held != control.to_widget(self.settings[control.name]):
