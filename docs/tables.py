@@ -9,8 +9,8 @@ from tuckerlab._support.files import bundled, write_file
 from tuckerlab.experiments import claims_table, summaries
 from tuckerlab.experiments.claims import RULES
 from tuckerlab.experiments.peers import PEERS
+from tuckerlab.reproduction.exhibits import read_report_text
 from tuckerlab.reproduction.results import read_provenance, read_tables
-from tuckerlab.reproduction.words import words
 
 PRODUCTS = Path(__file__).parent.parent / "benchmarks/recorded"
 
@@ -36,7 +36,7 @@ def departures() -> str:
     """Write where we depart from the paper."""
     rows = [
         (section["name"], what, why)
-        for section in words()["section"]
+        for section in read_report_text()["section"]
         for what, why in section.get("departures", [])
     ]
     return markdown(pd.DataFrame(rows, columns=["where", "what we do", "why"]))
@@ -120,8 +120,8 @@ def contents() -> dict[str, str]:
     run, times = runs["06_scaling"], summaries.benchmark(tables["benchmark"])
     versions = ", ".join(f"{name} {version}" for name, version in run["versions"].items())
     return {
-        "answer": words()["answer"],
-        "terms": words()["terms"],
+        "answer": read_report_text()["answer"],
+        "terms": read_report_text()["terms"],
         "claims": claims(tables),
         "rules": RULES,
         "departures": departures(),

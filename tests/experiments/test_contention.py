@@ -11,7 +11,7 @@ from busy import busy_cores
 from tuckerlab import plots
 from tuckerlab._support.files import bundled
 from tuckerlab.experiments import environment, low_rank_timings
-from tuckerlab.plots.sheet import warning_of
+from tuckerlab.plots.display import warning_of
 from tuckerlab.reproduction.exhibits import EXHIBITS
 from tuckerlab.reproduction.report import write_report
 from tuckerlab.reproduction.results import read_provenance, read_tables, write_provenance
