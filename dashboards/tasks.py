@@ -15,7 +15,6 @@ import numpy as np
 from tuckerlab._support.memory import TooLargeError, format_bytes
 from tuckerlab._support.messages import collect_roundoff
 from tuckerlab.experiments.cookie import PAPER_SETTINGS, iteration_row
-from tuckerlab.experiments.error_check import check_error
 from tuckerlab.experiments.measure import (
     Row,
     format_sizes,
@@ -32,6 +31,8 @@ from tuckerlab.problems.cookie import CookieProblem
 from tuckerlab.problems.transport import State, Transport, beams, maxwellian, six_maxwellians
 from tuckerlab.summation import METHODS
 from tuckerlab.tucker import Tucker
+
+from .error_check import check_error
 
 Send = Callable[[Row], None]
 

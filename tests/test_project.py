@@ -121,14 +121,14 @@ def test_problems_compute_with_public_names_only():
 
 def test_private_names_of_other_packages_are_used_only_where_listed():
     allowed = {
-        "_replace",  # a public method of named tuples
-        "_asdict",
+        *("_asdict", "_fields", "_replace"),  # public members of named tuples
+        "_exit",  # a documented function of os
         "_matmat",  # SciPy's documented hook for subclasses of LinearOperator
     }
     trees = [ast.parse(path.read_text("utf-8")) for path in SOURCES]
     nodes = [node for tree in trees for node in ast.walk(tree)]
     attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
-    ours = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    ours = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef)}
     ours |= {
         node.attr
         for node in attributes

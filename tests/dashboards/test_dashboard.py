@@ -9,6 +9,7 @@ import psutil
 import pytest
 from browser import DASHBOARD, SLOW, Tab, served, wait_until
 from playwright.sync_api import expect
+
 from tuckerlab.dashboard.controls import PRESETS
 
 ROOT = Path(__file__).parents[2]

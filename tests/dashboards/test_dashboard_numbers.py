@@ -8,13 +8,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import dense, dense_sum
-from tuckerlab.dashboard.runs import Run, Trail
-from tuckerlab.dashboard.tasks import describe_shortage
 
 from tuckerlab import TooLargeError, round_sum
 from tuckerlab.dashboard import tasks
+from tuckerlab.dashboard.error_check import check_error
+from tuckerlab.dashboard.runs import Run, Trail
+from tuckerlab.dashboard.tasks import describe_shortage
 from tuckerlab.experiments import transport_speedup
-from tuckerlab.experiments.error_check import check_error
 from tuckerlab.experiments.measure import sketch_columns
 from tuckerlab.problems.catalogue import example_sum
 from tuckerlab.summation import sketching

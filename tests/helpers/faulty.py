@@ -3,10 +3,9 @@
 The seed picks the method, so that one server can show them all.
 """
 
+from tuckerlab.cli import main
 from tuckerlab.dashboard.runs import Runner
 from tuckerlab.dashboard.sums_view import SumsView
-
-from tuckerlab.cli import main
 
 PLACES = {
     "building": (SumsView, "make_charts"),

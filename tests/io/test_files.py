@@ -145,7 +145,7 @@ def test_doubtful_weights_are_refused(folder, tmp_path, capsys, text, message):
 @pytest.mark.parametrize("in_memory_bytes", [0, 2**27])
 def test_dense_inputs_that_cancel_still_meet_the_tolerance(tmp_path, monkeypatch, in_memory_bytes):
     monkeypatch.setattr(files, "_IN_MEMORY_BYTES", in_memory_bytes)
-    monkeypatch.setattr(files, "_FEW", 0)
+    monkeypatch.setattr(files, "_FEW_TERMS", 0)
     arrays = [1 / (np.indices((20, 20, 20)).sum(0) + shift) for shift in (1, 1.0001)]
     for name, array in zip("ab", arrays):
         np.save(tmp_path / name, array)
@@ -199,7 +199,7 @@ def test_a_bad_file_gets_one_line_and_the_earlier_output_survives(
     folder, tmp_path, rng, capsys, monkeypatch, in_memory_bytes
 ):
     monkeypatch.setattr(files, "_IN_MEMORY_BYTES", in_memory_bytes)
-    monkeypatch.setattr(files, "_FEW", 0)
+    monkeypatch.setattr(files, "_FEW_TERMS", 0)
     (out := tmp_path / "z.npz").write_text("earlier")
     for name, content, cause in bad_files(random_tucker(rng, (5, 6, 7), (2, 2, 2))):
         (tmp_path / name).write_bytes(content)

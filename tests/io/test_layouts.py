@@ -13,7 +13,7 @@ from reference import dense, draw, random_tucker
 from tuckerlab import Tucker, load, save, stream_sum
 from tuckerlab.io.limits import Limits
 from tuckerlab.io.matlab import read_mat
-from tuckerlab.io.tensors import tensor_files
+from tuckerlab.io.tensors import list_tensor_files
 from tuckerlab.io.variables import Unread, is_array
 
 RNG = np.random.default_rng(1)
@@ -202,7 +202,7 @@ def test_an_export_beside_its_original_is_not_added_twice(tmp_path):
     np.save(tmp_path / "x.npy", G)
     pyttb.export_data(pyttb.tensor(G), str(tmp_path / "x.tns"))
     with pytest.raises(ValueError, match="may be a copy"):
-        tensor_files([tmp_path])
+        list_tensor_files([tmp_path])
 
 
 def count_equal_arrays(ours, theirs):

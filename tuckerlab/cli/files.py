@@ -21,13 +21,13 @@ from .._support.checks import whole_number
 from .._support.memory import TooLargeError, format_bytes, require_memory
 from .._support.messages import collect_roundoff, say
 from ..io.streaming import Progress, bytes_in_memory, stream_sum
-from ..io.tensors import load, load_term, save, tensor_files, writer_for
+from ..io.tensors import find_writer, list_tensor_files, load, load_term, save
 from ..io.weights import read_weights
 from ..rounding import relative_error, round_sum
 from ..tucker import Tucker, TuckerSum
 
-# Terms are streamed if together they exceed this size, and also _FEW times the largest of them.
-_IN_MEMORY_BYTES, _FEW = 2**27, 2
+# Terms are streamed if together they exceed this size, and also _FEW_TERMS times the largest of them.
+_IN_MEMORY_BYTES, _FEW_TERMS = 2**27, 2
 _QUIET_SECONDS = 5  # A shorter run writes no progress to a log.
 _STREAMING_METHODS = ("auto", "adaptive")
 
@@ -90,7 +90,7 @@ def describe_file(args: Namespace) -> int:
 
 
 def _check_output(args: Namespace) -> None:
-    writer_for(args.out)
+    find_writer(args.out)
     if not args.out.parent.is_dir() or args.out.is_dir():
         raise ValueError(f"{args.out}: give a file name in a folder that exists")
     if args.out.exists() and not args.force:
@@ -102,7 +102,7 @@ def _check_output(args: Namespace) -> None:
 def _list_inputs(args: Namespace) -> list[Path]:
     """List the files to add, and refuse an output that would fail or destroy one of them."""
     _check_output(args)
-    files = tensor_files(args.inputs)
+    files = list_tensor_files(args.inputs)
     if args.out.exists() and any(file.samefile(args.out) for file in files):
         raise ValueError(f"{args.out} is also among the inputs; write the sum somewhere else")
     return files
@@ -136,7 +136,7 @@ def _load_all(files: list[Path], args: Namespace) -> list[Any] | None:
 
 def _is_better_streamed(total: int, largest: int) -> bool:
     """Tell whether to stream. That still holds one whole file, so a few files gain nothing."""
-    return total > max(_IN_MEMORY_BYTES, _FEW * largest)
+    return total > max(_IN_MEMORY_BYTES, _FEW_TERMS * largest)
 
 
 @contextmanager

@@ -20,7 +20,7 @@ from .._support import Array
 from .._support.checks import numeric_array
 from .limits import Limits
 from .matlab import read_mat
-from .tensors import naming
+from .tensors import name_in_errors
 from .text import Row, Table, find_table, read_lines, strip_comments
 from .variables import require_array
 
@@ -72,7 +72,7 @@ def read_system(
         if key not in files:
             raise ValueError(f"{path}: {'b' if key < 0 else f'A{key}'} is missing; {_EXPECTED}")
     right_side, *parts = (_read_text(files[key]) for key in sorted(files))
-    with naming(files[-1]):
+    with name_in_errors(files[-1]):
         b = _as_vector(right_side, files[-1])
     triplets = {k: _read_triplets(part) for k, part in enumerate(parts) if isinstance(part, Table)}
     if isinstance(right_side, Table) and right_side.header_line:
@@ -197,7 +197,7 @@ def _assemble(entries: _Triplets, base: int, size: int) -> Any:
 def _read_mat_system(path: Path) -> tuple[list[Any], Array]:
     if path.suffix.lower() != ".mat":
         raise ValueError(f"{path}: give the folder that holds the files; {_EXPECTED}")
-    with naming(path):
+    with name_in_errors(path):
         variables, _ = read_mat(path, Limits(path.stat().st_size))
         cells = [name for name, value in variables.items() if isinstance(value, list)]
         cells = ["A"] if "A" in cells else cells

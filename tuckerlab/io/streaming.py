@@ -30,7 +30,7 @@ from ..summation.terms import stored_entries, warn_if_unreliable
 from ..tucker import Tucker, TuckerSum, expression_of, tensor_from
 from .limits import Limits
 from .numpy_files import describe_npz, is_ours, open_archive
-from .tensors import load_term, naming, tensor_files
+from .tensors import list_tensor_files, load_term, name_in_errors
 
 Progress = Callable[[str, int, int], None]
 
@@ -128,7 +128,7 @@ def _parts(source: Any, client: Any, is_weighted: bool) -> list[Any]:
     entries = [source] if isinstance(source, str | os.PathLike) else in_order(source, "the paths")
     if not entries or not all(isinstance(entry, str | os.PathLike) for entry in entries):
         raise TypeError("give paths or a Dask bag; for tensors in memory, use round_sum")
-    paths = [path.absolute() if client else path for path in tensor_files(entries)]
+    paths = [path.absolute() if client else path for path in list_tensor_files(entries)]
     sizes = np.array([path.stat().st_size for path in paths]) + 2**14  # Add Python's objects.
     threads = sum(client.nthreads().values()) if client else 0
     limit = min(_PART_BYTES, sizes.sum() / (4 * threads)) if threads else _PART_BYTES
@@ -185,7 +185,7 @@ def _survey(items: Sequence[Any], index: int, variable: str | None) -> _Survey:
         name = str(item) if is_path else f"element {position} of partition {index}"
         if not (is_path and (described := _describe(Path(name)))):
             opened = _open(item, variable)
-            with naming(Path(name)):
+            with name_in_errors(Path(name)):
                 total = TuckerSum([opened])
             described = total.shape, np.array(total.ranks), total.dtype
         found += _Survey([], name, *described)
@@ -196,7 +196,7 @@ def _describe(path: Path) -> tuple[tuple[int, ...], Array, np.dtype[Any]] | None
     """Return the shape, the ranks and the dtype of a file whose headers show them."""
     if path.suffix.lower() != ".npz":
         return None
-    with naming(path), open_archive(path, Limits(path.stat().st_size)) as archive:
+    with name_in_errors(path), open_archive(path, Limits(path.stat().st_size)) as archive:
         return describe_npz(archive) if is_ours(archive) else None
 
 

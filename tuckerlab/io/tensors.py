@@ -68,7 +68,7 @@ def save(path: str | os.PathLike[str], x: TensorLike | Iterable[TensorLike]) -> 
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError("the file's name comes first: save(path, x)")
-    write = writer_for(Path(path))
+    write = find_writer(Path(path))
     total = TuckerSum(x)
     if not (expression := expression_of(total)).is_plain:
         total = sum_of(without_products(expression)).astype(expression.dtype)
@@ -78,7 +78,7 @@ def save(path: str | os.PathLike[str], x: TensorLike | Iterable[TensorLike]) -> 
         write(stream, total.terms[0] if is_single else total)
 
 
-def writer_for(path: Path) -> Callable[[BinaryIO, Tucker | TuckerSum], None]:
+def find_writer(path: Path) -> Callable[[BinaryIO, Tucker | TuckerSum], None]:
     """Return the function that writes files with this ending."""
     if path.suffix.lower() not in WRITERS:
         raise ValueError(f"{path}: the name must end in .npz, or in .mat for Tensor Toolbox")
@@ -114,7 +114,7 @@ def load(
     """
     path = Path(path)
     ending = path.suffix.lower()
-    with naming(path):
+    with name_in_errors(path):
         limits = Limits(path.stat().st_size)
         if ending == ".npz":
             with open_archive(path, limits) as archive:
@@ -135,7 +135,7 @@ def load_term(path: str | os.PathLike[str], variable: str | None) -> Tucker | Tu
 
 
 @contextmanager
-def naming(path: Path) -> Iterator[None]:
+def name_in_errors(path: Path) -> Iterator[None]:
     """Put a file's name in front of whatever goes wrong with it."""
     try:
         with np.errstate(all="ignore"):  # NaN and inf get an error, so NumPy need not warn.
@@ -156,7 +156,7 @@ def naming(path: Path) -> Iterator[None]:
         raise type(error)(f"{path}: {error.strerror or error}") from None
 
 
-def tensor_files(inputs: Iterable[str | os.PathLike[str]]) -> list[Path]:
+def list_tensor_files(inputs: Iterable[str | os.PathLike[str]]) -> list[Path]:
     """Replace each folder by its tensor files in natural order: t2 comes before t10."""
     paths = []
     for path in map(Path, inputs):

@@ -18,7 +18,7 @@ import holoviews.plotting.mpl
 import numpy as np
 import pandas as pd
 
-from ..experiments.contention import was_busy
+from ..experiments.environment import was_busy
 from .display import make_displayable
 
 _NO_AXES = {"xaxis": None, "yaxis": None, "show_grid": False, "show_frame": False}

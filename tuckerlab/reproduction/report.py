@@ -12,10 +12,9 @@ import pandas as pd
 
 from .._support.files import bundled, write_file
 from ..experiments import summaries
-from ..experiments.claims import Tables, claims_table
-from ..experiments.contention import was_busy
+from ..experiments.claims import BEST_FIRST, RULES, Tables, claims_table
+from ..experiments.environment import was_busy
 from ..experiments.summaries import number, seconds
-from ..experiments.verdicts import BEST_FIRST, RULES
 from .exhibits import EXHIBITS, prose_html, read_report_text
 from .results import keep_pictures, read_provenance, read_tables
 

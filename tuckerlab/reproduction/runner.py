@@ -20,8 +20,7 @@ from jupyter_client.manager import AsyncKernelManager
 
 from .._support.files import bundled, write_file
 from .._support.messages import say
-from ..experiments.contention import was_busy
-from ..experiments.environment import environment
+from ..experiments.environment import environment, was_busy
 from ..kernels import compiled
 from .report import write_report
 from .results import read_provenance, read_tables, write_provenance

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from .._support.memory import TooLargeError
-from ..kernels.multilinear import frobenius
-from ..rounding import relative_error
-from ..summation.deterministic import numerical_ranges
-from ..summation.stacked import StackedTerms
-from ..summation.terms import Sum
-from ..tucker import Tucker, TuckerSum, expression_of
+from tuckerlab._support.memory import TooLargeError
+from tuckerlab.kernels.multilinear import frobenius
+from tuckerlab.rounding import relative_error
+from tuckerlab.summation.deterministic import numerical_ranges
+from tuckerlab.summation.stacked import StackedTerms
+from tuckerlab.summation.terms import Sum
+from tuckerlab.tucker import Tucker, TuckerSum, expression_of
 
 LARGEST_CORE = 2**24  # entries; the exact error on such a core takes about a second
 PROBES = 256
