@@ -26,7 +26,7 @@ from ..io.weights import read_weights
 from ..rounding import relative_error, round_sum
 from ..tucker import Tucker, TuckerSum
 
-# Terms are streamed if together they exceed this size, and also _FEW_TERMS times the largest of them.
+# Terms are streamed if together they exceed this size, and also this many times the largest one.
 _IN_MEMORY_BYTES, _FEW_TERMS = 2**27, 2
 _QUIET_SECONDS = 5  # A shorter run writes no progress to a log.
 _STREAMING_METHODS = ("auto", "adaptive")
