@@ -1,10 +1,11 @@
 """Time this checkout beside another, and compare their seeded results.
 
     git worktree add ../other COMMIT
-    python benchmarks/compare.py ../other [PATTERN]
+    OPENBLAS_NUM_THREADS=1 taskset -c 0 python benchmarks/compare.py ../other [PATTERN]
 
 Each checkout runs in a process of its own, and the two take turns. PATTERN is a regular
 expression that picks workloads by name. A ratio above 1 means that this checkout is slower.
+On one core a ratio is good to about 3%; on several, single ratios can be off by a third.
 """
 
 import multiprocessing
@@ -46,8 +47,9 @@ def small_sums() -> Workloads:
     for d, n, rank in (1, 44, 4), (2, 100, 8), (7, 44, 4), (3, 200, 12):
         terms = decaying_sum(d, n=n, rank=rank, decay=0.4, directions=30, rng=0)
         plain, kept = partial(round_sum, terms, tol=1e-5), unrelated_sum(5, n=n, rank=1, rng=0)
-        yield f"{d} terms of rank {rank}", plain
-        yield f"{d} terms of rank {rank}, conserving", partial(plain, conserve=kept)
+        name = f"{d} terms of rank {rank}" if d > 1 else f"one term of rank {rank}"
+        yield name, plain
+        yield f"{name}, conserving", partial(plain, conserve=kept)
     yield "norm", x.norm
     yield "inner", partial(x.inner, y)
     yield "chain of +", lambda: len(sum(many).terms)
@@ -124,8 +126,7 @@ def serve(folder: str, pipe: Connection) -> None:
     sys.path.insert(0, folder)
     calls = dict([*large_sums(), *small_sums(), *products(), *solvers()])
     pipe.send(list(calls))
-    while True:
-        name, count = pipe.recv()
+    for name, count in iter(pipe.recv, None):
         start = perf_counter()
         for _ in range(count):
             result = calls[name]()
@@ -167,6 +168,8 @@ def main(other: str, pattern: str = "") -> None:
     for name in filter(re.compile(pattern).search, names):
         seconds, ratio, difference = compare(name, [ours, theirs])
         print(f"{name:34}{1e3 * seconds:10.4f} ms{ratio:7.2f}{difference:12.0e}", flush=True)
+    for pipe in ours, theirs:
+        pipe.send(None)
 
 
 if __name__ == "__main__":

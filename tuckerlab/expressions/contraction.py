@@ -45,7 +45,7 @@ def apply_matrices(expression: Sum, rows: Sequence[Matrices]) -> Sum:
     if expression.is_plain:
         return _images(expression, rows, _term_image)
     flat = flatten(expression, then=partial(_images, rows=rows, image=_image_in_double))
-    flat = form_products(flat, lambda pair: entries_to_form(Sum([pair])) <= _FORMED)
+    flat = form_products(flat, lambda pair: entries_to_form([pair]) <= _FORMED)
     return _images(flat, rows, partial(_image_in_double, dtype=flat.dtype))
 
 

@@ -35,7 +35,8 @@ from .nodes import Leaf, Pair, Product
 from .pairs import FlatTerms, form_pair
 
 # An operand is rounded if forming its products would take more entries than the first number, or
-# if it has more pairs than the second. A last try goes further, as exact operands need no bound.
+# if it has more pairs than the second. These are the limits for a first try at rounding, for one
+# at a value that has no tolerance, such as a norm, and for the last try at either.
 _QUICK, _QUICK_FOR_VALUES, _THOROUGH = (2**11, 2**8), (2**15, 2**8), (2**20, 2**14)
 
 # Rounded operands may move the sum by the first share of its budget, and its own rounding gets the
@@ -84,7 +85,7 @@ def round_expressions(expressions: Sequence[Sum], options: Options) -> list[Resu
 def expand_to_roundoff(expression: Sum, thorough: bool = False) -> Sum:
     """Return a flat sum whose operands have lost at most their roundoff; the same in every call."""
     limits = _THOROUGH if thorough else _QUICK_FOR_VALUES
-    return _Expansion(_SEEDED, 0.0, limits).flatten(expression)
+    return _Expansion(_SEEDED, 0.0, limits).multiply_out(expression)
 
 
 def _form_or_round(expression: Sum, options: Options) -> Sum | Result:
@@ -95,7 +96,7 @@ def _form_or_round(expression: Sum, options: Options) -> Sum | Result:
     if options.conserve is not None or not (options.tol or options.atol) or tol < _TIGHTEST:
         tol = 0.0
     expansion = _Expansion(options, tol, _QUICK)
-    flat = expansion.flatten(expression)
+    flat = expansion.multiply_out(expression)
     if flat.error_bound:
         return _round_within_bound(expression, flat, tol, expansion.options)
     flat = form_quick_products(flat, options)
@@ -105,7 +106,7 @@ def _form_or_round(expression: Sum, options: Options) -> Sum | Result:
 def _form_exactly(expression: Sum, options: Options) -> Sum | Result:
     """Form every product, for a method that cannot sketch one."""
     try:
-        flat = _Expansion(options, 0.0, limits=None).flatten(expression)
+        flat = _Expansion(options, 0.0, limits=None).multiply_out(expression)
         return form_products(flat, None, options.max_bytes)
     except TooLargeError as error:
         if options.method == "direct" and options.max_rank is not None:
@@ -135,7 +136,7 @@ def _round_within_bound(expression: Sum, flat: Sum, tol: float, given: Options) 
         tol *= _OPERANDS_SHARE * budget / flat.error_bound / 4
         if tol < _TIGHTEST or not is_first:
             tol, limits = 0.0, _THOROUGH
-        flat, is_first = _Expansion(given, tol, limits).flatten(expression), False
+        flat, is_first = _Expansion(given, tol, limits).multiply_out(expression), False
     # The bound is now a worst case of roundoff, far above its usual effect.
     if flat.error_bound <= budget:
         return result
@@ -159,7 +160,7 @@ class _Expansion:
         self._pairs: dict[tuple[Term, Term], Pair] = {}
         self._unwrapped: dict[Pair, Term] = {}
 
-    def flatten(self, expression: Sum) -> Sum:
+    def multiply_out(self, expression: Sum) -> Sum:
         """Return a flat sum in which repeated leaves are merged, so that x·y − y·x is zero."""
         leaves: dict[Leaf, complex] = {}
         error_bound = 0.0
@@ -223,15 +224,15 @@ class _Expansion:
         if len(expression.terms) == 1 and type(expression.terms[0]) is Term:
             return expression
         if id(expression) not in self._operands:
-            flat = self._flatten_once(expression)
+            flat = self._multiply_out_once(expression)
             if not flat.is_plain:
                 flat = self._round(flat) if self._is_large(flat) else form_products(flat)
             self._operands[id(expression)] = flat
         return self._operands[id(expression)]
 
-    def _flatten_once(self, expression: Sum) -> Sum:
+    def _multiply_out_once(self, expression: Sum) -> Sum:
         if id(expression) not in self._flats:
-            self._flats[id(expression)] = self.flatten(expression)
+            self._flats[id(expression)] = self.multiply_out(expression)
         return self._flats[id(expression)]
 
     def _is_large(self, flat: Sum) -> bool:
@@ -240,7 +241,7 @@ class _Expansion:
         if len(pairs) > self._most_pairs:
             return True
         growing = [pair for pair in pairs if not only_scales(pair)]
-        return entries_to_form(Sum(growing)) > self._most_entries
+        return entries_to_form(growing) > self._most_entries
 
     def _round(self, operand: Sum) -> Sum:
         """Round a flat sum to one term in double precision, and add the loss to its bound."""
@@ -288,7 +289,7 @@ class _Expansion:
             other, weight = weight, other
         if not _is_rank_one(weight) or other.is_plain:
             return None
-        flat = self._flatten_once(other)
+        flat = self._multiply_out_once(other)
         if not self._is_large(flat) or len(flat.terms) > self._most_pairs:
             return None
         if any(isinstance(leaf, Pair) and not leaf.operands for leaf in flat.terms):
@@ -307,7 +308,7 @@ class _Expansion:
 def _as_sum(leaves: dict[Leaf, complex], dtype: np.dtype[Any], error_bound: float = 0.0) -> Sum:
     """Return weighted leaves as a flat sum, without those whose weight is zero."""
     if 0 in leaves.values():
-        cheapest = min(leaves, key=lambda leaf: entries_to_form(Sum([leaf])))
+        cheapest = min(leaves, key=lambda leaf: entries_to_form([leaf]))
         # One leaf has to stay, since it carries the shape.
         leaves = {leaf: w for leaf, w in leaves.items() if w} or {cheapest: 0.0}
     return Sum(list(leaves), np.array(list(leaves.values()), in_double(dtype)), dtype, error_bound)
@@ -334,7 +335,7 @@ def _work(left: Sum, right: Sum) -> float:
 
 
 def _peak(operand: Sum) -> float:
-    """Bound a plain sum's largest entry: by its factors' largest entries or their longest rows."""
+    """Bound a plain sum's largest entry, by each factor's largest entries or largest ‖U[i, :]‖."""
     peak = 0.0
     for term, weight in zip(operand.terms, operand.weights.tolist()):
         core, rows = equilibrate_term(term)

@@ -6,7 +6,7 @@ The constants affect speed only. ``benchmarks/product_switch.py`` checks them.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from .._support.memory import TooLargeError, fits_in_memory, require_memory
@@ -14,12 +14,12 @@ from .._support.threads import on_one_blas_thread
 from ..kernels.compiled import NARROW
 from ..kernels.kronecker import largest_partial
 from ..summation.adaptive import adaptive_sum
-from ..summation.conservation import enforce_max_rank, restore_invariants, span_for
+from ..summation.conservation import cut_after_conserving, restore_invariants, span_for
 from ..summation.dispatch import round_one
 from ..summation.options import Job, Options
 from ..summation.small import SMALL_ENTRIES, small_product
 from ..summation.terms import Result, Sum, Term, in_double
-from .nodes import Pair
+from .nodes import Leaf, Pair
 from .pairs import ROUND_FIRST, FlatTerms, form_dense, form_pair
 
 _FORMED_COPIES = 5  # Packing and measuring a formed product takes this many times its memory.
@@ -27,7 +27,7 @@ _ALWAYS_FORMED = 2**13  # A pair of this many entries is formed, however many th
 _MOST_FORMED = 2**22  # All larger pairs together, formed or dense, may have this many entries.
 # Rounding one dense entry, and Python's share of a sketch, take as long as so many operations.
 _PER_DENSE_ENTRY, _SKETCH_OVERHEAD = 600, 3e7
-_THREADED_CORE = 2**14  # From this many entries in an operand's core, a second BLAS thread pays.
+_THREADED_OPERAND = 2**14  # From this many entries in an operand's core, a second BLAS thread pays.
 
 
 def round_flat(flat: Sum, options: Options) -> Result:
@@ -44,11 +44,11 @@ def round_with_pairs(flat: Sum, options: Options) -> Result:
     cores = [block.pair.cores for block in terms.pairs]
     # Guess that rank(x·y) is rank(x) + rank(y), as degrees of polynomials add.
     rank_guess = max(max(left.shape) + max(right.shape) for left, right in cores)
-    is_small = max(largest_partial(*own) for own in cores) < _THREADED_CORE
+    is_small = max(largest_partial(*own) for own in cores) < _THREADED_OPERAND
 
     def run() -> Result:
         (result,) = adaptive_sum(terms, job, rank_guess)
-        return enforce_max_rank(restore_invariants(result, terms, job), options)
+        return cut_after_conserving(restore_invariants(result, terms, job), options)
 
     return on_one_blas_thread(run, is_small)
 
@@ -76,10 +76,10 @@ def form_quick_products(flat: Sum, options: Options) -> Sum:
     """Form what ``"auto"`` rounds faster that way; for ``"adaptive"``, only what merely scales."""
     if options.method == "adaptive":
         return form_products(flat, only_scales, options.max_bytes)
-    entries = entries_to_form(flat)
+    entries = entries_to_form(flat.terms)
     if entries <= SMALL_ENTRIES and _fits(entries, flat, options):
         return form_products(flat)
-    narrow = {leaf for leaf in flat.terms if _suits_the_kernel(leaf)}
+    narrow = {leaf for leaf in flat.terms if _is_small_enough_to_compile(leaf)}
     if not _fits(sum(map(_entries_to_form, narrow)), flat, options):
         narrow = set()
 
@@ -91,9 +91,9 @@ def form_quick_products(flat: Sum, options: Options) -> Sum:
     return _form_dense_products(flat, options)
 
 
-def entries_to_form(flat: Sum) -> int:
-    """Return the entries that forming all pairs would add to memory."""
-    return sum([_entries_to_form(leaf) for leaf in flat.terms if type(leaf) is Pair])
+def entries_to_form(leaves: Sequence[Leaf]) -> int:
+    """Return the entries that forming all pairs among the `leaves` would add to memory."""
+    return sum([_entries_to_form(leaf) for leaf in leaves if type(leaf) is Pair])
 
 
 def only_scales(pair: Pair) -> bool:
@@ -111,7 +111,7 @@ def _fits(entries: int, flat: Sum, options: Options) -> bool:
     return entries <= _MOST_FORMED and fits_in_memory(needed, options.max_bytes)
 
 
-def _suits_the_kernel(leaf: Term | Pair) -> bool:
+def _is_small_enough_to_compile(leaf: Leaf) -> bool:
     if isinstance(leaf, Term) or not leaf.operands:
         return False
     return leaf.layout.widest <= NARROW and math.prod(leaf.ranks) <= SMALL_ENTRIES
@@ -127,7 +127,7 @@ def _form_dense_products(flat: Sum, options: Options) -> Sum:
     return flat._replace(terms=terms)
 
 
-def _is_quicker_dense(leaf: Term | Pair) -> bool:
+def _is_quicker_dense(leaf: Leaf) -> bool:
     if isinstance(leaf, Term) or not leaf.operands:
         return False
     left, right = leaf.operands

@@ -76,7 +76,12 @@ def _content(tensors: Sequence[Sum], work: np.dtype[Any]) -> list[Any] | None:
                 pending += node.left, node.right
                 content.append(Product)
             elif type(node) is Term and (room := room - node.layout.entries) > 0:
-                content += node.layout, node.dtype, node.flat.tobytes(), node.columns.tobytes()
+                content += (
+                    node.layout,
+                    node.dtype,
+                    node.core_entries.tobytes(),
+                    node.columns.tobytes(),
+                )
             else:
                 return None
         if len(pending) > SMALL_ENTRIES:

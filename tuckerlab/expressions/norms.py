@@ -33,7 +33,7 @@ def norm(expression: Sum) -> float:
     if expression.is_plain:
         return norm_of_sum(expression)
     flat = flatten(expression)
-    if entries_to_form(flat) <= SMALL_ENTRIES:
+    if entries_to_form(flat.terms) <= SMALL_ENTRIES:
         return norm_of_sum(form_products(flat))
     return frobenius(_round_in_double(flat, _NORM_TOL).core)
 
@@ -50,9 +50,9 @@ def inner(left: Sum, right: Sum) -> Any:
             return inner_of_terms(left.terms[0], right.terms[0])
         return inner_of_sums(left, right, accept)
     ours, theirs = expand_to_roundoff(left), expand_to_roundoff(right)
-    if SMALL_ENTRIES < entries_to_form(ours) <= entries_to_form(theirs):
+    if SMALL_ENTRIES < entries_to_form(ours.terms) <= entries_to_form(theirs.terms):
         ours = _as_one_term(ours)
-    elif SMALL_ENTRIES < entries_to_form(theirs) < entries_to_form(ours):
+    elif SMALL_ENTRIES < entries_to_form(theirs.terms) < entries_to_form(ours.terms):
         theirs = _as_one_term(theirs)
     product = _inner_of_flats(ours, theirs, accept)
     doubt = 0.0
@@ -104,7 +104,7 @@ def _as_one_term(flat: Sum) -> Sum:
 
 
 def _inner_of_flats(left: Sum, right: Sum, accept: Judge) -> Any:
-    ours, theirs = entries_to_form(left), entries_to_form(right)
+    ours, theirs = entries_to_form(left.terms), entries_to_form(right.terms)
     if ours > theirs:
         return _inner_of_flats(right, left, accept).conjugate()
     plain = form_products(left) if ours else left

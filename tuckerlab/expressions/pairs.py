@@ -19,7 +19,7 @@ from .nodes import Pair
 
 ROUND_FIRST = "Round the product first, or its operands to lower ranks."
 OUT_OF_RANGE = "a product is beyond the range of float64; rescale its operands"
-_MODERATE = 1e-20  # A dozen scales between this and its inverse can be multiplied safely.
+_SAFE_SCALE = 1e-20  # A dozen scales between this and its inverse can be multiplied safely.
 _MOST_HIDDEN = 2  # A full array may hide this many times the roundoff that its norm suggests.
 _WORK_ARRAYS = 6  # A contraction holds this many partly contracted cores at a time.
 
@@ -101,7 +101,7 @@ class PairBlock:
         add_kron_ttm(core[0], self.weight * left, right, matrices)
 
     def times(self, mode: int, vectors: Array) -> Array:
-        """Multiply vectors, (s, n), by one mode's factor: s matrices between the cores."""
+        """Multiply vectors, (s, n), by a mode's factor: (s, left core's rank, right core's)."""
         product: Any = 0
         for part, rows in self._pieces(mode):
             product = product + vectors[:, part] @ rows.T
@@ -136,7 +136,7 @@ def form_pair(pair: Pair, weight: complex = 1.0) -> tuple[Term, complex]:
     unit, sizes = _at_unit_scale(pair)
     (left, right), rows = unit.cores, list(map(khatri_rao, unit.rows))
     left = left.astype(np.result_type(left, in_double(pair.dtype)))
-    if all(_MODERATE < size < 1 / _MODERATE for size in sizes):
+    if all(_SAFE_SCALE < size < 1 / _SAFE_SCALE for size in sizes):
         return term_from_rows(np.kron(math.prod(sizes) * left, right), rows), weight
     term = term_from_rows(np.kron(left, right), rows)  # The weight may make up for such a scale.
     return functools.reduce(Term.scale, [*sizes, weight], term), 1.0

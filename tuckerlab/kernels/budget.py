@@ -20,7 +20,7 @@ _FLOOR_OVER_NOISE = 3
 _ROUNDOFF_OF_THE_CORE = 8 * EPS
 # Rounding to single precision typically costs a third of its bound.
 _TYPICAL_STORAGE = 1 / 3
-_TINY = math.ulp(0.0)
+_LEAST_POSITIVE = math.ulp(0.0)
 
 
 class Allowance(NamedTuple):
@@ -38,8 +38,9 @@ def allowance(
 
     The `noise` of the terms and the `storage` error of a single-precision result come off the
     budget in full. What the bases miss is orthogonal to any cut, so it comes off in squares.
+    A `missed_bound` above `MOST_MISSED` of the budget counts as that much; the caller must warn.
     """
-    usable = max(budget - noise - storage, _TINY)
+    usable = max(budget - noise - storage, _LEAST_POSITIVE)
     missed_share = min(missed_bound, MOST_MISSED * usable) / usable
     left = usable * math.sqrt(1 - missed_share**2)
     out_of_reach = budget < _LEAST_BUDGET_OVER_NOISE * (noise + storage)
@@ -55,12 +56,14 @@ def estimated_error(
     return math.hypot(math.hypot(discarded, missed), roundoff) / math.hypot(norm, missed)
 
 
-def negligible_leak(norm: float, terms_in_span: float, storage: float) -> float:
-    """Return the loss in conserved inner products that is only the roundoff of finding it.
+def negligible_leak(norm: float, term_norms: float, storage_eps: float) -> float:
+    """Return the leak that is only the roundoff of finding it, for the option `conserve`.
 
-    To restore that would add ranks of pure noise to a result of this `norm`.
+    The *leak* is the part of the rounding error that lies in the span of the conserved tensors.
+    To restore one this small would add ranks of pure noise to a result of this `norm`. `term_norms`
+    is the sum of the terms' norms, and `storage_eps` the relative error of storing the result.
     """
-    return (NOISE + _TYPICAL_STORAGE * storage) * norm + EPS * terms_in_span
+    return (NOISE + _TYPICAL_STORAGE * storage_eps) * norm + EPS * term_norms
 
 
 def negligible_residual(norm: float, leak: float) -> float:

@@ -88,7 +88,7 @@ def _finish(terms: Terms, job: Job, finders: list[RangeFinder], budget: float) -
         while (size := _columns_wanted(finders, budget)) > 0:
             _grow(finders, _sketch(terms, job, size), job, budget)
         bases = [finder.basis[None] for finder in finders]
-        sketch_sizes = tuple(finder.columns for finder in finders)
+        sketch_sizes = tuple(finder.rows_drawn for finder in finders)
         if result := _round_in_narrower_bases(terms, bases, job, budget):
             return result._replace(sketch_sizes=sketch_sizes)
         core = project(terms, bases, job, _advice(job))
@@ -190,25 +190,25 @@ class RangeFinder:
         self.bound = math.inf  # the same with its safety margin
         self.noise = 0.0  # the roundoff in a probe
         self.earlier_size, self.earlier_residual = 0, math.inf  # before the last extension
-        self.columns = self.tests = self.probes = 0
+        self.rows_drawn = self.tests_made = self.last_probes = 0
 
     def absorb(self, sketch: Array, budget: float) -> None:
         """Test the basis on a fresh sketch; if it fails, extend it and test on held-out rows."""
         if self._is_done(budget):
             return
-        self.columns += len(sketch)
+        self.rows_drawn += len(sketch)
         length = frobenius(sketch) / math.sqrt(len(sketch))
         likely_noise = NOISE / 2 * float(self.terms.term_norms.sum())
         self.noise = max(likely_noise, _PROBE_ROUNDOFF * length)
-        if self.tests:
+        if self.tests_made:
             self._test(sketch)
             if self._is_done(budget) or self._at_roundoff():
                 self.spare = sketch
                 return
         self.earlier_size = len(self.basis)
-        self.earlier_residual = self.residual if self.tests else length
-        probes = probe_count(self.order, first=not self.tests)
-        target = self._share(_AIM, budget) / safety_margin(self.order, probes, self.tests + 1)
+        self.earlier_residual = self.residual if self.tests_made else length
+        probes = probe_count(self.order, first=not self.tests_made)
+        target = self._share(_AIM, budget) / safety_margin(self.order, probes, self.tests_made + 1)
         threshold = np.array(max(target / _CLOSER_FIT, self.noise))
         candidates = np.concatenate([self.spare, sketch[:-probes]])
         self.basis = extend_basis(self.basis[None], candidates[None], threshold)[0]
@@ -224,12 +224,12 @@ class RangeFinder:
         # More probes need a smaller safety margin. If that alone could pass the test, it is
         # cheaper than extending the basis by a flat tail, which truncation would cut again.
         for count in (probes + _FEWEST_CANDIDATES, 4 * probes, most):
-            margin = safety_margin(self.order, count, self.tests + 1)
-            if count > self.probes and margin * self.residual <= _RETEST_SLACK * aim:
+            margin = safety_margin(self.order, count, self.tests_made + 1)
+            if count > self.last_probes and margin * self.residual <= _RETEST_SLACK * aim:
                 return count
         if self._at_roundoff():
             return most
-        target = max(aim / safety_margin(self.order, probes, self.tests + 2), self.noise)
+        target = max(aim / safety_margin(self.order, probes, self.tests_made + 2), self.noise)
         size = len(self.basis)
         wanted = min(
             self._vectors_to_reach(target) + 1 + self.oversampling,
@@ -264,13 +264,13 @@ class RangeFinder:
             return float(np.nan_to_num(way / np.maximum(decay, _SLOWEST_DECAY)))
 
     def _test(self, probes: Array) -> None:
-        self.tests += 1
-        self.probes = len(probes)
+        self.tests_made += 1
+        self.last_probes = len(probes)
         if len(self.basis) == self.basis.shape[1]:  # The basis spans the whole mode.
             self.residual = 0.0
         else:
-            self.residual = frobenius(deflate(probes, self.basis)) / math.sqrt(self.probes)
-        self.bound = safety_margin(self.order, self.probes, self.tests) * self.residual
+            self.residual = frobenius(deflate(probes, self.basis)) / math.sqrt(self.last_probes)
+        self.bound = safety_margin(self.order, self.last_probes, self.tests_made) * self.residual
 
     def _share(self, fraction: float, budget: float) -> float:
         return fraction * budget / math.sqrt(self.order)
@@ -281,5 +281,5 @@ class RangeFinder:
     def _is_done(self, budget: float) -> bool:
         proven = not self.bound > self._share(MOST_MISSED, budget)  # A NaN ends it too.
         # At roundoff no larger basis helps, but more probes may still prove the bound.
-        futile = self.probes >= _MOST_PROBES or budget < _LEAST_PROVABLE * self.noise
+        futile = self.last_probes >= _MOST_PROBES or budget < _LEAST_PROVABLE * self.noise
         return proven or (self._at_roundoff() and futile) or self.is_capped(budget)

@@ -37,7 +37,7 @@ class Span(NamedTuple):
 
     bases: list[Array]  # per mode, orthonormal rows: (1, s_k, n_k)
     cores: Array  # (tensors, s_1, ..., s_N)
-    flat: tuple[Array, Array, Array]  # for the compiled kernel: cores, bases and ranks, end to end
+    packed: tuple[Array, Array, Array]  # for the compiled kernel: cores, bases, ranks, end to end
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -47,7 +47,7 @@ class Span(NamedTuple):
     @property
     def nbytes(self) -> int:
         """The bytes that it holds: the cores once, and the bases in both forms."""
-        return self.cores.nbytes + 2 * self.flat[1].nbytes
+        return self.cores.nbytes + 2 * self.packed[1].nbytes
 
 
 def span_of(tensors: Sequence[Term], dtype: np.dtype[Any]) -> Span | None:
@@ -72,8 +72,8 @@ def span_of(tensors: Sequence[Term], dtype: np.dtype[Any]) -> Span | None:
     ]
     orthonormal = _row_space(np.reshape(cores, (len(cores), -1)))
     vectors = np.concatenate(bases, axis=None)
-    flat = orthonormal.ravel(), vectors, np.array(ranks, np.int64)
-    return Span(bases, orthonormal.reshape(-1, *ranks), flat)
+    packed = orthonormal.ravel(), vectors, np.array(ranks, np.int64)
+    return Span(bases, orthonormal.reshape(-1, *ranks), packed)
 
 
 def _row_space(rows: Array) -> Array:
@@ -118,13 +118,13 @@ def restore_invariants(result: Result, terms: Terms, job: Job) -> Result:
     )
 
 
-def enforce_max_rank(result: Result, options: Options) -> Result:
+def cut_after_conserving(result: Result, options: Options) -> Result:
     """Cut a result that its leak has taken past `max_rank`, and keep its inner products.
 
     Two sets of bases are tried. The result's leading vectors are usually closer, but may not be
     able to hold the inner products. Bases that start with the span's always can.
     """
-    if options.conserve is None or options.max_rank is None:
+    if options.max_rank is None:
         return result
     shape, dtype = result.term.shape, result.term.dtype
     span = span_for(options, shape, dtype)

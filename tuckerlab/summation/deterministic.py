@@ -57,7 +57,7 @@ def _full_ranges(terms: StackedTerms, job: Job) -> list[Array]:
         bases = []
         for mode, size in enumerate(terms.shape):
             job.require(terms, "A stacked factor", (size, terms.stacked_ranks[mode]), _ADVICE)
-            rows = [block.rows[mode][:, block.real_rows(mode)] for block in terms.blocks()]
+            rows = [block.rows[mode][:, block.unpadded_rows(mode)] for block in terms.blocks()]
             bases.append(economy_basis(np.concatenate(rows, axis=1)))
     return bases
 
@@ -90,13 +90,13 @@ def _negligible(block: Block) -> list[Array]:
     stays below the roundoff of the block's terms.
     """
     count, order = len(block.cores), len(block.rows)
-    total = block.scales.terms.sum(axis=1)
+    total = block.scales.term_norms.sum(axis=1)
     energy = block.cores / np.where(total > 0, total, 1).reshape(-1, *[1] * (order + 1))
-    for mode, column in enumerate(block.scales.columns):
+    for mode, column in enumerate(block.scales.column_lengths):
         energy *= column.reshape(*column.shape[:2], *[1] * mode, -1, *[1] * (order - mode - 1))
     energy = squared_norms(energy[..., None])
     thresholds = []
-    for mode, column in enumerate(block.scales.columns):
+    for mode, column in enumerate(block.scales.column_lengths):
         others = tuple(axis for axis in range(2, order + 2) if axis != mode + 2)
         share = np.sqrt(energy.sum(axis=others)).reshape(count, -1)
         allowed = np.maximum(ROW_ROUNDOFF, EPS / np.maximum(share * share.shape[1], 1e-30))

@@ -17,7 +17,7 @@ from .._support.threads import on_one_blas_thread
 from ..kernels.compiled import NARROW
 from ..kernels.multilinear import CHUNK
 from .adaptive import adaptive_sum, adaptive_sum_if_compressible
-from .conservation import enforce_max_rank, restore_invariants, span_for
+from .conservation import cut_after_conserving, restore_invariants, span_for
 from .deterministic import direct_sum, eager_sum, full_matrix_sum, lazy_sum, numerical_ranges
 from .options import WORK_COPIES, Job, Options
 from .sketching import kron_sum, krp_sum
@@ -28,7 +28,8 @@ from .terms import Result, Sum
 # An experiment can switch the kernel off in its own thread, to measure what compiling brings.
 COMPILED_SUMS = ContextVar("compiled_sums", default=True)
 
-_MERGING = ("auto", "adaptive", "direct")  # The paper's methods take their terms as they come.
+# These add up the weights of a repeated term first. The paper's methods take terms as they come.
+_MERGING = ("auto", "adaptive", "direct")
 # Below these entries in a sum's terms and in its core, a second BLAS thread only adds overhead.
 _THREADED_TERMS, _THREADED_CORE = 2**19, 2**20
 _LARGEST_DIRECT_CORE = 2**30  # bytes; "auto" never gives a sketch up for a core beyond this
@@ -42,7 +43,7 @@ def round_one(total: Sum, options: Options) -> Result:
         total = total.merge_repeats()
     result = round_small(total, options) if _may_compile(options) else None
     result = result or _round_with_numpy([total], options)[0]
-    return enforce_max_rank(result, options) if options.conserve else result
+    return cut_after_conserving(result, options) if options.conserve else result
 
 
 def round_all(sums: Sequence[Sum], options: Options) -> list[Result]:
@@ -54,7 +55,8 @@ def round_all(sums: Sequence[Sum], options: Options) -> list[Result]:
         results = round_small_batch(sums, options)
     left = [total for total, result in zip(sums, results, strict=True) if result is None]
     others = iter(_round_with_numpy(left, options))
-    return [enforce_max_rank(result or next(others), options) for result in results]
+    rounded = [result or next(others) for result in results]
+    return [cut_after_conserving(own, options) for own in rounded] if options.conserve else rounded
 
 
 def auto_sum(terms: StackedTerms, job: Job) -> list[Result]:

@@ -33,7 +33,8 @@ class Options:
     oversampling: int = 5
     rng: Any = None
     max_bytes: float | None = None
-    # Takes the shape and the dtype of a sum, and returns the `Span` of the tensors to conserve.
+    # Takes the shape and the dtype of a sum, and returns an orthonormal basis of the tensors to
+    # conserve, as a `conservation.Span`.
     conserve: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:

@@ -75,9 +75,11 @@ def _weighted_columns(terms: StackedTerms, bases: list[Array]) -> list[Array]:
     columns: list[list[Array]] = [[] for _ in bases]
     for block in terms.blocks():
         for mode, basis in enumerate(bases):
-            lengths = block.scales.columns[mode].ravel()
+            lengths = block.scales.column_lengths[mode].ravel()
             units = basis[0].conj() @ block.rows[mode][0].T / np.where(lengths > 0, lengths, 1)
-            columns[mode].append(units * block.scales.terms[0].repeat(block.cores.shape[2 + mode]))
+            columns[mode].append(
+                units * block.scales.term_norms[0].repeat(block.cores.shape[2 + mode])
+            )
     return [np.concatenate(pieces, axis=1) for pieces in columns]
 
 

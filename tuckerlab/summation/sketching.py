@@ -36,7 +36,7 @@ def krp_sum(terms: StackedTerms, job: Job) -> list[Result]:
         for sketch in sketches:
             sketch[~_own_columns(sizes)] = 0
     with job.stage("bases"):
-        orthonormalise = _numerical_range if TRIMMED_SKETCH.get() else _economy_basis
+        orthonormalise = _trimmed_basis if TRIMMED_SKETCH.get() else _economy_basis
         bases = [orthonormalise(sketch) for sketch in sketches]
     results = truncate(terms, project(terms, bases, job, _ADVICE), bases, job, "krp")
     per_mode = [[size] * len(terms.shape) for size in sizes.tolist()]
@@ -56,7 +56,7 @@ def kron_sum(terms: StackedTerms, job: Job) -> list[Result]:
     return list(map(without_estimate, results, sizes.tolist()))
 
 
-def _numerical_range(sketch: Array) -> Array:
+def _trimmed_basis(sketch: Array) -> Array:
     """Economy QR, less the directions that are only the roundoff of the sketch's columns.
 
     Independent columns become dependent only once they span the sum, so nothing else is lost.
@@ -128,10 +128,12 @@ def _rows_and_weights(terms: StackedTerms, mode: int) -> tuple[Array, Array]:
     """Return ``[U_1, ..., U_d]ᵀ``, and each row's ``‖G_i‖`` relative to the largest."""
     pieces, logs = [], []  # Logarithms keep scales that were moved into the cores within range.
     for block in terms.blocks():
-        scales, real = block.scales, block.real_rows(mode)
-        shift = scales.shifts[mode] if scales.shifts else np.zeros(scales.columns[mode].shape)
+        scales, real = block.scales, block.unpadded_rows(mode)
+        shift = (
+            scales.shifts[mode] if scales.shifts else np.zeros(scales.column_lengths[mode].shape)
+        )
         with np.errstate(divide="ignore"):
-            log = np.log2(scales.cores)[..., None] + shift
+            log = np.log2(scales.core_norms)[..., None] + shift
         logs.append(log.reshape(terms.count, -1)[:, real])
         pieces.append(block.rows[mode] if real.all() else block.rows[mode][:, real])
     log = np.concatenate(logs, axis=1)

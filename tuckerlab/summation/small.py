@@ -83,7 +83,7 @@ def small_inner(left: Term, right: Term) -> Any:
     if (kernels := compiled.load(work.kind == "c")) is None:
         return None
     product = kernels.inner(
-        left.flat, left.columns, ours.table, right.flat, right.columns, theirs.table
+        left.core_entries, left.columns, ours.table, right.core_entries, right.columns, theirs.table
     )
     return work.type(product) if product == product else None  # The kernel declines with NaN.
 
@@ -98,9 +98,9 @@ def small_product(left: Term, right: Term) -> Term | None:
         return None
     product = Term(np.empty(layout.ranks, work), np.empty(layout.ends[-1], work), layout)
     is_done = kernels.form_product(
-        left.flat, left.columns, left.layout.table,
-        right.flat, right.columns, right.layout.table,
-        product.flat, product.columns,
+        left.core_entries, left.columns, left.layout.table,
+        right.core_entries, right.columns, right.layout.table,
+        product.core_entries, product.columns,
     )  # fmt: skip
     return product if is_done else None
 
@@ -112,7 +112,7 @@ def _entries_if_small(total: Sum) -> int:
         return entries
     stacked_rank = sum([term.layout.widest for term in total.terms])
     is_narrow = min(stacked_rank, max(total.shape)) <= NARROW and stacked_rank <= _MOST_COLUMNS
-    in_cores = sum([term.flat.size for term in total.terms])
+    in_cores = sum([term.core_entries.size for term in total.terms])
     fits = entries <= _MOST_NARROW_ENTRIES and in_cores <= SMALL_CORE
     return entries if is_narrow and fits else 0
 
@@ -172,7 +172,7 @@ def _restore(packed: Any, rounded: Any, span: Span, storage: float, room: int) -
     """Do the work of `restore_invariants`; return the core, columns, ranks and whether it could."""
     if (kernels := compiled.load_arithmetic(span.cores.dtype.kind == "c")) is None:
         return (*rounded, False)
-    return kernels.restore(*packed, *rounded, *span.flat, storage, room)
+    return kernels.restore(*packed, *rounded, *span.packed, storage, room)
 
 
 def _pack(sums: Sequence[Sum], work: np.dtype[Any]) -> tuple[Array, ...]:
@@ -183,10 +183,10 @@ def _pack(sums: Sequence[Sum], work: np.dtype[Any]) -> tuple[Array, ...]:
         weights = np.concatenate([total.weights for total in sums], dtype=work)
     terms = [term if term.dtype is work else term.astype(work) for term in terms]
     if len(terms) == 1:
-        return terms[0].flat, terms[0].columns, terms[0].layout.table, weights
+        return terms[0].core_entries, terms[0].columns, terms[0].layout.table, weights
     # Joining bytes takes half the time of np.concatenate, and does not hand the GIL back and forth.
     join: Any = bytearray().join
-    cores = np.frombuffer(join([term.flat for term in terms]), work)
+    cores = np.frombuffer(join([term.core_entries for term in terms]), work)
     columns = np.frombuffer(join([term.columns for term in terms]), work)
     sizes = np.frombuffer(join([term.layout.table for term in terms]), np.int64)
     return cores, columns, sizes.reshape(len(terms), 2, -1), weights

@@ -83,9 +83,9 @@ class StackedTerms:
     @cached_property
     def term_norms(self) -> Array:
         """The size of each weighted term, which the first pass finds on its way."""
-        if not self._scales:
+        if len(self._scales) < len(self._places):
             deque(self.blocks(), maxlen=0)
-        return np.concatenate([scales.terms for scales in self._scales.values()], axis=1)
+        return np.concatenate([scales.term_norms for scales in self._scales.values()], axis=1)
 
     def blocks(self) -> Iterator[Block]:
         """Make one pass over the terms, in blocks of bounded size."""
@@ -96,6 +96,7 @@ class StackedTerms:
             yield block
 
     def _load(self, index: int) -> Block:
+        """Pack one block, measure it if this is the first pass, and apply the weights."""
         places = self._places[index]
         terms = [total.terms[place] for total in self.sums for place in places]
         ranks, weights = self._ranks[places], self._weights[:, places]
@@ -110,10 +111,12 @@ class StackedTerms:
             if index not in self._scales:
                 cores, rows, found = _measure(cores, rows)
                 sizes, core_norms = (
-                    abs(weights) * by_sum(own) for own in (found.terms, found.cores)
+                    abs(weights) * by_sum(own) for own in (found.term_norms, found.core_norms)
                 )
                 _check_sizes(sizes, terms, weights, places)
-                columns, shifts = (list(map(by_sum, own)) for own in (found.columns, found.shifts))
+                columns, shifts = (
+                    list(map(by_sum, own)) for own in (found.column_lengths, found.shifts)
+                )
                 self._scales[index] = Scales(sizes, core_norms, columns, shifts)
             elif self._scales[index].shifts:
                 cores, rows, _ = equilibrate(cores, rows)
@@ -126,9 +129,9 @@ class StackedTerms:
 class Scales(NamedTuple):
     """The sizes of a block's terms. Each array has the leading axes (sums, terms)."""
 
-    terms: Array  # |w|·‖X‖, or more where the factors cancel: the scale of a term's roundoff
-    cores: Array  # |w|·‖G‖, of the core as it was given
-    columns: list[Array]  # per mode, the length of each factor column in the block
+    term_norms: Array  # |w|·‖X‖, or more where the factors cancel; it scales the roundoff
+    core_norms: Array  # |w|·‖G‖, of the core as it was given
+    column_lengths: list[Array]  # per mode, of each factor column in the block
     shifts: list[Array]  # per mode, the powers of two that were moved to the cores; often none
 
 
@@ -170,7 +173,7 @@ class Block(NamedTuple):
             rows = rows.reshape(-1, rows.shape[-1])
         return (rows @ vectors.mT).reshape(-1, self.cores.shape[2 + mode], vectors.shape[-2])
 
-    def real_rows(self, mode: int) -> Array:
+    def unpadded_rows(self, mode: int) -> Array:
         """Return the mask of the rows that are not padding."""
         return (np.arange(self.cores.shape[2 + mode]) < self.ranks[:, mode, None]).ravel()
 

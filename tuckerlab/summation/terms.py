@@ -57,12 +57,12 @@ class Term:
     identity.
     """
 
-    __slots__ = ("_rows", "columns", "core", "dtype", "flat", "layout", "ranks", "shape")
+    __slots__ = ("_rows", "columns", "core", "core_entries", "dtype", "layout", "ranks", "shape")
 
     def __init__(self, core: Array, columns: Array, layout: Layout) -> None:
         # Numba needs writable arrays, and a user may have locked a core that this term shares.
         self.core = core if core.flags.writeable else core.copy()
-        self.flat = self.core.ravel()  # This view stays writable if `core` is locked later.
+        self.core_entries = self.core.ravel()  # This view stays writable if `core` is locked later.
         self.columns = columns
         self.layout = layout
         self.shape, self.ranks, self.dtype = layout.shape, layout.ranks, core.dtype
@@ -104,8 +104,8 @@ class Sum(NamedTuple):
 
     terms: Sequence[Any]
     weights: Array = ONE
-    # Multiplying products out sets these two: the type of the result, since the new terms are in
-    # double precision, and a bound on the norm of what was lost by rounding operands.
+    # Only a sum that came from multiplying products out has these: the type of the result, since
+    # the new terms are in double precision, and a bound on what was lost by rounding operands.
     result_dtype: np.dtype[Any] | None = None
     error_bound: float = 0.0
 
@@ -153,7 +153,7 @@ class Sum(NamedTuple):
 
 
 class Terms(Protocol):
-    """All that a sketching method needs of a sum: its sizes, and two kinds of pass over its terms.
+    """All that the adaptive method and truncation need of a sum: its sizes, and two passes.
 
     It stands for a batch of `count` sums, so every array has a leading axis of that length.
     """
@@ -171,7 +171,10 @@ class Terms(Protocol):
         """Return per mode the unfolding times a Khatri-Rao test matrix, as (sums, size, n_k)."""
 
     def project(self, bases: Sequence[Array]) -> Array:
-        """Return the sum's core in `bases`, which are orthonormal rows, (sums, vectors, n_k)."""
+        """Contract each mode with the conjugates of any rows, (sums, vectors, n_k).
+
+        If the rows are orthonormal bases, this gives the sum's core in them.
+        """
 
 
 class Result(NamedTuple):
@@ -182,7 +185,7 @@ class Result(NamedTuple):
     error: float | None
     sketch_sizes: tuple[int, ...]
     timings: dict[str, float]
-    unreliable: bool = False  # whether roundoff may have broken the promise
+    unreliable: bool = False  # whether roundoff may have pushed the error above the tolerance
 
 
 def warn_if_unreliable(results: Sequence[Result]) -> None:
@@ -288,7 +291,9 @@ def cast_term(term: Term, dtype: np.dtype[Any]) -> Term:
     if precision.bits >= np.finfo(term.dtype).bits:
         return term.astype(dtype)
     least, most = float(precision.tiny / precision.eps), float(precision.max)
-    peaks = np.concatenate([np.abs(matrix).max(axis=1) for matrix in (*term.rows, term.flat[None])])
+    peaks = np.concatenate(
+        [np.abs(matrix).max(axis=1) for matrix in (*term.rows, term.core_entries[None])]
+    )
     if ((peaks == 0) | ((least < peaks) & (peaks < most))).all():
         return term.astype(dtype)
     term = _normalise_columns(term)

@@ -1,7 +1,7 @@
 """A whole small sum in one call: stack the terms, find bases, project, and truncate.
 
 Terms arrive *packed*: all cores end to end in one array, all factor columns in another, and
-their shapes and ranks in `sizes`, of shape (terms, 2, N).
+their shapes and ranks in a `table`, of shape (terms, 2, N).
 """
 
 from __future__ import annotations
@@ -89,7 +89,7 @@ class Stack(NamedTuple):
 
 
 def round_sums(
-    cores: Array, columns: Array, sizes: Array, weights: Array, ends: Array,
+    cores: Array, columns: Array, table: Array, weights: Array, ends: Array,
     max_rank: Array, tol: float, atol: float, storage: float, room: int, may_cut: bool,
     norm_only: bool,
 ) -> list[Outcome]:  # fmt: skip
@@ -101,7 +101,7 @@ def round_sums(
     outcomes, start = [], 0
     for end in ends:
         started = seconds()
-        stack = _stack_terms(cores, columns, sizes[start:end], weights[start:end])
+        stack = _stack_terms(cores, columns, table[start:end], weights[start:end])
         outcomes.append(_round(stack, settings, started))
         cores, start = cores[len(stack.cores) :], end
         for mode in range(len(stack.shape)):
@@ -111,6 +111,7 @@ def round_sums(
 
 @inlined
 def _round(stack: Stack, settings: Settings, started: float) -> Outcome:
+    """Form the core, and truncate it. Until the last step, all is in units of `stack.scale`."""
     core, norm, missed, projecting = _core(stack, settings)
     projected = seconds()
     columns, ranks = core, stack.sizes
@@ -121,9 +122,9 @@ def _round(stack: Stack, settings: Settings, started: float) -> Outcome:
         error, out_of_reach, is_zero = 1.0, allowed.out_of_reach, allowed.is_noise
         if not is_zero:
             core, columns, ranks, discarded = _st_hosvd(stack, core, allowed.cut, settings.max_rank)
-            error = estimated_error(
-                norm, discarded, _likely_missed(stack) if missed else 0.0, 1.0, storage
-            )
+            likely_missed = _likely_missed(stack) if missed else 0.0
+            spread = 1.0  # The stack's cores have a joint norm of 1.
+            error = estimated_error(norm, discarded, likely_missed, spread, storage)
             scale_into(core, stack.scale, core)
     if is_zero:
         core, columns, ranks = _zero(stack.shape, stack.cores)
