@@ -119,6 +119,10 @@ def solvers() -> Workloads:
 
     for method in "auto", "krp", "lazy":
         yield f"transport step, {method}", partial(step, method)
+    sums = scheme.stage_sums(state, 1e-4, state)
+    moments = [Tucker.outer([scheme.xi**power, scheme.xi**0, scheme.xi**0]) for power in range(3)]
+    yield "transport batch", lambda: round_sums(sums)[0]
+    yield "transport batch, conserving", lambda: round_sums(sums, conserve=moments)[0]
 
 
 def serve(folder: str, pipe: Connection) -> None:

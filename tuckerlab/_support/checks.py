@@ -35,18 +35,8 @@ def floating_array(value: Any, name: str) -> Array:
     """Do what `numeric_array` does, but leave it to the caller to look for NaN and inf."""
     if type(value) is np.ndarray and value.dtype in PRECISION:
         return value
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; fill them first")
-    if is_from(value, "pyttb", "tensor"):
-        value = value.data
-    elif hasattr(value, "toarray") or (is_from(value, "pyttb") and hasattr(value, "full")):
-        needed = 8 * math.prod(map(int, value.shape))
-        require_memory(needed, f"Expanding {name}", "Use a smaller one.", copies=2)
-        value = value.toarray() if hasattr(value, "toarray") else value.full().data
-    elif isinstance(value, Mapping | set | frozenset):  # NumPy would take a mapping's keys.
-        raise TypeError(f"{name} must be an array of numbers, not a {type(value).__name__}")
-    elif is_from(value, "tuckerlab") and hasattr(value, "to_dense"):
-        raise TypeError(f"{name} must be an array, not a compressed tensor; pass x.to_dense()")
+    if type(value) is not list:
+        value = _unwrap(value, name)
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -63,6 +53,23 @@ def floating_array(value: Any, name: str) -> Array:
                 "of single or double precision"
             )
     return array
+
+
+def _unwrap(value: Any, name: str) -> Any:
+    """Expand a sparse or pyttb array, and refuse what NumPy would misread."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them first")
+    if is_from(value, "pyttb", "tensor"):
+        value = value.data
+    elif hasattr(value, "toarray") or (is_from(value, "pyttb") and hasattr(value, "full")):
+        needed = 8 * math.prod(map(int, value.shape))
+        require_memory(needed, f"Expanding {name}", "Use a smaller one.", copies=2)
+        value = value.toarray() if hasattr(value, "toarray") else value.full().data
+    elif isinstance(value, Mapping | set | frozenset):  # NumPy would take a mapping's keys.
+        raise TypeError(f"{name} must be an array of numbers, not a {type(value).__name__}")
+    elif is_from(value, "tuckerlab") and hasattr(value, "to_dense"):
+        raise TypeError(f"{name} must be an array, not a compressed tensor; pass x.to_dense()")
+    return value
 
 
 def writable(array: Array) -> Array:

@@ -13,7 +13,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from .._support import checks
-from .._support.memory import fits_in_memory, require_memory
+from .._support.memory import fits_in_memory, require_memory, reuse_freed_memory
 from .terms import Terms
 
 Method = Literal["auto", "adaptive", "direct", "lazy", "eager", "kron", "krp"]
@@ -62,6 +62,7 @@ class Job:
 
     def __init__(self, options: Options, dtype: np.dtype[Any], order: int) -> None:
         checks.tolerance(options.tol, dtype)
+        reuse_freed_memory()
         self.options = options
         self.dtype = dtype  # of the result
         self.max_rank = checks.rank_limits(options.max_rank, order)

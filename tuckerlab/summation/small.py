@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -149,13 +149,13 @@ def _round_together(sums: list[Sum], options: Options) -> list[Result | None]:
     settings = max_rank, tol, options.atol, storage, room, may_cut, norm_only
 
     results: list[Result | None] = []
-    for total, outcome in zip(sums, kernels.round_sums(*packed, ends, *settings)):
+    parts = _split(packed, ends) if span and len(sums) > 1 else itertools.repeat(packed)
+    for own, outcome in zip(parts, kernels.round_sums(*packed, ends, *settings)):
         core, columns, ranks, norm, error, out_of_reach, bases, project, truncate = outcome
         is_done = not math.isnan(norm)
         if storage and norm:
             is_done = _LEAST_SINGLE < norm < _LARGEST_SINGLE
         if span and is_done:
-            own = packed if len(sums) == 1 else _pack([total], work)
             core, columns, ranks, is_done = _restore(own, outcome[:3], span, storage, room)
         if not is_done:
             results.append(None)
@@ -181,7 +181,7 @@ def _pack(sums: Sequence[Sum], work: np.dtype[Any]) -> tuple[Array, ...]:
     if len(sums) > 1:
         terms = [term for total in sums for term in total.terms]
         weights = np.concatenate([total.weights for total in sums], dtype=work)
-    terms = [term if term.dtype is work else term.astype(work) for term in terms]
+    terms = [term if term.dtype == work else term.astype(work) for term in terms]
     if len(terms) == 1:
         return terms[0].core_entries, terms[0].columns, terms[0].layout.table, weights
     # Joining bytes takes half the time of np.concatenate, and does not hand the GIL back and forth.
@@ -192,10 +192,21 @@ def _pack(sums: Sequence[Sum], work: np.dtype[Any]) -> tuple[Array, ...]:
     return cores, columns, sizes.reshape(len(terms), 2, -1), weights
 
 
+def _split(packed: tuple[Array, ...], ends: Array) -> Iterator[tuple[Array, ...]]:
+    """Yield the arrays of `_pack` from each sum's first term on; the sums stop at `ends`."""
+    cores, columns, table, weights = packed
+    shapes, ranks = table[:, 0], table[:, 1]
+    in_cores = [0, *ranks.prod(axis=1).cumsum().tolist()]
+    in_columns = [0, *(shapes * ranks).sum(axis=1).cumsum().tolist()]
+    for start, end in itertools.pairwise([0, *ends.tolist()]):
+        own = slice(start, end)
+        yield cores[in_cores[start] :], columns[in_columns[start] :], table[own], weights[own]
+
+
 def _in_common_type(left: Term, right: Term) -> tuple[Term, Term, np.dtype[Any]]:
     """Return two terms in one type that the kernels take, and that type."""
     work = left.dtype
-    if work is right.dtype and work.char in "dD":
+    if work == right.dtype and work.char in "dD":
         return left, right, work
     work = in_double(np.promote_types(work, right.dtype))
     return left.astype(work), right.astype(work), work

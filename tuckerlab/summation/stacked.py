@@ -16,7 +16,6 @@ import numpy as np
 
 from .._support import Array
 from .._support.checks import numeric_array
-from .._support.memory import reuse_freed_memory
 from ..kernels.multilinear import (
     CHUNK,
     TINY,
@@ -42,7 +41,6 @@ class StackedTerms:
     """
 
     def __init__(self, sums: Sequence[Sum], ranks: Array | None = None) -> None:
-        reuse_freed_memory()
         self.sums, self.count, self.shape = sums, len(sums), sums[0].shape
         self.dtype = in_double(sums[0].dtype)
         ranks = term_ranks(sums) if ranks is None else ranks

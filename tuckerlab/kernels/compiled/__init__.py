@@ -13,6 +13,8 @@ from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple
 
+from ..._support.memory import reuse_freed_memory
+
 NARROW = 64  # Up to this rank, a pivoted QR of the factors costs no more than a sketch.
 
 
@@ -56,6 +58,7 @@ def _load_once(group: str, is_complex: bool) -> Any:
                 _loaded[group, is_complex] = _build(group, is_complex)
 
     if (group, is_complex) not in _loaded:
+        reuse_freed_memory()
         _hold_forks_while_loading()
         loader = threading.Thread(target=work, name="tuckerlab kernels", daemon=True)
         with suppress(RuntimeError):  # No thread can start while Python exits.
