@@ -66,8 +66,8 @@ def auto_sum(terms: StackedTerms, job: Job) -> list[Result]:
         with job.stage("bases"):
             bases = numerical_ranges(terms)
         sizes = [basis.shape[1] for basis in bases]
-    core_bytes = terms.count * math.prod(sizes) * terms.dtype.itemsize
-    fits = core_bytes <= _LARGEST_DIRECT_CORE and job.fits(terms, sizes)
+    room = min(_LARGEST_DIRECT_CORE, (job.options.max_bytes or math.inf) / WORK_COPIES)
+    fits = terms.count * math.prod(sizes) * terms.dtype.itemsize <= room
     if bases and fits and math.prod(sizes) <= SMALL_CORE:
         return direct_sum(terms, job, bases)
     if terms.count > 1:  # The adaptive method takes one sum at a time.
