@@ -21,6 +21,7 @@ from .summation.terms import (
     Result,
     Term,
     drop_unused_ranks,
+    in_double,
     layout_of,
     outer,
     term_from_rows,
@@ -159,7 +160,7 @@ def compress(array: Array, tol: float | None, max_rank: int | Sequence[int] | No
     """Do the work of `Tucker.from_dense` on a finite array."""
     if array.ndim == 0 or array.size == 0:
         raise ValueError(f"cannot compress an array of shape {array.shape}: it has no fibres")
-    eps, work = float(np.finfo(array.dtype).eps), np.result_type(array, np.float64)
+    eps, work = checks.PRECISION[array.dtype], in_double(array.dtype)
     default = 1e-8 if eps == EPS else 1e-6
     tol = checks.tolerance(default if tol is None else tol, array.dtype)
     limits = checks.rank_limits(max_rank, array.ndim)

@@ -68,7 +68,7 @@ def round_sum(
             directions of its QR that are only roundoff. Both size the sketch by the terms and do
             not check the result, so they can miss `tol` by orders of magnitude, silently: when
             terms cancel, when many small terms add up, or when a term's scale sits in a factor.
-            `tuckerlab.paper` has the algorithms exactly as printed.
+            `tuckerlab.paper` has the algorithms as printed.
     oversampling : int
         Sketch columns beyond the estimated rank. For ``"adaptive"`` it affects speed only.
     rng : int or numpy.random.Generator, optional

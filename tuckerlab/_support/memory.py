@@ -61,25 +61,30 @@ def _free_memory() -> int:
     return max(0, int(free))
 
 
+def _limit(needed: float, max_bytes: float | None) -> float:
+    """Return `max_bytes` or, by default, what may be taken of the free memory."""
+    if max_bytes is not None:
+        return max_bytes
+    return math.inf if needed < _ALWAYS_FITS else _USABLE_SHARE * _free_memory()
+
+
 def fits_in_memory(needed: float, max_bytes: float | None = None) -> bool:
     """Tell whether `needed` bytes are within `max_bytes`, or by default within what is free."""
-    if max_bytes is not None:
-        return needed <= max_bytes
-    return needed < _ALWAYS_FITS or needed <= _USABLE_SHARE * _free_memory()
+    return needed <= _limit(needed, max_bytes)
 
 
 def require_memory(
     needed: int, what: str, advice: str, max_bytes: float | None = None, copies: float = 1
 ) -> None:
     """Raise `TooLargeError` unless `copies` arrays of `needed` bytes fit."""
-    if not fits_in_memory(needed * copies, max_bytes):
-        max_bytes = _USABLE_SHARE * _free_memory() if max_bytes is None else max_bytes
+    limit = _limit(needed * copies, max_bytes)
+    if needed * copies > limit:
         work = f", about {copies:g} times that with work space" if copies > 1 else ""
         error = TooLargeError(
             f"{what} needs {format_bytes(needed)} ({needed:,} bytes{work}), "
-            f"and the limit is {format_bytes(max_bytes)}. {advice}"
+            f"and the limit is {format_bytes(limit)}. {advice}"
         )
-        error.needed, error.copies, error.limit = needed, copies, max_bytes
+        error.needed, error.copies, error.limit = needed, copies, limit
         raise error
 
 

@@ -135,7 +135,7 @@ def _term_points(term: Term) -> Array:
 def require_dense(shape: Sequence[int], dtype: np.dtype[Any]) -> None:
     """Refuse a dense array that would not fit."""
     require_memory(
-        math.prod(shape) * np.result_type(dtype, np.float64).itemsize,
+        math.prod(shape) * in_double(dtype).itemsize,
         f"A dense array of shape {tuple(shape)}",
         "Take slices such as x[i, :, k], or use norm, inner and relative_error instead.",
         copies=1.5,

@@ -26,7 +26,7 @@ from ..kernels.multilinear import frobenius
 from ..summation.adaptive import adaptive_sum
 from ..summation.options import Job, Options
 from ..summation.stacked import StackedTerms
-from ..summation.terms import stored_entries, warn_if_unreliable
+from ..summation.terms import in_double, stored_entries, warn_if_unreliable
 from ..tucker import Tucker, TuckerSum, expression_of, tensor_from
 from .limits import Limits
 from .numpy_files import describe_npz, is_ours, open_archive
@@ -266,7 +266,7 @@ class _SplitTerms:
         scales = weight_vector(weights, sum(survey.counts))
         self.shape, self.rank_bounds = survey.shape, np.minimum(survey.ranks, survey.shape)[None]
         self.result_dtype = np.result_type(survey.dtype, "c8" if scales.dtype.kind == "c" else "f4")
-        self.dtype: np.dtype[Any] = np.result_type(self.result_dtype, np.float64)
+        self.dtype: np.dtype[Any] = in_double(self.result_dtype)
         # Complex weights make a part of real terms work in complex numbers, like the others.
         shares = np.split(scales.astype(self.dtype), np.cumsum(survey.counts)[:-1])
         self._work = [

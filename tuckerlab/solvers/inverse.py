@@ -22,7 +22,7 @@ from ..expressions.contraction import is_operator
 from ..kernels.exponentials import reciprocal_as_exponentials
 from ..kernels.multilinear import EPS
 from ..summation.options import Options
-from ..summation.terms import term_from_rows
+from ..summation.terms import in_double, term_from_rows
 from ..tucker import TensorLike, Tucker, TuckerSum, tensor_of
 from .operators import (
     TIGHTEST,
@@ -228,7 +228,7 @@ def _diagonalise(value: Any, name: str) -> Spectrum:
     )
     matrix = checks.numeric_array(matrix, name)
     precision = checks.PRECISION[matrix.dtype]
-    half = matrix.astype(np.result_type(matrix, np.float64)) / 2
+    half = matrix.astype(in_double(matrix.dtype)) / 2
     _require_hermitian(half, precision, name)
     values, vectors = np.linalg.eigh(half + half.conj().T)
     return Spectrum(values, vectors, max(precision, _ROUNDINGS * EPS) * float(abs(values).max()))

@@ -15,6 +15,7 @@ from .._support.threads import on_one_blas_thread
 from ..expressions.contraction import apply_matrices, is_operator
 from ..kernels.multilinear import EPS
 from ..summation.options import Options
+from ..summation.terms import in_double
 from ..tucker import (
     TensorLike,
     Tucker,
@@ -157,7 +158,7 @@ def as_double_sum(value: TensorLike, name: str, shape: tuple[int, ...] | None = 
         raise type(error)(f"{name}: {str(error).removeprefix('term 0: ')}") from None
     if shape not in (None, total.shape):
         raise ValueError(f"{name} has shape {total.shape}, but b has shape {shape}")
-    work = np.result_type(total.dtype, np.float64)
+    work = in_double(total.dtype)
     terms = [term if term.dtype == work else term.astype(work) for term in total.terms]
     return TuckerSum(terms, total.weights)
 
