@@ -8,6 +8,9 @@ from browser import CHROMIUM, chromium
 from engines import without_numba
 from hypothesis import settings
 
+# Importing this script in search of doctests would run it, and it writes a file.
+collect_ignore = ["helpers/user_script.py"]
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
