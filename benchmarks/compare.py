@@ -66,6 +66,8 @@ def small_sums() -> Workloads:
 
 
 def products() -> Workloads:
+    from solver_calls import solver_calls
+
     from tuckerlab import Tucker
 
     rng = np.random.default_rng(0)
@@ -79,17 +81,12 @@ def products() -> Workloads:
     for n, rank in (20, 10), (44, 7), (400, 13), (1000, 20), (2000, 40):
         x, y = smooth(n, rank), smooth(n, rank)
         yield f"product of rank {rank}", lambda x=x, y=y: (x * y).round(1e-8, rng=0)
-    f, g, w, v, one = (smooth(44, rank) for rank in (4, 4, 4, 2, 1))
-    speeds = np.linspace(-6, 6, 44)
-    bump = Tucker.outer([np.exp(-(speeds**2) / 2)] * 3)
-    yield "flux", lambda: ((f + g) * v - (f - g) * w).round(1e-3)
-    yield "collision", lambda: (bump * (one + 0.1 * v * (v - one)) - f).round(1e-7)
+    f, g, w = (smooth(44, 4) for _ in "fgw")
     yield "three factors", lambda: (f * g * w).round(1e-6, rng=0)
-    yield "divide", lambda: (f / bump).round(1e-3)
-    yield "update", lambda: (f + 0.1 * g).round(1e-3)
-    yield "moment", lambda: (one * f).sum()
-    yield "heat flux", lambda: (one * v * f).sum()
-    yield "times an array", lambda: f * speeds
+    yield "times an array", partial(f.__mul__, np.linspace(-6, 6, 44))
+    for n, rank in (44, 4), (100, 8):
+        for name, call in solver_calls(n, rank).items():
+            yield f"solver's {name}, rank {rank}", call
 
 
 def solvers() -> Workloads:

@@ -27,7 +27,7 @@ RANKS = {  # by order and mode size
 
 def ways(x: Tucker, y: Tucker) -> dict:
     def dense() -> Tucker:
-        with mock.patch.multiple(flat, SMALL_ENTRIES=0, _ALWAYS_FORMED=0, _PER_DENSE_ENTRY=0):
+        with mock.patch.multiple(flat, SMALL_ENTRIES=0, ALWAYS_FORMED=0, _PER_DENSE_ENTRY=0):
             return (x * y).round(TOL)
 
     runs = {name: lambda m=name: (x * y).round(TOL, method=m) for name in ("auto", "adaptive")}

@@ -124,6 +124,8 @@ class ArrayLikeTucker(Generic[Same, Mapped]):
         >>> float(x.sum()), (x * x).sum(axis=1).to_dense()
         (180.0, array([1400., 5600.]))
         """
+        if axis is None:
+            return norms.add_entries(self._expression())
         real = np.finfo(self.dtype).dtype
         modes = indexing.distinct_modes(axis, self.ndim)
         return self._contract({mode: np.ones(self._shape[mode], real) for mode in modes})

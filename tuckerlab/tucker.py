@@ -24,8 +24,9 @@ from .conversion import check_outer, check_term, compress, foreign_terms, is_for
 from .expressions import arithmetic, norms
 from .expressions.expansion import round_expression
 from .expressions.invariants import span_finder
-from .expressions.nodes import Node, Pair, Product, from_records, to_records
+from .expressions.nodes import Node, Product, from_records, to_records
 from .expressions.numpy_functions import UfuncHook, call_function
+from .expressions.pairs import Pair
 from .summation.dispatch import round_one
 from .summation.norms import inner_of_terms, norm_of_sum
 from .summation.options import Method, Options
@@ -611,12 +612,13 @@ def _unroll_chain(chain: Chain) -> tuple[list[Any], Array]:
     terms: list[Any] = []
     weights: list[complex] = []
     pending: list[tuple[Any, float]] = [(chain, 1.0)]
-    while pending:  # Going from the right, the usual chain leaves nothing pending.
+    while pending:  # Going from the right, the usual chain leaves little pending.
         part, sign = pending.pop()
-        if type(part) is tuple:
-            left, right, right_sign, _ = part
-            pending += (left, sign), (right, sign * right_sign)
-        elif type(part) is Sum:
+        while type(part) is tuple:
+            left, part, right_sign, _ = part
+            pending.append((left, sign))
+            sign *= right_sign
+        if type(part) is Sum:
             terms += reversed(part.terms)
             weights += [sign * weight for weight in reversed(part.weights.tolist())]
         else:

@@ -28,7 +28,7 @@ def numeric_array(value: Any, name: str) -> Array:
 
 def is_finite(array: Array) -> bool:
     """Tell whether no entry is NaN or inf. On a small array, a search of its bytes beats `all`."""
-    return 0 not in np.isfinite(array).ravel("K").tobytes()
+    return 0 not in np.isfinite(array).tobytes("A")
 
 
 def floating_array(value: Any, name: str) -> Array:
@@ -141,7 +141,7 @@ def non_negative(value: Any, name: str) -> float:
 
 def scalar(value: Any, action: str = "scale a tensor by {}") -> complex | None:
     """Return a finite Python number, which leaves single precision single; None for no number."""
-    if isinstance(value, float | int):
+    if isinstance(value, (float, int)):
         number: complex = float(value)
     elif isinstance(value, Number):
         number = complex(value) if np.iscomplexobj(value) else float(value)  # type: ignore

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 from typing import Any
 
 import numpy as np
@@ -74,25 +75,28 @@ def reciprocal(expression: Sum) -> Term:
     if len(ranks) == 1:
         term, weight = outer([dense_block(expression, ...)], work), 1.0
     elif sorted(ranks)[-2] == 1:
-        (term,), (weight,), *_ = without_products(expression)
-        term = drop_unused_ranks(term.astype(work))
+        (term,), weights, *_ = without_products(expression)
+        term, weight = drop_unused_ranks(term.astype(work)), weights.item()
     else:
         raise ValueError(
             f"the divisor must have rank 1, but has ranks {ranks}; if it is an outer product, "
             "build it from its vectors with Tucker.outer. Rounding it would turn its small "
             "entries into noise, which the division blows up"
         )
-    if weight == 0 or not term.core.any():
+    if weight == 0 or term.core.item() == 0:
         raise ZeroDivisionError("the divisor is zero")
+    inverse = _invert(term, weight)
+    if is_finite(inverse.columns) and cmath.isfinite(inverse.core.item()):
+        return cast_term(inverse, expression.dtype)
     for mode, (vector,) in enumerate(term.rows):
         if not vector.all():
             raise ZeroDivisionError(
                 f"the divisor is zero at index {abs(vector).argmin()} of mode {mode}"
             )
-    with np.errstate(all="ignore"):
-        inverse = Term(1 / term.core, 1 / term.columns, term.layout).scale(1 / weight)
-    if not (is_finite(inverse.core) and is_finite(inverse.columns)):
-        raise ValueError(
-            f"the divisor is so small that its reciprocal is beyond {work}; rescale it"
-        )
-    return cast_term(inverse, expression.dtype)
+    raise ValueError(f"the divisor is so small that its reciprocal is beyond {work}; rescale it")
+
+
+@np.errstate(all="ignore")
+def _invert(term: Term, weight: complex) -> Term:
+    inverse = Term(np.reciprocal(term.core), np.reciprocal(term.columns), term.layout)
+    return inverse if weight == 1 else inverse.scale(1 / weight)

@@ -25,8 +25,8 @@ from ..summation.terms import (
 )
 from .entrywise import postpone_cast, scale_along_each
 from .flat import entries_to_form, form_products
-from .nodes import Leaf, Pair, arrays_of, require_copies
-from .pairs import ROUND_FIRST, PairBlock, require_work_space
+from .nodes import Leaf, arrays_of, require_copies
+from .pairs import ROUND_FIRST, Pair, PairBlock, require_work_space
 from .values import flatten
 
 _FORMED = 2**15  # A product of this many entries is formed, so that the kernel can round it.

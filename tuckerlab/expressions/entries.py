@@ -19,8 +19,8 @@ from ..summation.terms import (
     equilibrate_term,
     in_double,
 )
-from .nodes import Leaf, Pair, Product, arrays_of, leaf_from
-from .pairs import as_matrices, normalise_pair, require_work_space
+from .nodes import Leaf, Product, arrays_of, leaf_from
+from .pairs import Pair, as_matrices, normalise_pair, require_work_space
 
 _MOST_POINTS = 2**14  # Entries are computed for this many points at a time.
 

@@ -17,7 +17,6 @@ from ..summation.terms import Sum, Term, cast_term, in_double, multiply_within_r
 from .nodes import (
     Leaf,
     Node,
-    Pair,
     Product,
     arrays_of,
     join_sums,
@@ -26,6 +25,7 @@ from .nodes import (
     map_rows,
     require_copies,
 )
+from .pairs import Pair
 
 Parts = tuple[Sum | None, Sum | None]  # a real and an imaginary part; None stands for zero
 

@@ -22,17 +22,18 @@ from ..kernels.multilinear import EPS, frobenius, multi_ttm, squared_norms
 from ..summation.dispatch import round_all, round_one
 from ..summation.norms import norm_of_sum
 from ..summation.options import Options
-from ..summation.terms import ONE, Result, Sum, Term, equilibrate_term, in_double
+from ..summation.terms import ONE, Result, Sum, equilibrate_term, in_double
 from .flat import (
+    can_nest,
     entries_to_form,
+    form_or_sketch,
     form_products,
-    form_quick_products,
     only_scales,
     round_flat,
-    round_with_pairs,
+    suits_kernel,
 )
-from .nodes import Leaf, Pair, Product
-from .pairs import FlatTerms, form_pair
+from .nodes import Leaf, Product
+from .pairs import FlatTerms, Pair, as_term
 
 # An operand is rounded if forming its products would take more entries than the first number, or
 # if it has more pairs than the second. These are the limits for a first try at rounding, for one
@@ -57,10 +58,18 @@ _LEAST_WEIGHT = 1e-300  # A product of weights above this has not underflowed.
 _SEEDED = Options(rng=0)
 
 
-def round_expression(expression: Sum, options: Options) -> Result:
-    """Round one expression that has products. Warning of roundoff is left to the caller."""
-    ready = _form_or_round(expression, options)
-    return round_one(ready, options) if isinstance(ready, Sum) else ready
+def round_expression(expression: Sum, options: Options, careful: bool = False) -> Result:
+    """Round one expression that has products. Warning of roundoff is left to the caller.
+
+    Two sums that both cancel lose twice the digits when they are multiplied out. Looking for that
+    takes as long as a small rounding, so it waits for a second, `careful` try.
+    """
+    result = _form_or_round(expression, options, careful)
+    if isinstance(result, Sum):
+        result = round_one(result, options, form_products)
+    if result.unreliable and not careful:
+        return round_expression(expression, options, careful=True)
+    return result
 
 
 def round_expressions(expressions: Sequence[Sum], options: Options) -> list[Result]:
@@ -77,30 +86,34 @@ def round_expressions(expressions: Sequence[Sum], options: Options) -> list[Resu
         else:
             results[index] = ready
         if entries > _BATCH_ENTRIES or index == len(expressions) - 1:
-            results.update(zip(waiting, round_all(list(waiting.values()), options)))
+            results.update(zip(waiting, round_all(list(waiting.values()), options, form_products)))
             waiting, entries = {}, 0
+    for index, expression in enumerate(expressions):
+        if results[index].unreliable and not expression.is_plain:
+            results[index] = round_expression(expression, options, careful=True)
     return [results[index] for index in range(len(expressions))]
 
 
 def expand_to_roundoff(expression: Sum, thorough: bool = False) -> Sum:
     """Return a flat sum whose operands have lost at most their roundoff; the same in every call."""
+    if expression.weights is ONE and expression.is_plain:
+        return expression
     limits = _THOROUGH if thorough else _QUICK_FOR_VALUES
     return _Expansion(_SEEDED, 0.0, limits).multiply_out(expression)
 
 
-def _form_or_round(expression: Sum, options: Options) -> Sum | Result:
-    """Return the expression as a plain sum if its products are best formed; else round it."""
+def _form_or_round(expression: Sum, options: Options, careful: bool = False) -> Sum | Result:
+    """Return a sum for `round_one` if all products are best formed; else round the expression."""
     if options.method not in ("auto", "adaptive"):
         return _form_exactly(expression, options)
     tol = _FIRST_OPERAND_TOL * options.tol or _OPERAND_TOL_UNDER_ATOL
-    if options.conserve is not None or not (options.tol or options.atol) or tol < _TIGHTEST:
+    if careful or options.conserve or not (options.tol or options.atol) or tol < _TIGHTEST:
         tol = 0.0
     expansion = _Expansion(options, tol, _QUICK)
     flat = expansion.multiply_out(expression)
     if flat.error_bound:
         return _round_within_bound(expression, flat, tol, expansion.options)
-    flat = form_quick_products(flat, options)
-    return flat if flat.is_plain else round_with_pairs(flat, expansion.options)
+    return form_or_sketch(flat, expansion.options)
 
 
 def _form_exactly(expression: Sum, options: Options) -> Sum | Result:
@@ -147,8 +160,9 @@ def _round_within_bound(expression: Sum, flat: Sum, tol: float, given: Options) 
 class _Expansion:
     """Multiplies one expression out. It remembers operands, which a power such as x**4 repeats.
 
-    Operands beyond the `limits` are rounded to `tol`; with no limits, none is. Once one has been
-    rounded, `options` holds the generator that was used, so that the sum gets fresh numbers.
+    Operands beyond the `limits` are rounded to `tol`; with no limits, none is. Only with a `tol` of
+    0 does it look for sums that cancel. Once an operand has been rounded, `options` holds the
+    generator that was used, so that the sum gets fresh numbers.
     """
 
     def __init__(self, options: Options, tol: float, limits: tuple[int, int] | None) -> None:
@@ -157,8 +171,7 @@ class _Expansion:
         self._most_pairs: float = limits[1] if limits else math.inf
         self._flats: dict[int, Sum] = {}
         self._operands: dict[int, Sum] = {}
-        self._pairs: dict[tuple[Term, Term], Pair] = {}
-        self._unwrapped: dict[Pair, Term] = {}
+        self._pairs: dict[frozenset[Leaf], Pair] = {}
 
     def multiply_out(self, expression: Sum) -> Sum:
         """Return a flat sum in which repeated leaves are merged, so that x·y − y·x is zero."""
@@ -169,19 +182,14 @@ class _Expansion:
                 error_bound += abs(weight) * self._add_product(leaves, weight, node)
                 continue
             if type(node) is Pair and node.cores[1].size == 1:  # Forming it adds no entries.
-                if node not in self._unwrapped:
-                    self._unwrapped[node], _ = form_pair(node)
-                node = self._unwrapped[node]
+                node = node.formed
             leaves[node] = leaves.get(node, 0) + weight
         return _as_sum(leaves, expression.dtype, error_bound)
 
     def _add_product(self, leaves: dict[Leaf, complex], weight: complex, node: Product) -> float:
         """Add a weighted product to `leaves`; return a bound on the error of the product."""
-        if node.depth > 1 and (flat := self._scale_inside(node)):
-            for leaf, own in zip(flat.terms, flat.weights.tolist()):
-                leaves[leaf] = leaves.get(leaf, 0) + weight * own
-            return flat.error_bound
-        left, right = self._operand(node.left), self._operand(node.right)
+        left = self._operand(node.left, beside=node.right)
+        right = self._operand(node.right, beside=node.left)
         left_peak = None
         if len(left.terms) > 1 and len(right.terms) > 1 and not self._is_exact:
             with suppress(TooLargeError):
@@ -209,31 +217,34 @@ class _Expansion:
         for x, a in zip(left.terms, left.weights.tolist()):
             for y, b in others:
                 product = weight * (a * b)
-                if a and b and weight and not _LEAST_WEIGHT < abs(product) < math.inf:
+                if not _LEAST_WEIGHT < abs(product) < math.inf and a and b and weight:
                     # The terms' own scales may make up for the weights, so move these into them.
-                    x_in_double, y_in_double = (t.astype(in_double(t.dtype)) for t in (x, y))
-                    pair, product = Pair.of(x_in_double.scale(a), y_in_double.scale(b)), weight
-                elif (x, y) in self._pairs:
-                    pair = self._pairs[x, y]
+                    ours, theirs = (as_term(t).astype(in_double(t.dtype)) for t in (x, y))
+                    pair, product = Pair.of(ours.scale(a), theirs.scale(b)), weight
                 else:
-                    pair = self._pairs[x, y] = self._pairs[y, x] = Pair.of(x, y)
+                    pair = self._pairs.setdefault(frozenset((x, y)), Pair.of(x, y))
                 leaves[pair] = leaves.get(pair, 0) + product
 
-    def _operand(self, expression: Sum) -> Sum:
-        """Return an operand as a plain sum: with its products formed, or else rounded."""
-        if len(expression.terms) == 1 and type(expression.terms[0]) is Term:
-            return expression
-        if id(expression) not in self._operands:
-            flat = self._multiply_out_once(expression)
-            if not flat.is_plain:
-                flat = self._round(flat) if self._is_large(flat) else form_products(flat)
-            self._operands[id(expression)] = flat
-        return self._operands[id(expression)]
+    def _operand(self, expression: Sum, beside: Sum) -> Sum:
+        """Return an operand whose pairs are small: larger ones are formed, or else it is rounded.
 
-    def _multiply_out_once(self, expression: Sum) -> Sum:
-        if id(expression) not in self._flats:
-            self._flats[id(expression)] = self.multiply_out(expression)
-        return self._flats[id(expression)]
+        It stays as it is `beside` an operand of rank 1, which `Pair.of` moves inside each pair.
+        That is exact, and such a weight may be huge where the operand is below its own roundoff.
+        """
+        if expression.is_plain and len(set(expression.terms)) == len(expression.terms):
+            return expression
+        if (key := id(expression)) not in self._flats:
+            self._flats[key] = self.multiply_out(expression)
+        flat = self._flats[key]
+        if _is_rank_one(beside) and len(flat.terms) <= self._most_pairs and can_nest(flat):
+            return flat
+        if key not in self._operands:
+            if self._is_large(flat):
+                flat = self._round(flat)
+            elif not suits_kernel(flat):
+                flat = form_products(flat)
+            self._operands[key] = flat
+        return self._operands[key]
 
     def _is_large(self, flat: Sum) -> bool:
         """Tell whether an operand's pairs are too many or too large to be formed."""
@@ -272,37 +283,12 @@ class _Expansion:
             other = short if left is right else self._round(right)
             if _work(short, other) < _work(left, right):
                 return short, other, None
-        if _cancels(left) and _cancels(right):
+        if self._tol == 0 and _cancels(left) and _cancels(right):
             # The left one keeps its terms, whose size shows how much roundoff is unavoidable.
             short = self._round(left)
             other = short if left is right else self._round(right)
             return left, other, _peak(short) + short.error_bound
         return left, right, None
-
-    def _scale_inside(self, node: Product) -> Sum | None:
-        """Write (x·y)·w as (x·w)·y if w has rank 1, where x·y would otherwise have to be rounded.
-
-        This is exact, and such a weight may be huge where x·y is below its own roundoff.
-        """
-        other, weight = node.left, node.right
-        if not _is_rank_one(weight):
-            other, weight = weight, other
-        if not _is_rank_one(weight) or other.is_plain:
-            return None
-        flat = self._multiply_out_once(other)
-        if not self._is_large(flat) or len(flat.terms) > self._most_pairs:
-            return None
-        if any(isinstance(leaf, Pair) and not leaf.operands for leaf in flat.terms):
-            return None
-        factor = self._operand(weight)
-        leaves: dict[Leaf, complex] = {}
-        for leaf, coefficient in zip(flat.terms, flat.weights.tolist()):
-            first, *rest = getattr(leaf, "operands", [leaf])
-            scaled: dict[Leaf, complex] = {}
-            self._add_pairs(scaled, coefficient, Sum([first]), factor)
-            (term,), weights, *_ = form_products(_as_sum(scaled, node.dtype))
-            leaves[Pair.of(term, *rest) if rest else term] = weights.item()
-        return _as_sum(leaves, node.dtype, flat.error_bound * _peak(factor))
 
 
 def _as_sum(leaves: dict[Leaf, complex], dtype: np.dtype[Any], error_bound: float = 0.0) -> Sum:
@@ -319,10 +305,10 @@ def _is_rank_one(expression: Sum) -> bool:
 
 
 def _cancels(operand: Sum) -> bool:
-    """Tell whether a plain sum is far smaller than its largest term."""
+    """Tell whether an operand is far smaller than its terms."""
     with suppress(TooLargeError):
-        sizes = abs(operand.weights) * [norm_of_sum(Sum([term])) for term in operand.terms]
-        return norm_of_sum(operand) < _CANCELLED * float(sizes.max())
+        size = frobenius(FlatTerms(operand).term_norms)
+        return norm_of_sum(form_products(operand)) < _CANCELLED * size
     return False
 
 
@@ -338,7 +324,7 @@ def _peak(operand: Sum) -> float:
     """Bound a plain sum's largest entry, by each factor's largest entries or largest ‖U[i, :]‖."""
     peak = 0.0
     for term, weight in zip(operand.terms, operand.weights.tolist()):
-        core, rows = equilibrate_term(term)
+        core, rows = equilibrate_term(as_term(term))
         largest: list[Array] = [np.abs(matrix).max(axis=2, keepdims=True) for matrix in rows]
         by_entries = multi_ttm(np.abs(core), largest).item()
         longest = [math.sqrt(squared_norms(matrix.mT).max()) for matrix in rows]

@@ -6,7 +6,7 @@ The constants affect speed only. ``benchmarks/product_switch.py`` checks them.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 from .._support.memory import TooLargeError, fits_in_memory, require_memory
@@ -17,13 +17,12 @@ from ..summation.adaptive import adaptive_sum
 from ..summation.conservation import cut_after_conserving, restore_invariants, span_for
 from ..summation.dispatch import round_one
 from ..summation.options import Job, Options
-from ..summation.small import SMALL_ENTRIES, small_product
+from ..summation.small import SMALL_ENTRIES
 from ..summation.terms import Result, Sum, Term, in_double
-from .nodes import Leaf, Pair
-from .pairs import ROUND_FIRST, FlatTerms, form_dense, form_pair
+from .nodes import Leaf
+from .pairs import ALWAYS_FORMED, FORMED_COPIES, ROUND_FIRST, FlatTerms, Pair, form_dense, form_pair
 
-_FORMED_COPIES = 5  # Packing and measuring a formed product takes this many times its memory.
-_ALWAYS_FORMED = 2**13  # A pair of this many entries is formed, however many there are.
+_MOST_FACTORS = 16  # The kernel multiplies terms one by one, so a high power is formed in stages.
 _MOST_FORMED = 2**22  # All larger pairs together, formed or dense, may have this many entries.
 # Rounding one dense entry, and Python's share of a sketch, take as long as so many operations.
 _PER_DENSE_ENTRY, _SKETCH_OVERHEAD = 600, 3e7
@@ -32,8 +31,28 @@ _THREADED_OPERAND = 2**14  # From this many entries in an operand's core, a seco
 
 def round_flat(flat: Sum, options: Options) -> Result:
     """Round a flat sum by ``"auto"`` or ``"adaptive"``, taking no notice of its `error_bound`."""
+    ready = form_or_sketch(flat, options)
+    return round_one(ready, options, form_products) if isinstance(ready, Sum) else ready
+
+
+def form_or_sketch(flat: Sum, options: Options) -> Sum | Result:
+    """Return a sum for `round_one` if all pairs are best formed; else round it by a sketch."""
+    if options.method == "auto" and suits_kernel(flat, options.max_bytes):
+        return flat
     flat = form_quick_products(flat, options)
-    return round_one(flat, options) if flat.is_plain else round_with_pairs(flat, options)
+    return flat if flat.is_plain else round_with_pairs(flat, options)
+
+
+def suits_kernel(flat: Sum, max_bytes: float | None = None) -> bool:
+    """Tell whether the compiled kernel can form all pairs as it goes."""
+    entries = entries_to_form(flat.terms)
+    is_small = entries <= SMALL_ENTRIES and (max_bytes is None or _fits(entries, flat, max_bytes))
+    return is_small and can_nest(flat)
+
+
+def can_nest(flat: Sum) -> bool:
+    """Tell whether each pair is the product of a few terms, and so can be an operand unformed."""
+    return all([0 < len(leaf.terms) <= _MOST_FACTORS for leaf in flat.terms if type(leaf) is Pair])
 
 
 def round_with_pairs(flat: Sum, options: Options) -> Result:
@@ -57,18 +76,15 @@ def form_products(
     flat: Sum, chosen: Callable[[Pair], bool] | None = None, max_bytes: float | None = None
 ) -> Sum:
     """Write the `chosen` pairs, or all, as Tucker terms in double precision, if they fit."""
-    pairs = {
-        place: leaf
-        for place, leaf in enumerate(flat.terms)
-        if type(leaf) is Pair and (chosen is None or chosen(leaf))
-    }
-    needed = sum(map(_entries_to_form, pairs.values())) * in_double(flat.dtype).itemsize
-    require_memory(needed, "Forming the products", ROUND_FIRST, max_bytes, _FORMED_COPIES)
-    terms, weights = list(flat.terms), flat.weights.copy()
-    for place, pair in pairs.items():
-        terms[place] = small_product(*pair.operands) if pair.operands else None
-        if terms[place] is None:
-            terms[place], weights[place] = form_pair(pair, weights.item(place))
+    pairs = [leaf for leaf in flat.terms if type(leaf) is Pair and (not chosen or chosen(leaf))]
+    if not pairs:
+        return flat
+    needed = entries_to_form(pairs) * in_double(flat.dtype).itemsize
+    require_memory(needed, "Forming the products", ROUND_FIRST, max_bytes, FORMED_COPIES)
+    terms, weights, wanted = list(flat.terms), flat.weights.copy(), set(pairs)
+    for place, leaf in enumerate(flat.terms):
+        if leaf in wanted:
+            terms[place], weights[place] = form_pair(leaf, weights.item(place))
     return Sum(terms, weights, flat.dtype, flat.error_bound)
 
 
@@ -77,38 +93,33 @@ def form_quick_products(flat: Sum, options: Options) -> Sum:
     if options.method == "adaptive":
         return form_products(flat, only_scales, options.max_bytes)
     entries = entries_to_form(flat.terms)
-    if entries <= SMALL_ENTRIES and _fits(entries, flat, options):
+    if entries <= SMALL_ENTRIES and _fits(entries, flat, options.max_bytes):
         return form_products(flat)
     narrow = {leaf for leaf in flat.terms if _is_small_enough_to_compile(leaf)}
-    if not _fits(sum(map(_entries_to_form, narrow)), flat, options):
+    if not _fits(entries_to_form(narrow), flat, options.max_bytes):
         narrow = set()
 
     def is_formed(pair: Pair) -> bool:
-        return pair in narrow or only_scales(pair) or _entries_to_form(pair) <= _ALWAYS_FORMED
+        return pair in narrow or only_scales(pair) or pair.layout.work_entries <= ALWAYS_FORMED
 
     with suppress(TooLargeError):
         flat = form_products(flat, is_formed, options.max_bytes)
     return _form_dense_products(flat, options)
 
 
-def entries_to_form(leaves: Sequence[Leaf]) -> int:
+def entries_to_form(leaves: Iterable[Leaf]) -> int:
     """Return the entries that forming all pairs among the `leaves` would add to memory."""
-    return sum([_entries_to_form(leaf) for leaf in leaves if type(leaf) is Pair])
+    return sum([leaf.layout.work_entries for leaf in leaves if type(leaf) is Pair])
 
 
 def only_scales(pair: Pair) -> bool:
     """Tell whether a pair has an operand of rank 1, and so the other's ranks."""
-    return pair.operands is not None and min(term.layout.widest for term in pair.operands) == 1
+    return 1 in [operand.layout.widest for operand in pair.operands]
 
 
-def _entries_to_form(pair: Pair) -> int:
-    """Where one rank is far above the others, the Gram matrix of its factor is what counts."""
-    return max(pair.layout.entries, pair.layout.widest**2)
-
-
-def _fits(entries: int, flat: Sum, options: Options) -> bool:
-    needed = _FORMED_COPIES * entries * in_double(flat.dtype).itemsize
-    return entries <= _MOST_FORMED and fits_in_memory(needed, options.max_bytes)
+def _fits(entries: int, flat: Sum, max_bytes: float | None) -> bool:
+    needed = FORMED_COPIES * entries * in_double(flat.dtype).itemsize
+    return entries <= _MOST_FORMED and fits_in_memory(needed, max_bytes)
 
 
 def _is_small_enough_to_compile(leaf: Leaf) -> bool:
@@ -121,7 +132,7 @@ def _form_dense_products(flat: Sum, options: Options) -> Sum:
     """Where the ranks are near the mode sizes, the full array is the smallest form of a product."""
     chosen = set(filter(_is_quicker_dense, flat.terms))
     each = math.prod(flat.shape) + sum(n * n for n in flat.shape)
-    if not chosen or not _fits(len(chosen) * each, flat, options):
+    if not chosen or not _fits(len(chosen) * each, flat, options.max_bytes):
         return flat
     terms = [(form_dense(leaf) or leaf) if leaf in chosen else leaf for leaf in flat.terms]
     return flat._replace(terms=terms)

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,21 +15,11 @@ import numpy as np
 from .._support import Array
 from .._support.checks import writable
 from .._support.memory import require_memory
-from ..summation.terms import (
-    Sum,
-    Term,
-    equilibrate_term,
-    layout_of,
-    product_layout,
-    stored_entries,
-    term_from_rows,
-)
+from ..summation.terms import Sum, Term, layout_of, stored_entries, term_from_rows
+from .pairs import Pair, Rows
 
 _HIGHEST_RANK = 10**18  # No higher rank is reported, since each squaring doubles its digits.
 _DEEPEST = 64  # Products may be nested this deep; the work on them is recursive.
-
-# Per mode, one or two matrices whose column-wise Kronecker product is the transposed factor.
-Rows = Sequence[Sequence[Array]]
 
 
 class Product:
@@ -39,7 +28,7 @@ class Product:
     __slots__ = ("_ranks", "depth", "dtype", "left", "right", "shape")
 
     def __init__(self, left: Sum, right: Sum) -> None:
-        self.left, self.right, self.shape = left, right, left.shape
+        self.left, self.right, self.shape = left, right, left.terms[0].shape
         self.dtype: np.dtype[Any] = np.promote_types(left.dtype, right.dtype)
         self._ranks: tuple[int, ...] | None = None
         self.depth = 1
@@ -58,47 +47,6 @@ class Product:
             ranks = map(operator.mul, self.left.ranks, self.right.ranks)
             self._ranks = tuple([min(rank, _HIGHEST_RANK) for rank in ranks])
         return self._ranks
-
-
-class Pair:
-    """A Tucker term whose core is the Kronecker product of two `cores`, left unformed.
-
-    The elementwise product of two terms is one, with both terms' `rows` in each mode. A mode
-    has a single matrix once its factor has been formed, to apply an operator to it. The arrays
-    are in double precision, and `dtype` is the type that the term stands for.
-    """
-
-    operands: tuple[Term, Term] | None = None  # Only `Pair.of` sets these.
-
-    def __init__(self, cores: Sequence[Array], rows: Rows, dtype: np.dtype[Any]) -> None:
-        self.cores, self.rows, self.dtype = tuple(cores), tuple(map(tuple, rows)), dtype
-        self.shape = tuple([matrices[0].shape[1] for matrices in rows])
-        self.ranks: tuple[int, ...] = tuple(map(operator.mul, cores[0].shape, cores[1].shape))
-        self.layout = layout_of(self.shape, self.ranks)
-
-    @classmethod
-    def of(cls, left: Term, right: Term) -> Pair:
-        """Return the product of two terms. Its arrays are prepared only if they are asked for."""
-        pair = cls.__new__(cls)
-        pair.operands, pair.dtype = (left, right), np.promote_types(left.dtype, right.dtype)
-        pair.layout = product_layout(left.layout, right.layout)
-        pair.shape, pair.ranks = left.shape, pair.layout.ranks
-        return pair
-
-    @cached_property
-    def cores(self) -> tuple[Array, ...]:
-        """The two cores."""
-        return tuple([core[0] for core, _ in self._equilibrated])
-
-    @cached_property
-    def rows(self) -> Rows:
-        """The transposed factors."""
-        (_, ours), (_, theirs) = self._equilibrated
-        return tuple([(a[0], b[0]) for a, b in zip(ours, theirs, strict=True)])
-
-    @cached_property
-    def _equilibrated(self) -> list[tuple[Array, list[Array]]]:
-        return [equilibrate_term(term) for term in self.operands or ()]
 
 
 Leaf = Term | Pair

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from collections.abc import Mapping
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,10 @@ from .._support import Array
 from ..kernels.bases import left_singular
 from ..kernels.budget import NOISE
 from ..kernels.multilinear import frobenius, unfold
-from ..summation.norms import Judge, inner_of_sums, inner_of_terms, inner_with, norm_of_sum
+from ..summation.norms import Judge, inner_of_sums, inner_with, norm_of_sum
 from ..summation.options import Options
 from ..summation.small import SMALL_ENTRIES
-from ..summation.terms import ONE, Sum, Term, in_double, outer
+from ..summation.terms import ONE, Sum, Term, in_double, ones, outer
 from .entrywise import conjugate, scale_along_each
 from .expansion import expand_to_roundoff
 from .flat import entries_to_form, form_products, round_flat
@@ -46,13 +47,12 @@ def inner(left: Sum, right: Sum) -> Any:
     """
     accept = partial(is_accurate, left, right)
     if left.is_plain and right.is_plain:
-        if left.is_single and right.is_single:
-            return inner_of_terms(left.terms[0], right.terms[0])
         return inner_of_sums(left, right, accept)
     ours, theirs = expand_to_roundoff(left), expand_to_roundoff(right)
-    if SMALL_ENTRIES < entries_to_form(ours.terms) <= entries_to_form(theirs.terms):
+    our_entries, their_entries = entries_to_form(ours.terms), entries_to_form(theirs.terms)
+    if SMALL_ENTRIES < our_entries <= their_entries:
         ours = _as_one_term(ours)
-    elif SMALL_ENTRIES < entries_to_form(theirs.terms) < entries_to_form(ours.terms):
+    elif SMALL_ENTRIES < their_entries < our_entries:
         theirs = _as_one_term(theirs)
     product = _inner_of_flats(ours, theirs, accept)
     doubt = 0.0
@@ -63,6 +63,24 @@ def inner(left: Sum, right: Sum) -> Any:
         return product
     together = Sum([Product(conjugate(left), right)])
     return contract_all_modes(together, dict(enumerate(map(np.ones, left.shape))))
+
+
+def add_entries(expression: Sum) -> Any:
+    """Return the sum of all entries. That of a product is an inner product of its operands."""
+    dtype, node = expression.dtype, expression.terms[0]
+    # Only multiplying out guards against two operands that are sums, and both cancel.
+    is_product = type(node) is Product and expression.is_single
+    if not (is_product and 1 in (len(node.left.terms), len(node.right.terms))):
+        return dtype.type(inner(_ones(node.shape), expression))
+    total = inner(conjugate(node.left) if dtype.kind == "c" else node.left, node.right)
+    if not cmath.isfinite(total):
+        raise ValueError(OUT_OF_RANGE)
+    return dtype.type(total)
+
+
+@lru_cache(maxsize=8)
+def _ones(shape: tuple[int, ...]) -> Sum:
+    return Sum([ones(shape, np.dtype(float))])
 
 
 def contract_all_modes(expression: Sum, vectors: Mapping[int, Array]) -> Any:
@@ -103,18 +121,17 @@ def _as_one_term(flat: Sum) -> Sum:
     return Sum([_round_in_double(flat, 0.0)], ONE, flat.dtype, flat.error_bound + lost)
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _inner_of_flats(left: Sum, right: Sum, accept: Judge) -> Any:
     ours, theirs = entries_to_form(left.terms), entries_to_form(right.terms)
-    if ours > theirs:
+    if max(ours, theirs) <= SMALL_ENTRIES:
+        product = inner_of_sums(form_products(left), form_products(right), accept)
+    elif ours > theirs:
         return _inner_of_flats(right, left, accept).conjugate()
-    plain = form_products(left) if ours else left
-    with np.errstate(over="ignore", invalid="ignore"):
-        if theirs <= SMALL_ENTRIES:
-            product = inner_of_sums(plain, form_products(right), accept)
-        else:
-            work = in_double(np.promote_types(left.dtype, right.dtype))
-            plain, right = (side._replace(result_dtype=work) for side in (plain, right))
-            product = inner_with(plain, FlatTerms(right), accept)
-    if not np.isfinite(product):
+    else:
+        work = in_double(np.promote_types(left.dtype, right.dtype))
+        left, right = (side._replace(result_dtype=work) for side in (form_products(left), right))
+        product = inner_with(left, FlatTerms(right), accept)
+    if not cmath.isfinite(product):
         raise ValueError(OUT_OF_RANGE)
     return product

@@ -1,9 +1,10 @@
-"""The arithmetic of a `Pair`: form it as one term, or sketch and project it unformed."""
+"""A `Pair`, and its arithmetic: form it as one term, or sketch and project it unformed."""
 
 from __future__ import annotations
 
 import functools
 import math
+import operator
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -13,15 +14,85 @@ from .._support import Array
 from .._support.memory import require_memory
 from ..kernels.kronecker import add_kron_ttm, kron_mttkrp, largest_partial
 from ..kernels.multilinear import CHUNK, TINY, divide, frobenius, khatri_rao, multi_ttm
+from ..summation.small import small_product
 from ..summation.stacked import StackedTerms, gaussian_tests
-from ..summation.terms import Sum, Term, in_double, term_from_rows
-from .nodes import Pair
+from ..summation.terms import (
+    Sum,
+    Term,
+    equilibrate_term,
+    in_double,
+    layout_of,
+    product_layout,
+    term_from_rows,
+)
 
 ROUND_FIRST = "Round the product first, or its operands to lower ranks."
 OUT_OF_RANGE = "a product is beyond the range of float64; rescale its operands"
+ALWAYS_FORMED = 2**13  # A pair of this many entries is formed, however many there are.
+FORMED_COPIES = 5  # Packing and measuring a formed product takes this many times its memory.
 _SAFE_SCALE = 1e-20  # A dozen scales between this and its inverse can be multiplied safely.
 _MOST_HIDDEN = 2  # A full array may hide this many times the roundoff that its norm suggests.
 _WORK_ARRAYS = 6  # A contraction holds this many partly contracted cores at a time.
+
+# Per mode, one or two matrices whose column-wise Kronecker product is the transposed factor.
+Rows = Sequence[Sequence[Array]]
+
+
+class Pair:
+    """A Tucker term whose core is the Kronecker product of two `cores`, left unformed.
+
+    The elementwise product of two terms is one, with both terms' `rows` in each mode. A mode
+    has a single matrix once its factor has been formed, to apply an operator to it. The arrays
+    are in double precision, and `dtype` is the type that the term stands for.
+    """
+
+    # Only `Pair.of` sets these: its two operands, and all terms that are multiplied in them.
+    operands: tuple[Term | Pair, ...] = ()
+    terms: tuple[Term, ...] = ()
+
+    def __init__(self, cores: Sequence[Array], rows: Rows, dtype: np.dtype[Any]) -> None:
+        self.cores, self.rows, self.dtype = tuple(cores), tuple(map(tuple, rows)), dtype
+        self.shape = tuple([matrices[0].shape[1] for matrices in rows])
+        self.ranks: tuple[int, ...] = tuple(map(operator.mul, cores[0].shape, cores[1].shape))
+        self.layout = layout_of(self.shape, self.ranks)
+
+    @classmethod
+    def of(cls, left: Any, right: Any) -> Pair:
+        """Return the product of two terms, or of such products. It costs no arithmetic."""
+        if left.layout.widest == 1:
+            left, right = right, left
+        if type(left) is Pair and right.layout.widest == 1 and left.layout.entries > ALWAYS_FORMED:
+            # An operand gets formed, so write a large (x·y)·w as (x·w)·y, which is as small as x.
+            left, right = cls.of(left.operands[0], right), left.operands[1]
+        pair = cls.__new__(cls)
+        ours = (left,) if type(left) is Term else left.terms
+        pair.terms = ours + ((right,) if type(right) is Term else right.terms)
+        pair.operands, pair.dtype = (left, right), np.promote_types(left.dtype, right.dtype)
+        pair.layout = product_layout(left.layout, right.layout)
+        pair.shape, pair.ranks = left.shape, pair.layout.ranks
+        return pair
+
+    @functools.cached_property
+    def cores(self) -> tuple[Array, ...]:
+        """The two cores."""
+        return tuple([core[0] for core, _ in self._equilibrated])
+
+    @functools.cached_property
+    def rows(self) -> Rows:
+        """The transposed factors."""
+        (_, ours), (_, theirs) = self._equilibrated
+        return tuple([(a[0], b[0]) for a, b in zip(ours, theirs, strict=True)])
+
+    @functools.cached_property
+    def _equilibrated(self) -> list[tuple[Array, list[Array]]]:
+        return [equilibrate_term(as_term(operand)) for operand in self.operands]
+
+    @functools.cached_property
+    def formed(self) -> Term:
+        """It as one term, which all products that have it as an operand share."""
+        needed = self.layout.entries * in_double(self.dtype).itemsize
+        require_memory(needed, "Forming a product", ROUND_FIRST, copies=FORMED_COPIES)
+        return form_pair(self)[0]
 
 
 class FlatTerms:
@@ -131,8 +202,15 @@ class PairBlock:
         return as_matrices(self.pair, mode, squares[None])[0]
 
 
+def as_term(operand: Term | Pair) -> Term:
+    """Return an operand as one term."""
+    return operand.formed if isinstance(operand, Pair) else operand
+
+
 def form_pair(pair: Pair, weight: complex = 1.0) -> tuple[Term, complex]:
     """Return a weighted pair as a term and its weight. The caller has checked the memory."""
+    if pair.terms and (term := small_product(pair.terms, pair.layout, pair.dtype)):
+        return term, weight
     unit, sizes = _at_unit_scale(pair)
     (left, right), rows = unit.cores, list(map(khatri_rao, unit.rows))
     left = left.astype(np.result_type(left, in_double(pair.dtype)))

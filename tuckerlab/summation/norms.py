@@ -94,6 +94,8 @@ def inner_of_terms(left: Term, right: Term) -> Any:
 
 def inner_of_sums(left: Sum, right: Sum, accept: Judge) -> Any:
     """Return the inner product of two plain sums; `inner_with` explains `accept`."""
+    if left.is_single and right.is_single:
+        return inner_of_terms(left.terms[0], right.terms[0])
     if len(left.terms) > len(right.terms):
         return inner_of_sums(right, left, accept).conjugate()
     work = np.result_type(left.dtype, right.dtype, np.float64)

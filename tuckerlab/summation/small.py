@@ -1,6 +1,7 @@
 """Hand small sums, inner products and products to the compiled kernels.
 
-Each function returns None where the kernels do not apply, and the caller then uses NumPy.
+Each function returns None where the kernels do not apply, and the caller then uses NumPy. A sum
+here may hold unformed products: objects with a `layout`, whose `terms` are to be multiplied.
 """
 
 from __future__ import annotations
@@ -20,13 +21,13 @@ from ..kernels.multilinear import EPS
 from .conservation import Span, span_for
 from .options import WORK_COPIES, Options
 from .terms import (
+    Layout,
     Result,
     Sum,
     Term,
     drop_unused_ranks,
     in_double,
     layout_of,
-    product_layout,
 )
 
 # Past these numbers of entries, sketches and BLAS win. benchmarks/switch.py checks them.
@@ -39,7 +40,8 @@ _MOST_INNER_WORK = 2**21  # in each term of an inner product, times the other te
 
 _LARGEST_SINGLE = float(np.finfo(np.float32).max)
 _LEAST_SINGLE = 1e-30  # A norm nearer to underflow in single precision is left to NumPy to judge.
-_NO_LIMITS = np.zeros(0, np.int64)
+_INDEX = np.dtype(np.int64)
+_NO_LIMITS = np.zeros(0, _INDEX)
 
 
 def round_small(total: Sum, options: Options) -> Result | None:
@@ -67,10 +69,11 @@ def small_norm(total: Sum) -> float | None:
     work = in_double(total.dtype)
     if not _entries_if_small(total) or (kernels := compiled.load(work.kind == "c")) is None:
         return None
+    if (packed := _pack([total], work)) is None:
+        return None
     tol, atol, storage, may_cut, norm_only = 0.0, 0.0, 0.0, False, True
     settings = _NO_LIMITS, tol, atol, storage, _MOST_CORE_ENTRIES, may_cut, norm_only
-    ends = np.array([len(total.terms)], np.int64)
-    ((_, _, _, norm, *_),) = kernels.round_sums(*_pack([total], work), ends, *settings)
+    ((_, _, _, norm, *_),) = kernels.round_sums(*packed, *settings)
     return None if math.isnan(norm) else norm
 
 
@@ -79,7 +82,10 @@ def small_inner(left: Term, right: Term) -> Any:
     ours, theirs = left.layout, right.layout
     if ours.entries * theirs.widest + theirs.entries * ours.widest > _MOST_INNER_WORK:
         return None
-    left, right, work = _in_common_type(left, right)
+    work = left.dtype
+    if work != right.dtype or work.char not in "dD":
+        work = in_double(np.promote_types(work, right.dtype))
+        left, right = left.astype(work), right.astype(work)
     if (kernels := compiled.load(work.kind == "c")) is None:
         return None
     product = kernels.inner(
@@ -88,21 +94,15 @@ def small_inner(left: Term, right: Term) -> Any:
     return work.type(product) if product == product else None  # The kernel declines with NaN.
 
 
-def small_product(left: Term, right: Term) -> Term | None:
-    """Return the elementwise product of two terms as one term, in double precision."""
-    layout = product_layout(left.layout, right.layout)
+def small_product(terms: Sequence[Term], layout: Layout, dtype: np.dtype[Any]) -> Term | None:
+    """Return the elementwise product of terms, which has this `layout`, in double precision."""
     if layout.entries - layout.ends[-1] > SMALL_CORE:
         return None
-    left, right, work = _in_common_type(left, right)
+    work = in_double(dtype)
     if (kernels := compiled.load_arithmetic(work.kind == "c")) is None:
         return None
-    product = Term(np.empty(layout.ranks, work), np.empty(layout.ends[-1], work), layout)
-    is_done = kernels.form_product(
-        left.core_entries, left.columns, left.layout.table,
-        right.core_entries, right.columns, right.layout.table,
-        product.core_entries, product.columns,
-    )  # fmt: skip
-    return product if is_done else None
+    core, columns, _ = kernels.form_products(*_join(terms, work), np.array([len(terms)], _INDEX))
+    return Term(core.reshape(layout.ranks), columns, layout) if core[0] == core[0] else None
 
 
 def _entries_if_small(total: Sum) -> int:
@@ -112,7 +112,7 @@ def _entries_if_small(total: Sum) -> int:
         return entries
     stacked_rank = sum([term.layout.widest for term in total.terms])
     is_narrow = min(stacked_rank, max(total.shape)) <= NARROW and stacked_rank <= _MOST_COLUMNS
-    in_cores = sum([term.core_entries.size for term in total.terms])
+    in_cores = sum([math.prod(term.ranks) for term in total.terms])
     fits = entries <= _MOST_NARROW_ENTRIES and in_cores <= SMALL_CORE
     return entries if is_narrow and fits else 0
 
@@ -134,23 +134,25 @@ def _round_together(sums: list[Sum], options: Options) -> list[Result | None]:
     """Round sums of one shape and dtype in one call of the kernel."""
     shape, dtype = sums[0].shape, sums[0].dtype
     work = in_double(dtype)
-    tol = checks.tolerance(options.tol, dtype)
-    limits = checks.rank_limits(options.max_rank, len(shape))
-    if (kernels := compiled.load(work.kind == "c")) is None:
+    tol, max_rank = checks.tolerance(options.tol, dtype), _NO_LIMITS
+    if limits := checks.rank_limits(options.max_rank, len(shape)):
+        max_rank = np.array(list(map(min, limits, shape)), np.int64)
+    kernels = compiled.load(work.kind == "c")
+    if kernels is None or (packed := _pack(sums, work)) is None:
         return [None] * len(sums)
-    max_rank = np.array(list(map(min, limits, shape)), np.int64) if limits else _NO_LIMITS
     storage = checks.PRECISION[dtype] - EPS  # This is 0 unless the result is in single precision.
     may_cut, norm_only = options.method == "auto", False
     room = SMALL_CORE if may_cut else _MOST_CORE_ENTRIES
     if options.max_bytes is not None:
         room = int(min(room, options.max_bytes / (WORK_COPIES * work.itemsize)))
-    span, packed = span_for(options, shape, dtype), _pack(sums, work)
-    ends = np.array([*itertools.accumulate([len(total.terms) for total in sums])], np.int64)
-    settings = max_rank, tol, options.atol, storage, room, may_cut, norm_only
+    span = span_for(options, shape, dtype)
+    outcomes = kernels.round_sums(
+        *packed, max_rank, tol, options.atol, storage, room, may_cut, norm_only
+    )
 
     results: list[Result | None] = []
-    parts = _split(packed, ends) if span and len(sums) > 1 else itertools.repeat(packed)
-    for own, outcome in zip(parts, kernels.round_sums(*packed, ends, *settings)):
+    parts = _split(*packed) if span and len(sums) > 1 else itertools.repeat(packed[:-1])
+    for own, outcome in zip(parts, outcomes):
         core, columns, ranks, norm, error, out_of_reach, bases, project, truncate = outcome
         is_done = not math.isnan(norm)
         if storage and norm:
@@ -175,38 +177,48 @@ def _restore(packed: Any, rounded: Any, span: Span, storage: float, room: int) -
     return kernels.restore(*packed, *rounded, *span.packed, storage, room)
 
 
-def _pack(sums: Sequence[Sum], work: np.dtype[Any]) -> tuple[Array, ...]:
-    """Return all cores, columns, sizes and weights of the sums, each end to end in one array."""
-    terms, weights = sums[0].terms, sums[0].weights.astype(work)
+def _pack(sums: Sequence[Sum], work: np.dtype[Any]) -> tuple[Array, ...] | None:
+    """Return all cores, columns, sizes and weights, each end to end, and where each sum stops.
+
+    Products are formed on the way, all in one call.
+    """
+    leaves, weights, ends = sums[0].terms, sums[0].weights, [len(sums[0].terms)]
     if len(sums) > 1:
-        terms = [term for total in sums for term in total.terms]
-        weights = np.concatenate([total.weights for total in sums], dtype=work)
+        leaves = [leaf for total in sums for leaf in total.terms]
+        weights = np.concatenate([total.weights for total in sums])
+        ends = list(itertools.accumulate([len(total.terms) for total in sums]))
+    terms: list[Term] = []
+    for leaf in leaves:
+        terms += (leaf,) if type(leaf) is Term else leaf.terms
+    packed = _join(terms, work)
+    if len(terms) > len(leaves):
+        if (kernels := compiled.load_arithmetic(work.kind == "c")) is None:
+            return None
+        counts = [1 if type(leaf) is Term else len(leaf.terms) for leaf in leaves]
+        packed = kernels.form_products(*packed, np.array(counts, _INDEX))
+    return *packed, weights.astype(work), np.array(ends, _INDEX)
+
+
+def _join(terms: Sequence[Term], work: np.dtype[Any]) -> tuple[Array, Array, Array]:
+    """Return the terms' cores, columns and sizes, each end to end."""
     terms = [term if term.dtype == work else term.astype(work) for term in terms]
     if len(terms) == 1:
-        return terms[0].core_entries, terms[0].columns, terms[0].layout.table, weights
+        return terms[0].core_entries, terms[0].columns, terms[0].layout.table
     # Joining bytes takes half the time of np.concatenate, and does not hand the GIL back and forth.
     join: Any = bytearray().join
     cores = np.frombuffer(join([term.core_entries for term in terms]), work)
     columns = np.frombuffer(join([term.columns for term in terms]), work)
-    sizes = np.frombuffer(join([term.layout.table for term in terms]), np.int64)
-    return cores, columns, sizes.reshape(len(terms), 2, -1), weights
+    sizes = join([term.layout.table for term in terms])
+    return cores, columns, np.ndarray((len(terms), 2, len(terms[0].shape)), _INDEX, sizes)
 
 
-def _split(packed: tuple[Array, ...], ends: Array) -> Iterator[tuple[Array, ...]]:
-    """Yield the arrays of `_pack` from each sum's first term on; the sums stop at `ends`."""
-    cores, columns, table, weights = packed
+def _split(
+    cores: Array, columns: Array, table: Array, weights: Array, ends: Array
+) -> Iterator[tuple[Array, ...]]:
+    """Yield the first four arrays of `_pack` from each sum's first term on."""
     shapes, ranks = table[:, 0], table[:, 1]
     in_cores = [0, *ranks.prod(axis=1).cumsum().tolist()]
     in_columns = [0, *(shapes * ranks).sum(axis=1).cumsum().tolist()]
     for start, end in itertools.pairwise([0, *ends.tolist()]):
         own = slice(start, end)
         yield cores[in_cores[start] :], columns[in_columns[start] :], table[own], weights[own]
-
-
-def _in_common_type(left: Term, right: Term) -> tuple[Term, Term, np.dtype[Any]]:
-    """Return two terms in one type that the kernels take, and that type."""
-    work = left.dtype
-    if work == right.dtype and work.char in "dD":
-        return left, right, work
-    work = in_double(np.promote_types(work, right.dtype))
-    return left.astype(work), right.astype(work), work

@@ -26,14 +26,14 @@ _MODERATE = 1e-30  # A number between this and its inverse is unlikely to make a
 class Layout:
     """The sizes of a term, and what follows from them. Get one from `layout_of`."""
 
-    __slots__ = ("ends", "entries", "has_unused_ranks", "ranks", "shape", "table", "widest")
-
     def __init__(self, shape: tuple[int, ...], ranks: tuple[int, ...]) -> None:
         self.shape, self.ranks = shape, ranks
         # Where each mode's factor ends in `Term.columns`.
         self.ends = list(itertools.accumulate(n * r for n, r in zip(shape, ranks, strict=True)))
         self.entries = stored_entries(shape, ranks)
         self.widest = max(ranks)
+        # Where one rank is far above the others, the Gram matrix of its factor is what counts.
+        self.work_entries = max(self.entries, self.widest**2)
         # No unfolding has a rank above the product of the other modes' ranks.
         self.has_unused_ranks = self.widest**2 > math.prod(ranks)
         self.table = np.array([[shape, ranks]], np.int64)  # the sizes, for the compiled kernels
@@ -85,7 +85,7 @@ class Term:
 
     def scale(self, number: complex) -> Term:
         """Return a multiple, which shares the factors unless their type or range must change."""
-        is_double = self.core.real.itemsize == 8
+        is_double = self.dtype.char in "dD"
         if number == 0 or (is_double and _MODERATE < abs(number) < 1 / _MODERATE):
             core = self.core * number
             return Term(core, self.columns.astype(core.dtype, copy=False), self.layout)
@@ -117,6 +117,8 @@ class Sum(NamedTuple):
     @property
     def ranks(self) -> tuple[int, ...]:
         """The shape that the block core would have: the terms' ranks added up."""
+        if len(self.terms) == 1:
+            return self.terms[0].ranks
         return tuple(map(sum, zip(*[term.ranks for term in self.terms], strict=True)))
 
     @property
@@ -124,6 +126,8 @@ class Sum(NamedTuple):
         """The type of the result. Weights can make it complex, but not more precise."""
         if self.result_dtype is not None:
             return self.result_dtype
+        if self.weights is ONE:
+            return self.terms[0].dtype
         dtypes = {term.dtype for term in self.terms}
         if self.weights.dtype.kind == "c":
             return np.result_type(*dtypes, np.complex64)
@@ -230,7 +234,8 @@ def term_from_fibres(fibres: Array, mode: int, other_rows: Sequence[Array]) -> T
 def outer(vectors: Sequence[Array], dtype: np.dtype[Any]) -> Term:
     """Return the outer product of vectors, which it copies."""
     layout = layout_of(tuple(map(len, vectors)), (1,) * len(vectors))
-    return Term(np.ones(layout.ranks, dtype), np.concatenate(vectors, dtype=dtype), layout)
+    core = np.array(1, dtype, ndmin=len(vectors))
+    return Term(core, np.concatenate(vectors, dtype=dtype), layout)
 
 
 def ones(shape: Sequence[int], dtype: np.dtype[Any]) -> Term:
@@ -272,11 +277,14 @@ def equilibrate_term(term: Term) -> tuple[Array, list[Array]]:
     return equilibrate(core, rows)[:2]
 
 
+# As a decorator, errstate takes half the time that it does in a with statement.
+_call_strictly = np.errstate(over="raise", under="raise")(operator.call)
+
+
 def multiply_within_range(multiply: Callable[..., Term], term: Term, by: Any, *more: Any) -> Term:
     """Return ``multiply(term, by, *more)``; if that leaves the range, rescale the term first."""
     try:
-        with np.errstate(over="raise", under="raise"):
-            return multiply(term, by, *more)
+        return _call_strictly(multiply, term, by, *more)
     except FloatingPointError:
         with np.errstate(under="ignore"):
             product = multiply(_normalise_columns(term), by, *more)

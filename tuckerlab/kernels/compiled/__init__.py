@@ -29,7 +29,7 @@ class Kernels(NamedTuple):
 class Arithmetic(NamedTuple):
     """The entry points for products and conservation, which a plain sum need not wait for."""
 
-    form_product: Callable[..., bool]
+    form_products: Callable[..., Any]
     restore: Callable[..., Any]
 
 

@@ -59,7 +59,7 @@ def _compile_sums(numbers: Any, cache: bool) -> Kernels:
     totals = (*terms, numbers, _INTEGERS)
     settings = (_INTEGERS, _REAL, _REAL, _REAL, types.int64, types.boolean, types.boolean)
     return Kernels(
-        round_sums=_entry(sums.round_sums, (*totals, *settings), cache),
+        round_sums=_unchecked(sums.round_sums, (*totals, *settings), cache),
         inner=_unchecked(products.inner, (*terms, *terms), cache),
         threads=numba.config.NUMBA_NUM_THREADS,  # type: ignore[attr-defined]
     )
@@ -70,7 +70,7 @@ def _compile_arithmetic(numbers: Any, cache: bool) -> Arithmetic:
     total = (*terms, numbers)
     result = span = (numbers, numbers, _INTEGERS)
     return Arithmetic(
-        form_product=_unchecked(products.form_product, (*terms, *terms, numbers, numbers), cache),
+        form_products=_unchecked(products.form_products, (*terms, _INTEGERS), cache),
         restore=_unchecked(
             conservation.restore, (*total, *result, *span, _REAL, types.int64), cache
         ),

@@ -1,4 +1,4 @@
-"""The inner product and the elementwise product of two small terms."""
+"""The inner product of two small terms, and elementwise products of several."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from .loops import (
     conjugate_dots,
     contract,
     dot,
+    inlined,
     length,
     padded_matrix,
     scale_into,
@@ -65,21 +66,68 @@ def inner(
     return product if TRUSTED * reach <= abs(product) < math.inf else product * math.nan
 
 
-def form_product(
+def form_products(
+    cores: Array, columns: Array, table: Array, counts: Array
+) -> tuple[Array, Array, Array]:
+    """Multiply runs of packed terms, of `counts` terms each, and return the products packed.
+
+    A product that could overflow or underflow gets a NaN, so that the next kernel declines it.
+    """
+    sizes = np.empty((len(counts), 2, table.shape[2]), np.int64)
+    first = in_cores = in_columns = 0
+    for product, count in enumerate(counts):
+        for mode in range(table.shape[2]):
+            sizes[product, 0, mode], sizes[product, 1, mode] = table[0, 0, mode], 1
+        for term in range(first, first + count):
+            _multiply_ranks(sizes[product], table[term])
+        own_core, own_columns = _entries(sizes[product])
+        first, in_cores, in_columns = first + count, in_cores + own_core, in_columns + own_columns
+
+    all_cores, all_columns = np.empty(in_cores, cores.dtype), np.empty(in_columns, cores.dtype)
+    first = in_cores = in_columns = 0
+    for count in counts:
+        core, factors, so_far = cores, columns, table[first].copy()
+        for term in range(first, first + count):
+            own_core, own_columns = _entries(table[term])
+            if term == first:
+                core, factors = cores[:own_core], columns[:own_columns]
+            else:
+                core, factors = _multiply(
+                    core, factors, so_far, cores[:own_core], columns[:own_columns], table[term]
+                )
+                _multiply_ranks(so_far, table[term])
+            cores, columns = cores[own_core:], columns[own_columns:]
+        scale_into(all_cores[in_cores:], 1.0, core)
+        scale_into(all_columns[in_columns:], 1.0, factors)
+        first, in_cores, in_columns = first + count, in_cores + len(core), in_columns + len(factors)
+    return all_cores, all_columns, sizes
+
+
+@compiled
+def _entries(sizes: Array) -> tuple[int, int]:
+    """Return the entries of a term's core, and those of its factors."""
+    in_core, in_columns = 1, 0
+    for mode in range(sizes.shape[1]):
+        in_core *= sizes[1, mode]
+        in_columns += sizes[1, mode] * sizes[0, mode]
+    return in_core, in_columns
+
+
+@compiled
+def _multiply_ranks(sizes: Array, other_sizes: Array) -> None:
+    for mode in range(sizes.shape[1]):
+        sizes[1, mode] *= other_sizes[1, mode]
+
+
+@inlined
+def _multiply(
     core: Array, columns: Array, sizes: Array,
     other_core: Array, other_columns: Array, other_sizes: Array,
-    out_core: Array, out_columns: Array,
-) -> bool:  # fmt: skip
-    """Write the cores' Kronecker product, and the products of all pairs of columns.
-
-    Returns False, with nothing of use written, if these could overflow or underflow.
-    """
-    if not _is_moderate(core, columns, sizes[0]):
-        return False
-    if not _is_moderate(other_core, other_columns, other_sizes[0]):
-        return False
-    shape, ranks, other_ranks = sizes[0, 0], sizes[0, 1], other_sizes[0, 1]
-    _pair_columns(columns, other_columns, shape, ranks, other_ranks, out_columns)
+) -> tuple[Array, Array]:  # fmt: skip
+    """Return the cores' Kronecker product, and the products of all pairs of columns."""
+    shape, ranks, other_ranks = sizes[0], sizes[1], other_sizes[1]
+    out_core = np.empty(len(core) * len(other_core), core.dtype)
+    out_columns = _pair_columns(columns, other_columns, shape, ranks, other_ranks)
 
     # An entry's place is the sum of a part from each core, so all places come from two tables.
     places, other_places = np.empty(len(core), np.uint64), np.empty(len(other_core), np.uint64)
@@ -95,7 +143,10 @@ def form_product(
         entry, place = core[at], places[at]
         for other_at in range(len(other_core)):
             out_core[place + other_places[other_at]] = entry * other_core[other_at]
-    return True
+    is_safe = _is_moderate(core, columns, sizes)
+    if not (is_safe and _is_moderate(other_core, other_columns, other_sizes)):
+        out_core[0] = math.nan
+    return out_core, out_columns
 
 
 @compiled
@@ -115,8 +166,12 @@ def _is_moderate(core: Array, columns: Array, sizes: Array) -> bool:
 
 @compiled
 def _pair_columns(
-    columns: Array, other_columns: Array, shape: Array, ranks: Array, other_ranks: Array, out: Array
-) -> None:
+    columns: Array, other_columns: Array, shape: Array, ranks: Array, other_ranks: Array
+) -> Array:
+    count = 0
+    for mode, size in enumerate(shape):
+        count += size * ranks[mode] * other_ranks[mode]
+    whole = out = np.empty(count, columns.dtype)
     for mode, size in enumerate(shape):
         for column in range(ranks[mode]):
             ours = columns[column * size :]
@@ -127,6 +182,7 @@ def _pair_columns(
                 out = out[size:]
         columns = columns[ranks[mode] * size :]
         other_columns = other_columns[other_ranks[mode] * size :]
+    return whole
 
 
 @compiled

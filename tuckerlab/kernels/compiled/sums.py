@@ -40,12 +40,15 @@ _LARGEST = 1e280  # A scale below this leaves room to add the terms up.
 
 _MOST_VECTORS = 128  # For a larger basis, LAPACK's blocked algorithms win.
 _COLUMN_ROUNDOFF = 8 * EPS  # Gram-Schmidt leaves this much of a unit column that lies in the span.
-# Bases with a core this small, or this few vectors, cost about 0.1 ms, so they are never cut.
+# Bases with a core this small, or this few vectors, cost about 0.1 ms, so they are cut finely.
 _CHEAP_CORE, _CHEAP_VECTORS = 2**12, 32
-# Never cut a basis below 4 times the largest rank of a term: a time step needs that room.
+# So is a basis below 4 times the largest rank of a term: a time step needs that room.
 _TIME_STEP_ROOM = 4
 # The bases may miss this share of the budget. Truncation may then use √(1 − 0.1²) = 0.995 of it.
 _MISSED = 0.1
+_FINE = (
+    1e-4  # A fine cut misses this share of that, which takes ten million steps to add up to tol.
+)
 # The first bases assume that the sum keeps this share of its terms' norm, and grow if it does not.
 _EXPECTED_NORM = 0.25
 _HARMLESS_NOISE = 1e-3  # Below this share of the budget, a lower bound on the noise will do.
@@ -350,7 +353,7 @@ def _grow_bases(stack: Stack, allowed: float, room: int) -> float:
     """Grow the bases until they provably miss at most `allowed`, roundoff aside.
 
     Returns the bound that was reached, or NaN if the core would have over `room` entries.
-    Small bases grow to roundoff all the same: a time step may turn a factor by less than the
+    Small bases grow much further all the same: a time step may turn a factor by less than the
     tolerance, and cutting that away in every step would freeze the solution.
 
     A column's residual multiplies a slice of at most m core entries, each with unit columns in
@@ -362,7 +365,9 @@ def _grow_bases(stack: Stack, allowed: float, room: int) -> float:
         largest = max(largest, stack.starts[term + 1] - stack.starts[term])
     margin = math.sqrt(largest)
     cheap = min(math.ceil(_CHEAP_CORE ** (1 / order)), _CHEAP_VECTORS)
+    # The terms have a joint norm of 1, so a loss of EPS is their own roundoff.
     rough_loss = max(allowed / (margin * math.sqrt(order)), EPS)
+    fine_loss = max(_FINE * rough_loss, EPS)
 
     entries, missed = 1, 0.0
     for mode, state in enumerate(stack.modes):
@@ -373,9 +378,8 @@ def _grow_bases(stack: Stack, allowed: float, room: int) -> float:
         if stack.bounds[mode] <= NARROW:
             for term in range(len(stack.ranks)):
                 ample = max(ample, _TIME_STEP_ROOM * stack.ranks[term, mode])
-        # The terms have a joint norm of 1, so a loss of EPS is their own roundoff.
         goal = Goal(
-            loss=EPS,
+            loss=fine_loss,
             ample=ample,
             rough_loss=rough_loss,
             most=most,
