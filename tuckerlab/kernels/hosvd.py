@@ -15,6 +15,8 @@ from .multilinear import norms
 
 # A singular value below this share of a matrix's norm may be the error of a large SVD.
 BLURRED = 1e-10
+# From this many entries on, a look at one column in 64 may spare a core's SVD.
+_LARGE_CORE, _COLUMNS_PER_SAMPLE = 2**19, 64
 
 
 class Truncation(NamedTuple):
@@ -46,21 +48,28 @@ def st_hosvd(
     allowed: Array,
     max_rank: Sequence[int] | None = None,
     refine: bool = False,
+    ordered: bool = True,
 ) -> Truncation:
     """Truncate each ``cores[i]``, given in orthonormal `bases`, by at most ``allowed[i]``.
 
     Every mode may discard ``allowed / sqrt(N)``. What the modes discard is mutually orthogonal,
     so `discarded` is the exact error (Vannieuwenhoven, Vandebril and Meerbergen, 2012).
-    `refine` does each step twice, for large arrays that are to be cut near roundoff.
+    `refine` does each step twice, for large arrays that are to be cut near roundoff. Unless the
+    factors must be `ordered` singular vectors, a mode that loses nothing may keep its basis.
     """
     count, order = len(cores), cores.ndim - 1
     share, discarded = allowed / math.sqrt(order), np.zeros(count)
     rows, ranks = [], np.empty((count, order), int)
     for mode in range(order):
         _, size, *rest = cores.shape
+        limit = max_rank[mode] if max_rank else size
+        if bases and not ordered and size <= limit and _has_nothing_to_cut(cores, share):
+            cores, ranks[:, mode] = np.moveaxis(cores, 1, -1), size
+            rows.append(bases[mode])
+            continue
         unfolding = cores.reshape(count, size, -1)
         vectors, values = _without_noise(unfolding) if refine else left_singular(unfolding)
-        ranks[:, mode], tail = rank_rule(values, share, max_rank[mode] if max_rank else None)
+        ranks[:, mode], tail = rank_rule(values, share, limit)
         width = ranks[:, mode].max()
         kept = vectors[..., :width] * (np.arange(width) < ranks[:, mode, None, None])
         cores = unfolding.mT @ kept.conj()  # This moves the mode to the back.
@@ -70,6 +79,19 @@ def st_hosvd(
         rows.append(kept.mT.copy() if bases is None else kept.mT @ bases[mode])
         discarded = np.hypot(discarded, tail)
     return Truncation(cores, rows, ranks, discarded)
+
+
+def _has_nothing_to_cut(cores: Array, allowed: Array) -> bool:
+    """Tell whether a sample of a large core's first unfolding proves that all of its rank stays.
+
+    Leaving columns out of a wide matrix can only lower its singular values.
+    """
+    count, size, *rest = cores.shape
+    if cores[0].size < _LARGE_CORE or not rest:
+        return False
+    step = math.ceil(_COLUMNS_PER_SAMPLE ** (1 / len(rest)))
+    sample = cores[:, :, *[slice(None, None, step)] * len(rest)].reshape(count, size, -1)
+    return sample.shape[2] >= size and bool((left_singular(sample)[1][:, -1] > allowed).all())
 
 
 def _without_noise(matrices: Array) -> tuple[Array, Array]:

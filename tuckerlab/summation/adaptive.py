@@ -15,7 +15,7 @@ import statistics
 import numpy as np
 
 from .._support import Array
-from ..kernels.bases import deflate, extend_basis
+from ..kernels.bases import deflate, extend_basis, left_singular
 from ..kernels.budget import MOST_MISSED, NOISE
 from ..kernels.multilinear import EPS, frobenius
 from .options import Job
@@ -41,9 +41,12 @@ _SLOWEST_DECAY = 1e-3  # Assume this much decay per vector, even of a flat spect
 _BEYOND_THE_BOUND = 2  # Draw more candidates than the rank can be: the last are ill-conditioned.
 _FEWEST_CANDIDATES = 2  # Every sketch must make some progress.
 _NOISE_VECTORS = 16  # A basis this far past the largest possible rank only collects noise.
-# Twice `max_rank` and 10 more vectors make the result near-optimal for that rank.
-_AMPLE_FACTOR, _AMPLE_EXTRA = 2, 10
 _HOPELESS = 2  # A residual of this many budgets is a miss, and no accident of the probes.
+# Where `max_rank` sets the error, a basis may add this share to that error's square.
+_EXCESS = 0.07
+# Twice `max_rank` vectors usually do for that. Three times as many, and 10 more, nearly always do.
+_USUAL_FACTOR, _AMPLE_FACTOR, _AMPLE_EXTRA = 2, 3, 10
+_FEWEST_FOR_TAIL = 10  # Fewer rows beyond `max_rank` say too little of that error.
 # A spectrum looks flat if a basis catches under 3 times its fair share, and under 90%.
 _FLAT_FACTOR, _FLAT_MOST = 3, 0.9
 
@@ -73,6 +76,8 @@ def adaptive_sum_if_compressible(terms: Terms, job: Job) -> list[Result] | None:
 def _start(terms: Terms, job: Job, rank_guess: int) -> tuple[list[RangeFinder], float]:
     """Find first bases from one sketch; return them with a guess at the error budget."""
     order, largest_rank = len(terms.shape), int(terms.rank_bounds.max())
+    if job.max_rank:
+        rank_guess = min(rank_guess, max(_FIRST_RANK_GUESS, _USUAL_FACTOR * max(job.max_rank)))
     candidates = min(rank_guess + job.options.oversampling, largest_rank + _BEYOND_THE_BOUND)
     sketches = _sketch(terms, job, candidates + probe_count(order, first=True))
     # Each row's expected square is ‖sum‖². The median over the modes tames the heavy tails.
@@ -99,8 +104,13 @@ def _finish(terms: Terms, job: Job, finders: list[RangeFinder], budget: float) -
 
     missed, bound = _combine([own.residual for own in finders], [own.bound for own in finders])
     (result,) = truncate(terms, core, bases, job, "adaptive", missed, bound)
-    # Unless `max_rank` stopped the bases, only roundoff can have kept the bound this high.
     is_capped = any(finder.is_capped(budget) for finder in finders)
+    if is_capped and (result.error or 0.0) * frobenius(core) < budget:
+        # The sketches overstated a tail by chance, so the tolerance has yet to be proven.
+        for finder in finders:
+            finder.max_rank, finder.tail = math.inf, 0.0
+        return _finish(terms, job, finders, budget)
+    # Unless `max_rank` stopped the bases, only roundoff can have kept the bound this high.
     is_unproven = bound > MOST_MISSED * budget > 0 and not is_capped
     return result._replace(sketch_sizes=sketch_sizes, unreliable=result.unreliable or is_unproven)
 
@@ -173,6 +183,15 @@ def _combine(residuals: list[float], bounds: list[float]) -> tuple[float, float]
     return estimate, math.hypot(*bounds)
 
 
+def _tail(rows: Array, rank: int) -> float:
+    """Estimate from a sketch the norm of the singular values beyond `rank`; 0 if too short."""
+    spare = len(rows) - rank  # The leading directions use up as many rows as there are of them.
+    if spare < _FEWEST_FOR_TAIL:
+        return 0.0
+    values = left_singular(rows[None])[1][0]
+    return math.hypot(*values[rank:]) / math.sqrt(spare)
+
+
 class RangeFinder:
     """One mode's basis, as rows, and what the latest probes say about the sum outside it.
 
@@ -183,12 +202,15 @@ class RangeFinder:
         self.terms, self.order = terms, len(terms.shape)
         self.oversampling = job.options.oversampling
         self.max_rank = job.max_rank[mode] if job.max_rank else math.inf
+        self.ample = _AMPLE_FACTOR * self.max_rank + _AMPLE_EXTRA
         self.rank_bound = int(terms.rank_bounds[0, mode])
         self.basis = np.zeros((0, terms.shape[mode]), terms.dtype)
         self.spare = self.basis  # the last probes: once used, they can only extend the basis
         self.residual = math.inf  # the probes' estimate
         self.bound = math.inf  # the same with its safety margin
         self.noise = 0.0  # the roundoff in a probe
+        self.drawn = self.basis  # with a `max_rank`, the rows until there are enough for `tail`
+        self.tail = 0.0  # their estimate of what a cut to `max_rank` loses in this mode
         self.earlier_size, self.earlier_residual = 0, math.inf  # before the last extension
         self.rows_drawn = self.tests_made = self.last_probes = 0
 
@@ -197,6 +219,9 @@ class RangeFinder:
         if self._is_done(budget):
             return
         self.rows_drawn += len(sketch)
+        if self.max_rank < self.rank_bound and not self.tail:
+            self.drawn = np.concatenate([self.drawn, sketch])
+            self.tail = _tail(self.drawn, int(self.max_rank))
         length = frobenius(sketch) / math.sqrt(len(sketch))
         likely_noise = NOISE / 2 * float(self.terms.term_norms.sum())
         self.noise = max(likely_noise, _PROBE_ROUNDOFF * length)
@@ -230,8 +255,13 @@ class RangeFinder:
         if self._at_roundoff():
             return most
         target = max(aim / safety_margin(self.order, probes, self.tests_made + 2), self.noise)
-        size = len(self.basis)
+        size, largest = len(self.basis), math.inf
+        if self.tail > _HOPELESS * budget:
+            target, largest = max(target, self._harmless_residual()), self.ample
+        elif self.residual > _HOPELESS * budget and size < _USUAL_FACTOR * self.max_rank:
+            largest = _USUAL_FACTOR * self.max_rank  # That is enough to see the tail.
         wanted = min(
+            largest - size,
             self._vectors_to_reach(target) + 1 + self.oversampling,
             2 * size + probes,  # An extrapolation may at most triple the basis.
             self.rank_bound + _BEYOND_THE_BOUND - size,
@@ -240,8 +270,9 @@ class RangeFinder:
 
     def is_capped(self, budget: float) -> bool:
         """Tell whether `max_rank` rules the tolerance out, and the basis is ample for that rank."""
-        ample = len(self.basis) >= _AMPLE_FACTOR * self.max_rank + _AMPLE_EXTRA
-        return ample and self.residual > _HOPELESS * budget
+        size = len(self.basis)
+        is_ample = size >= self.ample or self.residual <= self._harmless_residual()
+        return self.tail > _HOPELESS * budget and size > self.max_rank and is_ample
 
     def looks_full(self) -> bool:
         """Tell whether the basis caught as little of its probes as it would at the largest rank.
@@ -254,6 +285,13 @@ class RangeFinder:
         caught = frobenius(self.spare @ self.basis.conj().T)
         share = min(_FLAT_MOST, _FLAT_FACTOR * size / self.rank_bound)
         return size >= self.rank_bound or caught < math.sqrt(share) * frobenius(self.spare)
+
+    def _harmless_residual(self) -> float:
+        """Return the residual that adds `_EXCESS` to the square of the error at `max_rank`.
+
+        Of the square of what s random vectors miss, at most about r / s lies in the leading r.
+        """
+        return self.tail * math.sqrt(_EXCESS * len(self.basis) / self.max_rank)
 
     def _vectors_to_reach(self, target: float) -> float:
         """Extrapolate the geometric decay of the residual during the last extension."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,7 @@ def truncate(
     method: str,
     missed: float = 0.0,
     missed_bound: float = 0.0,
-    cut: Callable[..., Truncation] = st_hosvd,
+    cut: Callable[..., Truncation] | None = None,
 ) -> list[Result]:
     """Spend what is left of each sum's error budget on ST-HOSVD, and return a result per sum.
 
@@ -58,6 +59,8 @@ def truncate(
             if total > 0 and not (allowed.is_noise and total > _CLEAR_OF_UNDERFLOW):
                 _check_underflow(norm, job.budget(norm), core[0].size, job.dtype)
             allowances.append(allowed)
+        # Rounding a single tensor is the documented way to its leading vectors.
+        cut = cut or partial(st_hosvd, ordered=terms.term_norms.shape[1] == 1)
         batch = cut(core, bases, np.array([own.cut for own in allowances]), job.max_rank)
 
     has_tolerance = job.options.tol > 0 or job.options.atol > 0
@@ -95,9 +98,10 @@ def _check_underflow(norm: float, budget: float, entries: int, dtype: np.dtype[A
 
 
 def _take_term(batch: Truncation, index: int) -> Term:
-    """Copy one tensor out of a batch's padded arrays."""
+    """Take one tensor out of a batch's padded arrays."""
     ranks = batch.ranks[index].tolist()
-    core = batch.cores[index][tuple(map(slice, ranks))].astype(batch.rows[0].dtype)
+    core = batch.cores[index][tuple(map(slice, ranks))]
+    core = core.astype(batch.rows[0].dtype, order="C", copy=len(batch.cores) > 1)
     rows = [matrix[index, :rank] for matrix, rank in zip(batch.rows, ranks)]
     return drop_unused_ranks(term_from_rows(core, rows))
 
