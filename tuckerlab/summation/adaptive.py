@@ -272,7 +272,8 @@ class RangeFinder:
         """Tell whether `max_rank` rules the tolerance out, and the basis is ample for that rank."""
         size = len(self.basis)
         is_ample = size >= self.ample or self.residual <= self._harmless_residual()
-        return self.tail > _HOPELESS * budget and size > self.max_rank and is_ample
+        is_hopeless = max(self.tail, self.residual) > _HOPELESS * budget
+        return size > self.max_rank and is_ample and is_hopeless
 
     def looks_full(self) -> bool:
         """Tell whether the basis caught as little of its probes as it would at the largest rank.
