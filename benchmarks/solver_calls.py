@@ -1,4 +1,4 @@
-"""The calls in a kinetic solver's inner loop. Only public names are used, so any release runs them.
+"""Time the calls in a kinetic solver's inner loop. `compare.py` also runs them in other releases.
 
 The names are those of a finite-volume code for Boltzmann's equation with Shakhov's collision model.
 """
@@ -11,6 +11,7 @@ import numpy as np
 from tuckerlab import Tucker, round_sum
 
 TOL, COLLISION_TOL = 1e-3, 1e-7
+TRIALS = 41
 
 
 def solver_calls(n: int = 44, rank: int = 4) -> dict[str, Callable[[], Any]]:
@@ -47,3 +48,21 @@ def solver_calls(n: int = 44, rank: int = 4) -> dict[str, Callable[[], Any]]:
         "divide": lambda: (f / rest).round(TOL),
         "update": lambda: (f + 0.1 * g).round(TOL),
     }
+
+
+def main() -> None:
+    """Time each call beside `inner`, and say how much of a rounding is spent in its kernel."""
+    from tuckerlab.experiments.measure import compare_times  # Other releases need not have it.
+
+    calls = solver_calls()
+    inner = calls.pop("inner")
+    print(f"{'':36}{'over inner':>11}{'kernel, µs':>12}")
+    for name, call in calls.items():
+        label, ratio = compare_times(name, call, inner, TRIALS)
+        results = [call() for _ in range(TRIALS)]
+        times = [sum(z.info.timings.values()) for z in results if isinstance(z, Tucker)]
+        print(f"{label:36}{ratio:11.1f}" + (f"{1e6 * np.median(times):12.0f}" if times else ""))
+
+
+if __name__ == "__main__":
+    main()

@@ -8,10 +8,12 @@ from unittest import mock
 import numpy as np
 import pytest
 from engines import only_compiled, without_numba
+from fixed_rank import graded, sketched_product
 from formulas import as_if_large
 from product_cases import FAMILIES, smooth
 from products import product_reliability, textbook_product
 from reference import assert_orthonormal, dense, draw, error, random_tucker, st_hosvd_ranks
+from solver_calls import solver_calls
 
 from tuckerlab import (
     KroneckerOperator,
@@ -31,6 +33,7 @@ from tuckerlab import (
 )
 from tuckerlab.experiments.measure import peak_bytes
 from tuckerlab.expressions import expansion, flat
+from tuckerlab.kernels import compiled
 from tuckerlab.kernels.kronecker import add_kron_ttm, kron_dots, kron_mttkrp
 from tuckerlab.summation import METHODS
 
@@ -338,3 +341,72 @@ def test_gmres_takes_products_from_its_arguments(rng):
 
     found = gmres(op, u * u, tol=1e-8, preconditioner=lambda x: (2 - coefficient) * x, rng=0)
     assert found.converged and error(found.x, dense(u) ** 2 / dense(coefficient)) < 1e-7
+
+
+@pytest.mark.parametrize("tol", [0, 1e-6])
+@pytest.mark.parametrize(("n", "limit"), [(90, 10), (70, 16)])
+def test_a_product_cut_by_max_rank_is_sketched_to_about_that_rank(rng, n, limit, tol):
+    x, y = graded(rng, n, limit // 2, 0.3), graded(rng, n, limit, 0.6)
+    expected, z = dense(x) * dense(y), (x * y).round(tol, max_rank=limit, rng=0)
+    best = error(Tucker.from_dense(expected, 0, max_rank=limit), expected)
+    assert z.info.method == "adaptive" and max(z.info.sketch_sizes) <= 3 * limit + 26
+    assert error(z, expected) < 1.1 * best
+    assert z.info.error == pytest.approx(error(z, expected), rel=0.1)
+    assert error(sketched_product(x, y, limit), expected) < 1.5 * best
+
+
+@pytest.mark.parametrize("name", list(solver_calls(6, 2)))
+def test_a_solvers_calls_agree_between_the_kernel_and_numpy(name):
+    call = solver_calls(20, 3)[name]
+    with only_compiled(), mock.patch.object(np, "kron", side_effect=AssertionError):
+        ours = call()
+    with without_numba():
+        theirs = call()
+    if isinstance(ours, Tucker):
+        assert ours.ranks == theirs.ranks and error(ours, dense(theirs)) < 1e-5
+    else:
+        assert ours == pytest.approx(theirs, rel=1e-12)
+
+
+def test_a_small_expression_is_formed_in_one_call_and_rounded_in_another(rng):
+    a, b, c = (smooth(20, 2, rng) for _ in "abc")
+    w, arithmetic, sums = smooth(20, 1, rng), compiled.load_arithmetic(), compiled.load()
+    form, rounds = mock.Mock(wraps=arithmetic.form_products), mock.Mock(wraps=sums.round_sums)
+    with (
+        mock.patch.object(compiled, "load", lambda _: sums._replace(round_sums=rounds)),
+        mock.patch.object(
+            compiled, "load_arithmetic", lambda _: arithmetic._replace(form_products=form)
+        ),
+    ):
+        z = (w * (a + (a - b) * (c + 2 * w)) - c).round(1e-9)
+    a, b, c, w = map(dense, (a, b, c, w))
+    assert error(z, w * (a + (a - b) * (c + 2 * w)) - c) < 1e-9
+    assert form.call_count == rounds.call_count == 1
+
+
+@pytest.mark.usefixtures("both_engines")
+def test_two_sums_that_cancel_keep_their_digits_alone_and_in_a_batch(rng):
+    x, change = smooth(15, 3, rng), 1e-7 * smooth(15, 2, rng)
+    y = (x + change).round(0)
+    square, expected = (y - x) ** 2, (dense(y) - dense(x)) ** 2
+    for z in square.round(1e-4), round_sums([x + y, square], tol=1e-4)[1]:
+        assert error(z, expected) < 1e-4
+    assert square.sum() == pytest.approx(expected.sum(), rel=1e-6)
+
+
+@pytest.mark.usefixtures("both_engines")
+def test_long_chains_of_factors_of_rank_one(rng):
+    w = Tucker.outer(1 + 1e-13 * rng.standard_normal((3, 9)))
+    logs = sum(np.ix_(*[np.log(factor[:, 0]) for factor in w.factors]))
+    assert error((w**2**40).round(1e-3), np.exp(2**40 * logs)) < 1e-3
+    x = product = smooth(9, 3, rng)
+    for _ in range(40):
+        product = product * (2 * w)
+    assert error((product * x).round(1e-9), dense(x) ** 2 * (2 * dense(w)) ** 40) < 1e-9
+
+
+def test_the_entries_of_three_large_factors_are_added_with_no_rounding(rng):
+    x, y, z = (random_tucker(rng, (20, 21, 22), (9, 8, 7), complex) for _ in "xyz")
+    with mock.patch.object(expansion, "round_flat", side_effect=AssertionError):
+        total = (x * y * z).sum()
+    assert total == pytest.approx((dense(x) * dense(y) * dense(z)).sum(), rel=1e-12)

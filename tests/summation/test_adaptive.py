@@ -1,15 +1,27 @@
 """The promise of the default method."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import dense, dense_sum, draw, error, mixed_terms, random_tucker, st_hosvd_ranks
+from reference import (
+    assert_orthonormal,
+    dense,
+    dense_sum,
+    draw,
+    error,
+    mixed_terms,
+    random_tucker,
+    st_hosvd_ranks,
+)
 
 from tuckerlab import RoundoffWarning, Tucker, relative_error, round_sum
+from tuckerlab.kernels import hosvd
 from tuckerlab.problems.hard import FAMILIES, hard_sum
 from tuckerlab.problems.synthetic import decaying_sum, low_rank_sum, unrelated_sum
-from tuckerlab.summation import probes
+from tuckerlab.summation import adaptive, probes
 
 pytestmark = pytest.mark.usefixtures("both_engines")
 promising = pytest.mark.parametrize("method", ["adaptive", "direct", "auto"])
@@ -113,3 +125,56 @@ def test_an_absolute_tolerance_beyond_single_precision_warns(method, rng):
     x = random_tucker(rng, (5, 6), (2, 2), np.float32)
     with pytest.warns(RoundoffWarning):
         round_sum([x], tol=0, atol=1e-10, method=method, rng=0)
+
+
+@pytest.mark.parametrize("tol", [0, 1e-10])
+@pytest.mark.parametrize("decay", [0.7, 0.9, 1.0])
+@pytest.mark.parametrize(("order", "n", "limit"), [(2, 300, 20), (3, 90, 8), (4, 40, 4)])
+def test_a_binding_rank_limit_ends_the_sketch_near_the_best_error(order, n, limit, decay, tol):
+    terms = decaying_sum(30, n=n, order=order, rank=4, decay=decay, directions=n, rng=0)
+    expected = dense_sum(terms)
+    z = round_sum(terms, tol=tol, max_rank=limit, method="adaptive", rng=0)
+    assert error(z, expected) < 1.1 * error(
+        Tucker.from_dense(expected, 0, max_rank=limit), expected
+    )
+    assert z.info.error == pytest.approx(error(z, expected), rel=0.1)
+    assert max(z.info.sketch_sizes) <= 3 * limit + 10 + 2 * probes.probe_count(order)
+
+
+@given(st.integers(0, 10**6), st.integers(2, 4), st.floats(0.3, 0.8), st.integers(-9, -2))
+def test_a_rank_limit_that_suffices_leaves_the_tolerance_in_force(seed, order, decay, exponent):
+    terms = decaying_sum(12, n=(120, 40, 16)[order - 2], order=order, rank=3, decay=decay, rng=seed)
+    expected, tol = dense_sum(terms), 10.0**exponent
+    limits = Tucker.from_dense(expected, tol / 2).ranks
+    z = round_sum(terms, tol=tol, max_rank=limits, method="adaptive", rng=seed)
+    assert error(z, expected) <= tol
+
+
+def test_an_overstated_tail_does_not_cost_the_tolerance(monkeypatch):
+    terms = decaying_sum(30, n=60, rank=3, decay=0.5, rng=0)
+    monkeypatch.setattr(adaptive, "_tail", lambda rows, rank: 1e9)
+    z = round_sum(terms, tol=1e-3, max_rank=12, method="adaptive", rng=0)
+    assert error(z, dense_sum(terms)) < 1e-3 and min(z.info.sketch_sizes) > 20
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_large_core_is_cut_in_just_the_modes_that_have_something_to_lose(dtype, rng):
+    faint = draw(rng, (30, 28), dtype) * 0.3 ** np.arange(28)
+    terms = [random_tucker(rng, (30,) * 4, (7,) * 4, dtype) for _ in range(4)]
+    graded = [x.ttm(faint @ draw(rng, (28, 30), dtype), 2) for x in terms]
+    for own, full_modes in (terms, 4), (graded, 3):
+        expected = dense_sum(own)
+        with mock.patch.object(hosvd, "rank_rule", wraps=hosvd.rank_rule) as cuts:
+            z = round_sum(own, tol=1e-4, method="lazy")
+        assert z.ranks == st_hosvd_ranks(expected, 1e-4) and z.ranks.count(28) == full_modes
+        assert error(z, expected) < 1e-4 and cuts.call_count < 4
+        assert z.info.error == pytest.approx(error(z, expected), abs=1e-13)
+        assert_orthonormal(z)
+
+
+def test_rounding_one_large_tensor_still_gives_its_leading_vectors(rng):
+    x = random_tucker(rng, (30,) * 4, (28,) * 4)
+    for mode, factor in enumerate(x.round(1e-8).factors):
+        unfolding = np.moveaxis(dense(x), mode, 0).reshape(30, -1)
+        values = np.linalg.svd(unfolding, compute_uv=False)[:28]
+        np.testing.assert_allclose(np.linalg.norm(factor.T @ unfolding, axis=1), values)

@@ -46,6 +46,7 @@ SMALL_SIZES = (
     (9, 100, 3),
     (3, 200, 12),
 )
+_CORE_OVER_TERMS = 100  # If the result is this much larger than the terms, writing it is the limit.
 _TIMED_ONCE_SECONDS = 5  # a slower call is not repeated
 
 _OURS = ("auto", "adaptive", "direct", "krp", "kron", "lazy")
@@ -111,9 +112,12 @@ def yardstick(terms: Sequence[Tucker], ranks: Sequence[int]) -> None:
 def _time_methods(
     terms: list[Tucker], methods: Sequence[str], trials: int, seconds_each: float, seed: int
 ) -> list[Row]:
-    ranks = round_sum(terms, tol=TOL, rng=seed).ranks
+    core = round_sum(terms, tol=TOL, rng=seed).core
+    ranks = core.shape
     calls: dict[str, Call] = {"yardstick": partial(yardstick, terms, ranks)}
-    facts: dict[str, Row] = {"yardstick": {"status": "ok"}}
+    if core.nbytes > sum(x.nbytes for x in terms) * _CORE_OVER_TERMS:
+        calls["copy of core"] = core.copy
+    facts: dict[str, Row] = {name: {"status": "ok"} for name in calls}
     times: dict[str, list[float]] = {}
     calls["yardstick"]()
     for method in methods:
@@ -167,13 +171,15 @@ def benchmark_targets(runs: pd.DataFrame) -> pd.DataFrame:
     rows = [
         ("paper", "lazy / krp", "≥", 100, over("paper", "lazy", "krp")),
         ("paper", "kron / krp", "≤", 2, over("paper", "kron", "krp")),
-        ("paper", "auto / yardstick", "≤", 3, over("paper", "auto", "yardstick")),
-        ("paper", "fastest peer / auto", "≥", 30, over("paper", list(PEERS), "auto")),
+        ("paper", "auto / yardstick", "≤", 1.5, over("paper", "auto", "yardstick")),
+        ("paper", "fastest peer / auto", "≥", 100, over("paper", list(PEERS), "auto")),
         ("many", "auto / yardstick", "≤", 1.5, over("many", "auto", "yardstick")),
         ("many", "krp / auto", "≥", 20, over("many", "krp", "auto")),
         ("decaying-40", "fastest peer / auto", "≥", 100, over("decaying-40", list(PEERS), "auto")),
-        ("decaying-400", "auto / yardstick", "≤", 2, over("decaying-400", "auto", "yardstick")),
+        ("decaying-40", "auto / yardstick", "≤", 3, over("decaying-40", "auto", "yardstick")),
+        ("decaying-400", "auto / yardstick", "≤", 1.5, over("decaying-400", "auto", "yardstick")),
         ("cancellation", "krp / auto", "≥", 20, over("cancellation", "krp", "auto")),
+        ("high-order", "auto / copy of core", "≤", 6, over("high-order", "auto", "copy of core")),
         ("d-10000", "auto / auto at d-1000", "≤", 12, growth),
         ("d-1000, d-10000", "work space / input", "≤", 0.5, share),
     ]

@@ -205,7 +205,7 @@ class _Expansion:
     def _add_pairs(
         self, leaves: dict[Leaf, complex], weight: complex, left: Sum, right: Sum
     ) -> None:
-        """Add the products of each term of one plain sum with each term of the other."""
+        """Add the products of each term of one operand with each term of the other."""
         if (count := len(left.terms) * len(right.terms)) > _MOST_PAIRS:
             error = TooLargeError(
                 f"Multiplying out sums of {len(left.terms):,} and {len(right.terms):,} terms gives "
@@ -305,15 +305,16 @@ def _is_rank_one(expression: Sum) -> bool:
 
 
 def _cancels(operand: Sum) -> bool:
-    """Tell whether an operand is far smaller than its terms."""
+    """Tell whether an operand is far smaller than its largest term."""
     with suppress(TooLargeError):
-        size = frobenius(FlatTerms(operand).term_norms)
-        return norm_of_sum(form_products(operand)) < _CANCELLED * size
+        plain = form_products(operand)
+        sizes = abs(plain.weights) * [norm_of_sum(Sum([term])) for term in plain.terms]
+        return norm_of_sum(plain) < _CANCELLED * float(sizes.max())
     return False
 
 
 def _work(left: Sum, right: Sum) -> float:
-    """Estimate the operations for one column of a sketch of the product of two plain sums."""
+    """Estimate the operations for one column of a sketch of the product of two operands."""
     ranks, other_ranks = (np.mean([t.ranks for t in own.terms], axis=0) for own in (left, right))
     in_factors = np.dot(ranks * other_ranks, left.shape)
     in_cores = np.maximum(ranks, other_ranks).prod() * np.minimum(ranks, other_ranks).sum()
@@ -321,7 +322,7 @@ def _work(left: Sum, right: Sum) -> float:
 
 
 def _peak(operand: Sum) -> float:
-    """Bound a plain sum's largest entry, by each factor's largest entries or largest ‖U[i, :]‖."""
+    """Bound an operand's largest entry, by each factor's largest entries or largest ‖U[i, :]‖."""
     peak = 0.0
     for term, weight in zip(operand.terms, operand.weights.tolist()):
         core, rows = equilibrate_term(as_term(term))

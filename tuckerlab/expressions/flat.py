@@ -6,9 +6,10 @@ The constants affect speed only. ``benchmarks/product_switch.py`` checks them.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 
+from .._support.checks import rank_limits
 from .._support.memory import TooLargeError, fits_in_memory, require_memory
 from .._support.threads import on_one_blas_thread
 from ..kernels.compiled import NARROW
@@ -24,6 +25,7 @@ from .pairs import ALWAYS_FORMED, FORMED_COPIES, ROUND_FIRST, FlatTerms, Pair, f
 
 _MOST_FACTORS = 16  # The kernel multiplies terms one by one, so a high power is formed in stages.
 _MOST_FORMED = 2**22  # All larger pairs together, formed or dense, may have this many entries.
+_QUICK_CORE_BYTES = 2**19  # The kernel cuts a core of this size as quickly as a sketch is drawn.
 # Rounding one dense entry, and Python's share of a sketch, take as long as so many operations.
 _PER_DENSE_ENTRY, _SKETCH_OVERHEAD = 600, 3e7
 _THREADED_OPERAND = 2**14  # From this many entries in an operand's core, a second BLAS thread pays.
@@ -37,6 +39,8 @@ def round_flat(flat: Sum, options: Options) -> Result:
 
 def form_or_sketch(flat: Sum, options: Options) -> Sum | Result:
     """Return a sum for `round_one` if all pairs are best formed; else round it by a sketch."""
+    if options.max_rank is not None and _is_mostly_cut(flat, options.max_rank):
+        return round_with_pairs(form_products(flat, only_scales, options.max_bytes), options)
     if options.method == "auto" and suits_kernel(flat, options.max_bytes):
         return flat
     flat = form_quick_products(flat, options)
@@ -120,6 +124,14 @@ def only_scales(pair: Pair) -> bool:
 def _fits(entries: int, flat: Sum, max_bytes: float | None) -> bool:
     needed = FORMED_COPIES * entries * in_double(flat.dtype).itemsize
     return entries <= _MOST_FORMED and fits_in_memory(needed, max_bytes)
+
+
+def _is_mostly_cut(flat: Sum, max_rank: int | Sequence[int]) -> bool:
+    """Tell whether `max_rank` would halve the ranks of a pair that is slow to round whole."""
+    kept = math.prod(2 * limit for limit in rank_limits(max_rank, len(flat.shape)) or ())
+    least = max(kept, _QUICK_CORE_BYTES / in_double(flat.dtype).itemsize)
+    pairs = [leaf for leaf in flat.terms if type(leaf) is Pair and not only_scales(leaf)]
+    return any(math.prod(map(min, pair.ranks, pair.shape)) > least for pair in pairs)
 
 
 def _is_small_enough_to_compile(leaf: Leaf) -> bool:

@@ -78,7 +78,7 @@ def add_entries(expression: Sum) -> Any:
     return dtype.type(total)
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=1)
 def _ones(shape: tuple[int, ...]) -> Sum:
     return Sum([ones(shape, np.dtype(float))])
 

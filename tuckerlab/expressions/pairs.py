@@ -41,9 +41,10 @@ Rows = Sequence[Sequence[Array]]
 class Pair:
     """A Tucker term whose core is the Kronecker product of two `cores`, left unformed.
 
-    The elementwise product of two terms is one, with both terms' `rows` in each mode. A mode
-    has a single matrix once its factor has been formed, to apply an operator to it. The arrays
-    are in double precision, and `dtype` is the type that the term stands for.
+    The elementwise product of two terms is one, with both terms' `rows` in each mode. An operand
+    can be a small product itself, which is formed only if the arrays are asked for. A mode has a
+    single matrix once its factor has been formed, to apply an operator to it. The arrays are in
+    double precision, and `dtype` is the type that the term stands for.
     """
 
     # Only `Pair.of` sets these: its two operands, and all terms that are multiplied in them.

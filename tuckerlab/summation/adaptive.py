@@ -77,7 +77,9 @@ def _start(terms: Terms, job: Job, rank_guess: int) -> tuple[list[RangeFinder], 
     """Find first bases from one sketch; return them with a guess at the error budget."""
     order, largest_rank = len(terms.shape), int(terms.rank_bounds.max())
     if job.max_rank:
-        rank_guess = min(rank_guess, max(_FIRST_RANK_GUESS, _USUAL_FACTOR * max(job.max_rank)))
+        # Without a tolerance, it is likely `max_rank` that ends the search, and not the sum's rank.
+        bolder = rank_guess if job.options.tol or job.options.atol else 2 * rank_guess
+        rank_guess = min(bolder, max(_FIRST_RANK_GUESS, _USUAL_FACTOR * max(job.max_rank)))
     candidates = min(rank_guess + job.options.oversampling, largest_rank + _BEYOND_THE_BOUND)
     sketches = _sketch(terms, job, candidates + probe_count(order, first=True))
     # Each row's expected square is ‖sum‖². The median over the modes tames the heavy tails.

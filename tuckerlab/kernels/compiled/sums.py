@@ -40,15 +40,13 @@ _LARGEST = 1e280  # A scale below this leaves room to add the terms up.
 
 _MOST_VECTORS = 128  # For a larger basis, LAPACK's blocked algorithms win.
 _COLUMN_ROUNDOFF = 8 * EPS  # Gram-Schmidt leaves this much of a unit column that lies in the span.
-# Bases with a core this small, or this few vectors, cost about 0.1 ms, so they are cut finely.
+# Bases with a core this small, or this few vectors, cost about 0.1 ms, so they are hardly cut.
 _CHEAP_CORE, _CHEAP_VECTORS = 2**12, 32
-# So is a basis below 4 times the largest rank of a term: a time step needs that room.
+# Nor is a basis below 4 times the largest rank of a term: a time step needs that room.
 _TIME_STEP_ROOM = 4
 # The bases may miss this share of the budget. Truncation may then use √(1 − 0.1²) = 0.995 of it.
 _MISSED = 0.1
-_FINE = (
-    1e-4  # A fine cut misses this share of that, which takes ten million steps to add up to tol.
-)
+_FINE = 1e-4  # A basis that is hardly cut misses this share of that, or only roundoff.
 # The first bases assume that the sum keeps this share of its terms' norm, and grow if it does not.
 _EXPECTED_NORM = 0.25
 _HARMLESS_NOISE = 1e-3  # Below this share of the budget, a lower bound on the noise will do.
@@ -353,8 +351,8 @@ def _grow_bases(stack: Stack, allowed: float, room: int) -> float:
     """Grow the bases until they provably miss at most `allowed`, roundoff aside.
 
     Returns the bound that was reached, or NaN if the core would have over `room` entries.
-    Small bases grow much further all the same: a time step may turn a factor by less than the
-    tolerance, and cutting that away in every step would freeze the solution.
+    Small bases grow to roundoff, or nearly, all the same: a time step may turn a factor by less
+    than the tolerance, and cutting that away in every step would freeze the solution.
 
     A column's residual multiplies a slice of at most m core entries, each with unit columns in
     the other modes. So it adds at most √m times its share of the loss. What different modes
@@ -367,7 +365,7 @@ def _grow_bases(stack: Stack, allowed: float, room: int) -> float:
     cheap = min(math.ceil(_CHEAP_CORE ** (1 / order)), _CHEAP_VECTORS)
     # The terms have a joint norm of 1, so a loss of EPS is their own roundoff.
     rough_loss = max(allowed / (margin * math.sqrt(order)), EPS)
-    fine_loss = max(_FINE * rough_loss, EPS)
+    fine_loss = max(_FINE * min(rough_loss, 1.0), EPS)
 
     entries, missed = 1, 0.0
     for mode, state in enumerate(stack.modes):
@@ -379,7 +377,7 @@ def _grow_bases(stack: Stack, allowed: float, room: int) -> float:
             for term in range(len(stack.ranks)):
                 ample = max(ample, _TIME_STEP_ROOM * stack.ranks[term, mode])
         goal = Goal(
-            loss=fine_loss,
+            loss=EPS if stack.bounds[mode] <= _CHEAP_VECTORS else fine_loss,
             ample=ample,
             rough_loss=rough_loss,
             most=most,
