@@ -15,8 +15,8 @@ from .multilinear import norms
 
 # A singular value below this share of a matrix's norm may be the error of a large SVD.
 BLURRED = 1e-10
-# From this many entries on, a look at one column in 64 may spare a core's SVD.
-_LARGE_CORE, _COLUMNS_PER_SAMPLE = 2**19, 64
+# From this many entries on, a look at every eighth slice may spare a core's SVD.
+_LARGE_CORE, _SAMPLE_STEP = 2**19, 8
 
 
 class Truncation(NamedTuple):
@@ -87,10 +87,11 @@ def _has_nothing_to_cut(cores: Array, allowed: Array) -> bool:
     Leaving columns out of a wide matrix can only lower its singular values.
     """
     count, size, *rest = cores.shape
-    if cores[0].size < _LARGE_CORE or not rest:
+    if cores[0].size < _LARGE_CORE or len(rest) < 2:
         return False
-    step = math.ceil(_COLUMNS_PER_SAMPLE ** (1 / len(rest)))
-    sample = cores[:, :, *[slice(None, None, step)] * len(rest)].reshape(count, size, -1)
+    # The last mode stays whole, or the triangular coordinates of a QR would leave too few columns.
+    steps = [slice(None, None, _SAMPLE_STEP)] * (len(rest) - 1)
+    sample = cores[:, :, *steps].reshape(count, size, -1)
     return sample.shape[2] >= size and bool((left_singular(sample)[1][:, -1] > allowed).all())
 
 

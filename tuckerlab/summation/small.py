@@ -187,15 +187,14 @@ def _pack(sums: Sequence[Sum], work: np.dtype[Any]) -> tuple[Array, ...] | None:
         leaves = [leaf for total in sums for leaf in total.terms]
         weights = np.concatenate([total.weights for total in sums])
         ends = list(itertools.accumulate([len(total.terms) for total in sums]))
-    terms: list[Term] = []
-    for leaf in leaves:
-        terms += (leaf,) if type(leaf) is Term else leaf.terms
-    packed = _join(terms, work)
-    if len(terms) > len(leaves):
-        if (kernels := compiled.load_arithmetic(work.kind == "c")) is None:
-            return None
-        counts = [1 if type(leaf) is Term else len(leaf.terms) for leaf in leaves]
-        packed = kernels.form_products(*packed, np.array(counts, _INDEX))
+    if {Term}.issuperset(map(type, leaves)):
+        packed = _join(leaves, work)
+    elif kernels := compiled.load_arithmetic(work.kind == "c"):
+        runs = [(leaf,) if type(leaf) is Term else leaf.terms for leaf in leaves]
+        terms, counts = [term for run in runs for term in run], np.array([*map(len, runs)], _INDEX)
+        packed = kernels.form_products(*_join(terms, work), counts)
+    else:
+        return None
     return *packed, weights.astype(work), np.array(ends, _INDEX)
 
 
