@@ -1,5 +1,6 @@
 """Elementwise products keep the promise of a sum, and large ones are never formed."""
 
+import contextlib
 import copy
 import pickle
 import warnings
@@ -384,17 +385,33 @@ def test_a_small_expression_is_formed_in_one_call_and_rounded_in_another(rng):
     assert form.call_count == rounds.call_count == 1
 
 
-@pytest.mark.usefixtures("both_engines")
+@pytest.fixture(params=[contextlib.nullcontext, without_numba])
+def either_engine(request):
+    with request.param():
+        yield
+
+
+@pytest.mark.usefixtures("either_engine")
 def test_two_sums_that_cancel_keep_their_digits_alone_and_in_a_batch(rng):
     x, change = smooth(15, 3, rng), 1e-7 * smooth(15, 2, rng)
     y = (x + change).round(0)
     square, expected = (y - x) ** 2, (dense(y) - dense(x)) ** 2
     for z in square.round(1e-4), round_sums([x + y, square], tol=1e-4)[1]:
         assert error(z, expected) < 1e-4
-    assert square.sum() == pytest.approx(expected.sum(), rel=1e-6)
+    one = Tucker.outer(np.ones((3, 15)))
+    for same in square, square * one, one * (y - x) * (y - x), (one * (y - x)) ** 2:
+        assert same.sum() == pytest.approx(expected.sum(), rel=1e-6, abs=0)
 
 
-@pytest.mark.usefixtures("both_engines")
+def test_products_beyond_the_kernels_range_are_still_rounded_by_it(rng):
+    x = smooth(15, 3, rng)
+    wide = Tucker(1e-80 * x.core, [1e80 * x.factors[0], *x.factors[1:]])
+    with only_compiled():
+        results = [(wide * x).round(1e-9), *round_sums([wide * x, x * x], tol=1e-9)]
+    assert all(error(z, dense(x) ** 2) < 1e-9 for z in results)
+
+
+@pytest.mark.usefixtures("either_engine")
 def test_long_chains_of_factors_of_rank_one(rng):
     w = Tucker.outer(1 + 1e-13 * rng.standard_normal((3, 9)))
     logs = sum(np.ix_(*[np.log(factor[:, 0]) for factor in w.factors]))

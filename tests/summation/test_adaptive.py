@@ -138,7 +138,7 @@ def test_a_binding_rank_limit_ends_the_sketch_near_the_best_error(order, n, limi
         Tucker.from_dense(expected, 0, max_rank=limit), expected
     )
     assert z.info.error == pytest.approx(error(z, expected), rel=0.1)
-    assert max(z.info.sketch_sizes) <= 3 * limit + 10 + 2 * probes.probe_count(order)
+    assert max(z.info.sketch_sizes) <= 3 * limit + 20 + 2 * probes.probe_count(order)
 
 
 @given(st.integers(0, 10**6), st.integers(2, 4), st.floats(0.3, 0.8), st.integers(-9, -2))

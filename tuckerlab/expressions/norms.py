@@ -66,16 +66,22 @@ def inner(left: Sum, right: Sum) -> Any:
 
 
 def add_entries(expression: Sum) -> Any:
-    """Return the sum of all entries. That of a product is an inner product of its operands."""
+    """Return the sum of all entries: an inner product, if it is plain or a term times anything."""
     dtype, node = expression.dtype, expression.terms[0]
-    # Only multiplying out guards against two operands that are sums, and both cancel.
     is_product = type(node) is Product and expression.is_single
-    if not (is_product and 1 in (len(node.left.terms), len(node.right.terms))):
+    # If both operands held sums, both could cancel, and `inner` does not look for that.
+    if is_product and (_is_term(node.left) or _is_term(node.right)):
+        total = inner(conjugate(node.left) if dtype.kind == "c" else node.left, node.right)
+        if not cmath.isfinite(total):
+            raise ValueError(OUT_OF_RANGE)
+        return dtype.type(total)
+    if expression.is_plain:
         return dtype.type(inner(_ones(node.shape), expression))
-    total = inner(conjugate(node.left) if dtype.kind == "c" else node.left, node.right)
-    if not cmath.isfinite(total):
-        raise ValueError(OUT_OF_RANGE)
-    return dtype.type(total)
+    return dtype.type(contract_all_modes(expression, dict(enumerate(map(np.ones, node.shape)))))
+
+
+def _is_term(expression: Sum) -> bool:
+    return len(expression.terms) == 1 and type(expression.terms[0]) is Term
 
 
 @lru_cache(maxsize=1)

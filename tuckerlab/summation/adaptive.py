@@ -44,8 +44,8 @@ _NOISE_VECTORS = 16  # A basis this far past the largest possible rank only coll
 _HOPELESS = 2  # A residual of this many budgets is a miss, and no accident of the probes.
 # Where `max_rank` sets the error, a basis may add this share to that error's square.
 _EXCESS = 0.07
-# Twice `max_rank` vectors usually do for that. Three times as many, and 10 more, nearly always do.
-_USUAL_FACTOR, _AMPLE_FACTOR, _AMPLE_EXTRA = 2, 3, 10
+# Twice `max_rank` vectors usually do for that. Three times as many, and 20 more, are the limit.
+_USUAL_FACTOR, _AMPLE_FACTOR, _AMPLE_EXTRA = 2, 3, 20
 _FEWEST_FOR_TAIL = 10  # Fewer rows beyond `max_rank` say too little of that error.
 # A spectrum looks flat if a basis catches under 3 times its fair share, and under 90%.
 _FLAT_FACTOR, _FLAT_MOST = 3, 0.9

@@ -39,27 +39,32 @@ _TYPICAL_COLUMNS = 64  # of a sketch or a stacked factor, for sizing a batch
 _TYPICAL_SAVING = 16  # A core in reduced bases is about this many times below its worst case.
 
 
-def round_one(total: Sum, options: Options, form: Form = lambda total: total) -> Result:
+def round_one(total: Sum, options: Options, form: Form | None = None) -> Result:
     """Round one sum: by the compiled kernel if that takes it, and otherwise with NumPy.
 
-    The kernel forms small products itself. For NumPy, `form` has to make such a sum plain.
+    With `form`, the sum may hold small products. If the kernel cannot form them, `form` does.
     """
     if options.method in _MERGING:
         total = total.merge_repeats()
     result = round_small(total, options) if _may_compile(options) else None
-    result = result or _round_with_numpy([form(total)], options)[0]
+    if result is None and form and not total.is_plain:
+        return round_one(form(total), options)
+    result = result or _round_with_numpy([total], options)[0]
     return cut_after_conserving(result, options) if options.conserve else result
 
 
-def round_all(sums: Sequence[Sum], options: Options, form: Form) -> list[Result]:
+def round_all(sums: Sequence[Sum], options: Options, form: Form | None = None) -> list[Result]:
     """Do what `round_one` does for each of `sums`, in batches."""
     if options.method in _MERGING:
         sums = [total.merge_repeats() for total in sums]
     results: Sequence[Result | None] = [None] * len(sums)
     if _may_compile(options):
         results = round_small_batch(sums, options)
-    left = [form(total) for total, result in zip(sums, results, strict=True) if result is None]
-    others = iter(_round_with_numpy(left, options))
+    left = [total for total, result in zip(sums, results, strict=True) if result is None]
+    if form and not all(total.is_plain for total in left):
+        others = iter(round_all(list(map(form, left)), options))
+    else:
+        others = iter(_round_with_numpy(left, options))
     rounded = [result or next(others) for result in results]
     return [cut_after_conserving(own, options) for own in rounded] if options.conserve else rounded
 

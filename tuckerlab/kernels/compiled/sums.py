@@ -40,13 +40,14 @@ _LARGEST = 1e280  # A scale below this leaves room to add the terms up.
 
 _MOST_VECTORS = 128  # For a larger basis, LAPACK's blocked algorithms win.
 _COLUMN_ROUNDOFF = 8 * EPS  # Gram-Schmidt leaves this much of a unit column that lies in the span.
-# Bases with a core this small, or this few vectors, cost about 0.1 ms, so they are hardly cut.
-_CHEAP_CORE, _CHEAP_VECTORS = 2**12, 32
-# Nor is a basis below 4 times the largest rank of a term: a time step needs that room.
-_TIME_STEP_ROOM = 4
-# The bases may miss this share of the budget. Truncation may then use √(1 − 0.1²) = 0.995 of it.
+# A rough cut of the bases may miss this share of the budget. Truncation may then use
+# √(1 − 0.1²) = 0.995 of it.
 _MISSED = 0.1
-_FINE = 1e-4  # A basis that is hardly cut misses this share of that, or only roundoff.
+_FINE = 1e-4  # A fine cut may miss this share of what a rough one may.
+# Bases with a core this small, or this few vectors, cost about 0.1 ms, so none is cut roughly.
+_CHEAP_CORE, _CHEAP_VECTORS = 2**12, 32
+# Never cut a basis roughly below 4 times the largest rank of a term: a time step needs that room.
+_TIME_STEP_ROOM = 4
 # The first bases assume that the sum keeps this share of its terms' norm, and grow if it does not.
 _EXPECTED_NORM = 0.25
 _HARMLESS_NOISE = 1e-3  # Below this share of the budget, a lower bound on the noise will do.
