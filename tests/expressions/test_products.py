@@ -276,6 +276,9 @@ def test_range(rng):
         weighted = TuckerSum([big], [1e-200])
         assert error((weighted * weighted).round(1e-9, rng=0), dense(own) ** 2) < 1e-9
         assert error((small * small * 1e300).round(1e-9, rng=0), 1e-100 * dense(own) ** 2) < 1e-9
+        nested, cube = small * small * 1e300 * own, 1e-100 * dense(own) ** 3
+        assert error(nested.round(1e-9, rng=0), cube) < 1e-9
+        assert nested.norm() == pytest.approx(np.linalg.norm(cube), rel=1e-9, abs=0)
         for evaluate in (big * big).round, (big * big).sum:
             with pytest.raises(ValueError, match="beyond the range"):
                 evaluate()

@@ -55,6 +55,7 @@ _BYTES_PER_PAIR = 2**12  # This is a guess, for `TooLargeError.needed`.
 _CANCELLED = 1e-2
 _CALL_OVERHEAD = 2**15  # Handling one more pair takes as long as this many operations.
 _LEAST_WEIGHT = 1e-300  # A product of weights above this has not underflowed.
+_EXTREME_WEIGHT = 1e10  # A weight beyond this, or its inverse, may make up for a pair's scale.
 _SEEDED = Options(rng=0)
 
 
@@ -234,7 +235,7 @@ class _Expansion:
         if expression.is_plain and len(set(expression.terms)) == len(expression.terms):
             return expression
         if (key := id(expression)) not in self._flats:
-            self._flats[key] = self.multiply_out(expression)
+            self._flats[key] = _take_in_extreme_weights(self.multiply_out(expression))
         flat = self._flats[key]
         if _is_rank_one(beside) and len(flat.terms) <= self._most_pairs and can_nest(flat):
             return flat
@@ -298,6 +299,13 @@ def _as_sum(leaves: dict[Leaf, complex], dtype: np.dtype[Any], error_bound: floa
         # One leaf has to stay, since it carries the shape.
         leaves = {leaf: w for leaf, w in leaves.items() if w} or {cheapest: 0.0}
     return Sum(list(leaves), np.array(list(leaves.values()), in_double(dtype)), dtype, error_bound)
+
+
+def _take_in_extreme_weights(operand: Sum) -> Sum:
+    """Form a small operand's pairs now if they could be out of range without their weights."""
+    sizes = [abs(weight) for weight in operand.weights.tolist()]
+    is_extreme = max(sizes) > _EXTREME_WEIGHT or min(sizes) < 1 / _EXTREME_WEIGHT
+    return form_products(operand) if is_extreme and suits_kernel(operand) else operand
 
 
 def _is_rank_one(expression: Sum) -> bool:
