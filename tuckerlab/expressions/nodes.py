@@ -28,7 +28,7 @@ class Product:
     __slots__ = ("_ranks", "depth", "dtype", "left", "right", "shape")
 
     def __init__(self, left: Sum, right: Sum) -> None:
-        self.left, self.right, self.shape = left, right, left.terms[0].shape
+        self.left, self.right, self.shape = left, right, left.shape
         self.dtype: np.dtype[Any] = np.promote_types(left.dtype, right.dtype)
         self._ranks: tuple[int, ...] | None = None
         self.depth = 1

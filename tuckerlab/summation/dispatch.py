@@ -1,4 +1,4 @@
-"""The way into the methods: plain sums and options in, results out. ``"auto"`` is decided here."""
+"""The way into the methods: sums and options in, results out. ``"auto"`` is decided here."""
 
 from __future__ import annotations
 

@@ -187,7 +187,7 @@ def _pack(sums: Sequence[Sum], work: np.dtype[Any]) -> tuple[Array, ...] | None:
         leaves = [leaf for total in sums for leaf in total.terms]
         weights = np.concatenate([total.weights for total in sums])
         ends = list(itertools.accumulate([len(total.terms) for total in sums]))
-    if {Term}.issuperset(map(type, leaves)):
+    if Sum(leaves).is_plain:
         packed = _join(leaves, work)
     elif kernels := compiled.load_arithmetic(work.kind == "c"):
         runs = [(leaf,) if type(leaf) is Term else leaf.terms for leaf in leaves]

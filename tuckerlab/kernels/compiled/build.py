@@ -20,7 +20,7 @@ _HERE = Path(__file__).parent
 _SOURCES = [*sorted(_HERE.glob("*.py")), _HERE.parent / "budget.py"]
 _REAL = types.float64
 _INTEGERS, _SIZES = types.Array(types.int64, 1, "C"), types.Array(types.int64, 3, "C")
-_keep: list[Any] = []  # `_unchecked` bypasses these dispatchers, which own the machine code.
+_keep: list[Any] = []  # `_entry` bypasses these dispatchers, which own the machine code.
 
 
 class _Notice(event.Listener):
@@ -59,8 +59,8 @@ def _compile_sums(numbers: Any, cache: bool) -> Kernels:
     totals = (*terms, numbers, _INTEGERS)
     settings = (_INTEGERS, _REAL, _REAL, _REAL, types.int64, types.boolean, types.boolean)
     return Kernels(
-        round_sums=_unchecked(sums.round_sums, (*totals, *settings), cache),
-        inner=_unchecked(products.inner, (*terms, *terms), cache),
+        round_sums=_entry(sums.round_sums, (*totals, *settings), cache),
+        inner=_entry(products.inner, (*terms, *terms), cache),
         threads=numba.config.NUMBA_NUM_THREADS,  # type: ignore[attr-defined]
     )
 
@@ -70,14 +70,13 @@ def _compile_arithmetic(numbers: Any, cache: bool) -> Arithmetic:
     total = (*terms, numbers)
     result = span = (numbers, numbers, _INTEGERS)
     return Arithmetic(
-        form_products=_unchecked(products.form_products, (*terms, _INTEGERS), cache),
-        restore=_unchecked(
-            conservation.restore, (*total, *result, *span, _REAL, types.int64), cache
-        ),
+        form_products=_entry(products.form_products, (*terms, _INTEGERS), cache),
+        restore=_entry(conservation.restore, (*total, *result, *span, _REAL, types.int64), cache),
     )
 
 
 def _entry(function: Callable[..., Any], arguments: tuple[Any, ...], cache: bool) -> Any:
+    """Return a kernel that skips Numba's check of argument types, up to an eighth of its time."""
     # Numba notices an edit only in the entry point's own file, so the name covers the others.
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
     named = FunctionType(function.__code__, function.__globals__)
@@ -90,10 +89,5 @@ def _entry(function: Callable[..., Any], arguments: tuple[Any, ...], cache: bool
         kernel.recompile()  # This empties the cache.
         kernel.compile(arguments)
     kernel.disable_compile()
-    return kernel
-
-
-def _unchecked(function: Callable[..., Any], arguments: tuple[Any, ...], cache: bool) -> Any:
-    """Return a kernel that skips Numba's check of argument types, an eighth of its time."""
-    _keep.append(kernel := _entry(function, arguments, cache))
+    _keep.append(kernel)
     return kernel.get_overload(arguments)

@@ -26,6 +26,7 @@ from .loops import (
     scale_into,
     subtract_combination,
 )
+from .sums import count_entries
 
 register_jitable(negligible_leak)
 register_jitable(negligible_residual)
@@ -70,10 +71,8 @@ def restore(
         count *= rank
     error, size = padded_matrix(1, count, core.dtype)[0, :count], 0.0
     for term in range(len(weights)):
-        own_ranks, in_core, in_columns = sizes[term, 1], 1, 0
-        for mode in range(len(shape)):
-            in_core *= own_ranks[mode]
-            in_columns += own_ranks[mode] * shape[mode]
+        own_ranks = sizes[term, 1]
+        in_core, in_columns = count_entries(sizes[term])
         size += _add_in_span(
             error, weights[term], all_cores[:in_core], all_columns, own_ranks, shape, span, work
         )

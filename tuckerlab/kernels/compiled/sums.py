@@ -280,6 +280,16 @@ def _stack_terms(all_cores: Array, all_columns: Array, table: Array, weights: Ar
 
 
 @compiled
+def count_entries(sizes: Array) -> tuple[int, int]:
+    """Return the entries of a term's core and of its factors, from its row of a `table`."""
+    in_core, in_columns = 1, 0
+    for mode in range(sizes.shape[1]):
+        in_core *= sizes[1, mode]
+        in_columns += sizes[1, mode] * sizes[0, mode]
+    return in_core, in_columns
+
+
+@compiled
 def _locate(table: Array, ranks: Array, first_rows: Array, starts: Array) -> None:
     """Fill in the last three arrays, which are fields of a `Stack`."""
     starts[0] = 0
