@@ -71,6 +71,28 @@ def test_bad_index_is_an_index_error(rng, key):
         random_tucker(rng, (4, 5, 6), (2, 2, 2))[key]
 
 
+@pytest.mark.parametrize("dtype", [np.float32, complex])
+@pytest.mark.parametrize("formula", [lambda x: x, lambda x: x - 2j * x * x, lambda x: x * x])
+def test_ttm_takes_functions_and_several_modes(rng, formula, dtype):
+    def padded_sums(u):
+        return np.pad(np.cumsum(u, axis=0, out=u), [(0, 2), (0, 0)])  # It works in place.
+
+    x, m = formula(random_tucker(rng, (9, 10, 9), (6, 7, 6), dtype)), draw(rng, (3, 9))
+    a = x.to_dense()
+    for ours, exact in [
+        (x.ttm(padded_sums), np.pad(a.cumsum(0).cumsum(1).cumsum(2), (0, 2))),
+        (x.ttm(lambda u: np.fft.fft(u, axis=0), -2), np.fft.fft(a, axis=1)),
+        (x.ttm(m.tolist(), (0, -1)), np.einsum("ijk,ai,ck->ajc", a, m, m)),
+        (x.ttm(np.array([m, 2 * m]), [0, 2]), np.einsum("ijk,ai,ck->ajc", a, m, 2 * m)),
+        (x.ttm([m, np.flipud], [2, 0]), np.einsum("ijk,ck->ijc", a[::-1], m)),
+        (x.ttm([None, None, scipy.sparse.csr_array(m)]), np.einsum("ijk,ck->ijc", a, m)),
+        (x.ttm(m, []), a),
+    ]:
+        assert np.linalg.norm(ours.to_dense() - exact) <= 1e-6 * np.linalg.norm(exact)
+    assert x.ttm(padded_sums).dtype == x.dtype
+    np.testing.assert_array_equal(x.to_dense(), a)
+
+
 @pytest.mark.parametrize("kind", [np.array, scipy.sparse.csr_array, np.ndarray.tolist])
 def test_ttm(rng, kind):
     x, m = random_tucker(rng, (4, 5, 6), (2, 3, 2)), draw(rng, (3, 5))

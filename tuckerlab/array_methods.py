@@ -76,15 +76,7 @@ class ArrayLikeTucker(Generic[Same, Mapped]):
         >>> Tucker.outer([[1, 2], [10, 20, 30]]).entries([[0, 0], [1, -1]])
         array([10., 60.])
         """
-        indices = indexing.integers(points, "points")
-        if indices.ndim != 2 or indices.shape[1] != self.ndim:
-            raise ValueError(
-                f"points has shape {indices.shape}, but needs (m, {self.ndim}): a row of indices "
-                "for each entry"
-            )
-        for mode, size in enumerate(self._shape):
-            indexing.require_within(indices[:, mode], size, mode)
-        return entries.at_points(self._expression(), indices)
+        return entries.at_points(self._expression(), indexing.points_within(points, self._shape))
 
     @overload
     def take(self, indices: int | np.integer[Any], axis: int) -> Mapped | Any: ...
@@ -179,18 +171,44 @@ class ArrayLikeTucker(Generic[Same, Mapped]):
             return self._adopt(contraction.contract_modes(expression, vectors))
         return norms.contract_all_modes(expression, vectors)
 
-    def ttm(self, matrix: Any, mode: int) -> Mapped:
-        """Multiply the fibres along `mode` by an array, sparse matrix or LinearOperator."""
-        if not isinstance(mode, Integral) or not -self.ndim <= int(mode) < self.ndim:
+    def ttm(self, matrix: Any, mode: int | Sequence[int] | None = None) -> Mapped:
+        """Multiply the fibres along one mode, several, or all of them by a matrix. This is exact.
+
+        Parameters
+        ----------
+        matrix
+            An array, a sparse matrix, a `LinearOperator`, or a linear function that maps each
+            column of an (n, r) array to a column of an (m, r) one. It serves every mode; or give
+            a list with one for each, in which None is the identity.
+        mode : int or sequence of int, optional
+            All modes by default.
+
+        Examples
+        --------
+        >>> from tuckerlab import Tucker
+        >>> x = Tucker.outer([[1, 2], [10, 20, 30]])
+        >>> x.ttm(lambda u: np.cumsum(u, axis=0)).to_dense()
+        array([[ 10.,  30.,  60.],
+               [ 30.,  90., 180.]])
+        """
+        is_list = _is_list_of_maps(matrix)
+        if mode is None or np.iterable(mode):
+            modes = indexing.distinct_modes(mode, self.ndim, "mode")
+            given = list(matrix) if is_list else [matrix] * len(modes)
+        elif isinstance(mode, Integral) and -self.ndim <= int(mode) < self.ndim:
+            modes, given = [int(mode) % self.ndim], [matrix]
+        else:
             raise ValueError(f"mode must be an integer from 0 to {self.ndim - 1}, not {mode!r}")
-        matrix = matrix if hasattr(matrix, "shape") else np.asarray(matrix)
-        if len(matrix.shape) != 2 or matrix.shape[1] != self._shape[mode]:
-            raise ValueError(
-                f"mode {mode} has size {self._shape[mode]}, so the matrix needs that many columns; "
-                f"its shape is {matrix.shape}"
-            )
-        row = {int(mode) % self.ndim: matrix}
-        return self._adopt(contraction.apply_matrices(self._expression(), [row]))
+        if len(given) != len(modes):
+            advice = "give one for each" + (", or name the modes" if mode is None else "")
+            raise ValueError(f"there are {len(given)} matrices for {len(modes)} modes; {advice}")
+        expression = self._expression()
+        row = {
+            k: contraction.check_matrix(own, expression, k)
+            for k, own in zip(modes, given)
+            if own is not None or not is_list
+        }
+        return self._adopt(contraction.apply_matrices(expression, [row]))
 
     def conj(self) -> Same:
         """Return the complex conjugate."""
@@ -244,3 +262,10 @@ class ArrayLikeTucker(Generic[Same, Mapped]):
         [array([8., 6.]), array([8., 6.])]
         """
         return norms.singular_values(self._expression())
+
+
+def _is_list_of_maps(value: Any) -> bool:
+    """Tell a list of matrices or functions from one matrix that is given as a list of rows."""
+    if not isinstance(value, list | tuple):
+        return len(getattr(value, "shape", ())) == 3
+    return not value or any(own is None or callable(own) or np.ndim(own) > 1 for own in value)

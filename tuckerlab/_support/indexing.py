@@ -43,7 +43,7 @@ def integers(values: Any, name: str) -> Array:
         raise ValueError(f"{name} is not a rectangular array of integers") from None
     if array.size and array.dtype.kind not in "iu":
         advice = "; np.flatnonzero or np.argwhere converts a mask" * (array.dtype.kind == "b")
-        raise TypeError(f"{name} must be integers, not {array.dtype}{advice}")
+        raise TypeError(f"{name} must be integers that index the tensor, not {array.dtype}{advice}")
     return array if array.size else array.astype(np.intp)
 
 
@@ -52,6 +52,21 @@ def require_within(indices: Array, size: int, mode: int) -> None:
     for index in (int(indices.min()), int(indices.max())) if indices.size else ():
         if not -size <= index < size:
             raise IndexError(f"index {index} is out of bounds for mode {mode}, of size {size}")
+
+
+def points_within(points: Any, shape: tuple[int, ...]) -> Array:
+    """Return a row of indices for each of some entries."""
+    indices = integers(points, "points")
+    if indices.shape == (0,):
+        return indices.reshape(0, len(shape))
+    if indices.ndim != 2 or indices.shape[1] != len(shape):
+        raise ValueError(
+            f"points has shape {indices.shape}, but needs (m, {len(shape)}): a row of indices "
+            "for each entry"
+        )
+    for mode, size in enumerate(shape):
+        require_within(indices[:, mode], size, mode)
+    return indices
 
 
 def per_mode(key: Any, shape: tuple[int, ...]) -> tuple[list[Any], list[int]]:

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 from .._support import Array
 from .._support.checks import numeric_array, require_few_terms
 from .._support.memory import require_memory
-from ..kernels.multilinear import CHUNK, khatri_rao, ttm, unfold
+from ..kernels.multilinear import CHUNK, frobenius, khatri_rao, ttm, unfold
 from ..summation.terms import (
     Sum,
     Term,
@@ -32,10 +32,61 @@ from .values import flatten
 _FORMED = 2**15  # A product of this many entries is formed, so that the kernel can round it.
 _LARGEST_CORE = 4 * CHUNK  # A contracted product becomes one term up to this many entries.
 _FACTOR_COPIES = 4  # Applying a matrix to a product's factor takes this many times its memory.
+_LINEAR = 1e-3  # A function may be this far from linear, as an iterative solver is.
 _DOUBLE = np.dtype(np.float64)
 _GIVEN_MATMAT = "_CustomLinearOperator__matmat_impl"
 
 Matrices = Mapping[int, Any]  # by mode: arrays, sparse matrices or operators
+
+
+def check_matrix(matrix: Any, expression: Sum, mode: int) -> Any:
+    """Return an array, an operator or a function of columns as a matrix that fits a mode."""
+    size = expression.shape[mode]
+    if not hasattr(matrix, "shape"):
+        if callable(matrix):
+            return _ColumnFunction(matrix, size, expression.dtype)
+        if not np.ndim(matrix):
+            raise ValueError(
+                f"ttm takes matrices, operators or functions, not a {type(matrix).__name__}"
+            )
+        matrix = np.asarray(matrix)
+    if len(matrix.shape) != 2 or matrix.shape[1] != size:
+        raise ValueError(
+            f"mode {mode} has size {size}, so the matrix needs that many columns; "
+            f"its shape is {matrix.shape}"
+        )
+    return matrix
+
+
+class _ColumnFunction:
+    """A linear function of columns as a matrix. One trial finds its `shape` and its `dtype`.
+
+    The trial also catches a function that is not linear, or that works along the rows, as SciPy's
+    transforms do by default. Either would give a wrong tensor of the right shape.
+    """
+
+    def __init__(self, function: Callable[[Array], Any], size: int, dtype: np.dtype[Any]) -> None:
+        self.function = function
+        columns = np.random.default_rng(0).standard_normal((size, 2))
+        mix = np.array([0.6, -1.3j if dtype.kind == "c" else -1.3])
+        trial = np.column_stack([columns, columns @ mix, np.zeros(size)]).astype(dtype)
+        image = numeric_array(self @ trial, "the function's result for random columns")
+        if image.ndim != 2 or image.shape[1] != trial.shape[1] or not image.size:
+            raise ValueError(
+                f"the function turned a trial of shape {trial.shape} into shape {image.shape}; it "
+                "must map each column to a column, so give a transform axis=0"
+            )
+        defect = frobenius(image[:, :2] @ mix - image[:, 2])
+        if defect > _LINEAR * frobenius(image) or image[:, 3].any():
+            raise ValueError(
+                f"the function is not linear on each column of a {dtype} array. Give a transform "
+                "axis=0, and leave boundary values out. For a function of entries, use elementwise"
+            )
+        self.shape, self.dtype = (len(image), size), image.dtype
+
+    def __matmul__(self, columns: Array) -> Array:
+        """The function may work in place or reuse its output, so both are copied."""
+        return np.array(self.function(columns.copy("K")))
 
 
 def apply_matrices(expression: Sum, rows: Sequence[Matrices]) -> Sum:

@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
-from scipy.sparse.linalg import LinearOperator
 
 from .._support.indexing import distinct_modes
 
@@ -62,6 +61,8 @@ def _call_ufunc(x: Any, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) ->
         answer = getattr(ufunc, method)(*map(_box, inputs), **kwargs)
     if answer is NotImplemented:
         advice = "To apply a matrix along a mode, use x.ttm(A, mode). " * (ufunc is np.matmul)
+        if method == "__call__" and ufunc.signature is None and ufunc.nout == 1:
+            advice = "tuckerlab.elementwise(f, x, ...) approximates a function of the entries. "
         raise _refusal(ufunc, " with these arguments" * (ufunc in _OPERATORS), advice)
     return answer
 
@@ -142,11 +143,7 @@ def _fourier(
     """Apply a one-dimensional transform to the factors of the modes `axes`."""
     if s is not None:
         return NotImplemented
-    for mode in distinct_modes(axes, a.ndim):
-        apply = partial(transform, axis=0, norm=norm)
-        dtype = np.promote_types(a.dtype, np.complex64)
-        a = a.ttm(LinearOperator([a.shape[mode]] * 2, apply, matmat=apply, dtype=dtype), mode)
-    return a
+    return a.ttm(partial(transform, axis=0, norm=norm), distinct_modes(axes, a.ndim))
 
 
 def _dtype_or_self(value: Any) -> Any:
