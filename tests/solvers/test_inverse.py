@@ -123,6 +123,14 @@ A = laplacian(6)
         ([A * np.nan], {}, "NaN"),
         ([A], {"shift": 1j}, r"real number.*abs\(shift\)"),
         ([A], {"shift": np.inf}, "finite"),
+        ([sp.diags_array([1, 1j])], {}, "not Hermitian"),
+        ([sp.diags_array([1, np.nan])], {}, "NaN"),
+        ([A], {"mass": A}, r"mass: give a list"),
+        ([A, A], {"mass": [A]}, "1 entries for 2 modes"),
+        ([A], {"mass": [np.eye(5)]}, r"mass of mode 0 has shape \(5, 5\)"),
+        ([A], {"mass": [-A]}, "mass of mode 0 is not positive definite"),
+        ([A], {"mass": [np.diag([0, 1, 1, 1, 1, 1])]}, "not positive definite"),
+        ([A], {"mass": [np.tri(6)]}, "mass of mode 0 is not Hermitian"),
         ([A], {"tol": 0}, "tol must lie between"),
     ],
 )
@@ -137,7 +145,7 @@ def test_a_wrong_tensor_or_too_much_work_is_refused():
         with pytest.raises(ValueError, match=message):
             inverse @ Tucker.outer(map(np.ones, shape))
     with pytest.raises(TooLargeError, match="Diagonalising the matrix of mode 0"):
-        kronecker_sum_inverse([sp.eye_array(10**6)])
+        kronecker_sum_inverse([sp.eye_array(10**6, k=1) + sp.eye_array(10**6, k=-1)])
     op, b = KroneckerOperator([[A, None]]), Tucker.outer([np.ones(6), np.ones(1000)])
     assert isinstance(gmres(op, b, preconditioner=inverse, max_bytes=1e5).error, TooLargeError)
 
@@ -173,3 +181,55 @@ def test_every_sparse_format_is_taken(kind):
     expected = np.linalg.cond(A.toarray())
     for own in sp.csr_array(A), sp.csr_matrix(A):
         assert kronecker_sum_inverse([own.asformat(kind)]).condition == pytest.approx(expected)
+
+
+@given(
+    st.lists(st.tuples(st.sampled_from("rcdn"), st.sampled_from("rcdn")), min_size=1, max_size=3),
+    st.sampled_from([0.3, 1e-3, 1e-8]),
+    st.integers(0, 999),
+)
+def test_masses_keep_the_error_and_the_residual_within_tol(kinds, tol, seed):
+    """Each matrix and each mass is real, complex, diagonal or None, and the masses are graded."""
+    rng, shape = np.random.default_rng(seed), [5, 4, 6][: len(kinds)]
+
+    def definite(kind, n):
+        a = draw(rng, (n, n), complex if kind == "c" else float)
+        grading = np.logspace(0, -1, n)
+        a = grading[:, None] * (a @ a.conj().T + n * np.eye(n)) * grading
+        return {"n": None, "d": sp.diags_array(a.diagonal().real)}.get(kind, a)
+
+    matrices, masses = ([definite(own[i], n) for own, n in zip(kinds, shape)] for i in (0, 1))
+    rows = [[*masses[:k], a, *masses[k + 1 :]] for k, a in enumerate(matrices) if a is not None]
+    rows.append(masses)  # a shift of 1
+    b = random_tucker(rng, shape, [2] * len(shape))
+    z = kronecker_sum_inverse(matrices, 7.0, tol=tol, mass=masses).with_shift(1) @ b
+    assert error(z, by_sparse_lu(rows, b)) <= tol and true_residual(rows, b, z) <= tol
+
+
+def test_finite_elements_on_a_graded_grid_take_one_iteration():
+    lengths = np.diff(np.linspace(0, 1, 26) ** 3)
+
+    def assemble(diagonal, beside):
+        bands = [beside[1:-1], diagonal[:-1] + diagonal[1:], beside[1:-1]]
+        return sp.diags_array(bands, offsets=[-1, 0, 1])
+
+    k, m = assemble(1 / lengths, -1 / lengths), assemble(lengths / 3, lengths / 6)
+    rows, b = [[k, m, m], [m, k, m], [m, m, k]], Tucker.outer([m @ np.ones(24)] * 3)
+    inverse = kronecker_sum_inverse([k] * 3, mass=[m] * 3)
+    r = gmres(KroneckerOperator(rows), b, preconditioner=inverse, tol=1e-6, rng=0)
+    assert len(r.history) == 1 and true_residual(rows, b, r.x) <= 1e-6
+
+
+def test_a_diagonal_matrix_and_a_new_shift_need_no_diagonalisation(monkeypatch):
+    n, inverse = 2**16, kronecker_sum_inverse([A, A])
+    monkeypatch.setattr("tuckerlab.solvers.inverse._EIGH_COPIES", math.inf)
+    with pytest.raises(TooLargeError):
+        kronecker_sum_inverse([A, A])
+    assert inverse.with_shift(50).condition < inverse.condition
+    with pytest.raises(ValueError, match="shift must be finite"):
+        inverse.with_shift(np.nan)
+    values = np.linspace(9, 1, n)
+    for other in np.diag([3, 1, 2]), sp.diags_array([3.0, 1, 2]).tolil():
+        inverse = kronecker_sum_inverse([sp.diags_array(values), other], tol=1e-6)
+        z = pickle.loads(pickle.dumps(inverse)) @ Tucker.outer([np.ones(n), np.ones(3)])
+        assert error(z, 1 / np.add.outer(values, [3, 1, 2])) <= 1e-6

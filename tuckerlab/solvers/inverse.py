@@ -13,6 +13,8 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
+import scipy.sparse
 from scipy.sparse.linalg import SuperLU
 
 from .._support import Array, checks
@@ -46,7 +48,11 @@ _FOR_GMRES = "and give the result to gmres as the preconditioner of the true ope
 
 
 def kronecker_sum_inverse(
-    matrices: Sequence[Matrix | None], shift: float = 0.0, *, tol: float = 1e-8
+    matrices: Sequence[Matrix | None],
+    shift: float = 0.0,
+    *,
+    tol: float = 1e-8,
+    mass: Sequence[Matrix | None] | None = None,
 ) -> KroneckerSumInverse:
     """Approximate the inverse of ``A = shift·I + A_0 ⊕ A_1 ⊕ ...``, where A_k acts on mode k.
 
@@ -68,17 +74,23 @@ def kronecker_sum_inverse(
         Per mode a Hermitian array or SciPy sparse matrix, or None for a mode of any size that
         adds nothing to A. Each may be singular or indefinite, as long as A is positive definite.
         A matrix of size n is diagonalised densely, in about n³ operations; one object that is
-        given for several modes, only once.
+        given for several modes, only once. A diagonal matrix needs no such work.
     shift : float
         For an implicit Euler step of ``u' = −(A_0 ⊕ A_1 ⊕ ...) u``, this is ``1 / dt``.
     tol : float
         From 1e-12 to 0.5. A looser one seldom speeds `gmres` up, as its error shows as rank.
+    mass : sequence, optional
+        Per mode a Hermitian positive definite matrix M_k, or None, which takes the place of that
+        mode's identity. With two modes, ``A = shift·M_0 ⊗ M_1 + A_0 ⊗ M_1 + M_0 ⊗ A_1``. Then κ is
+        that of M⁻¹A, for M = M_0 ⊗ M_1. The root of M's condition number divides `tol` in the
+        number of terms, and multiplies the roundoff.
 
     Returns
     -------
     KroneckerSumInverse
         Takes a tensor or an expression, as ``inverse @ x`` or ``inverse(x)``. Its ``term_count``
-        is the number of terms, and its ``condition`` is κ.
+        is the number of terms, and its ``condition`` is κ. ``inverse.with_shift(s)`` is the
+        inverse for another shift, with no new diagonalisation.
 
     Raises
     ------
@@ -96,6 +108,13 @@ def kronecker_sum_inverse(
     >>> (0.1 * z + z.ttm(a, 0) + z.ttm(a, 2) - x).norm() <= 1e-10 * x.norm()
     True
     """
+    shift = _check_shift(shift)
+    if not _LEAST_TOL <= checks.non_negative(tol, "tol") <= _LARGEST_TOL:
+        raise ValueError(f"tol must lie between {_LEAST_TOL:g} and {_LARGEST_TOL:g}, not {tol}")
+    return KroneckerSumInverse(_diagonalise_modes(matrices, mass), shift, float(tol))
+
+
+def _check_shift(shift: Any) -> float:
     if isinstance(shift, bool) or not isinstance(shift, Real):
         advice = "; pass abs(shift), and give the result to gmres as a preconditioner"
         raise TypeError(
@@ -103,17 +122,16 @@ def kronecker_sum_inverse(
         )
     if not math.isfinite(shift):
         raise ValueError(f"shift must be finite, not {shift}")
-    if not _LEAST_TOL <= checks.non_negative(tol, "tol") <= _LARGEST_TOL:
-        raise ValueError(f"tol must lie between {_LEAST_TOL:g} and {_LARGEST_TOL:g}, not {tol}")
-    return KroneckerSumInverse(_diagonalise_modes(matrices), float(shift), float(tol))
+    return float(shift)
 
 
 class Spectrum(NamedTuple):
-    """A Hermitian matrix as ``vectors @ diag(values) @ vectorsᴴ``, with rising values."""
+    """A mode's matrix A and mass M: ``Vᴴ A V = diag(values)`` and ``Vᴴ M V = I``."""
 
     values: Array
-    vectors: Array
+    vectors: Any  # V, which is sparse if it is diagonal
     doubt: float  # how far roundoff may have moved an eigenvalue
+    skew: float = 1.0  # the condition number of V, by which it can magnify a relative error
 
 
 keep_old_module("tuckerlab.solvers.spectra", Spectrum)
@@ -137,17 +155,26 @@ class KroneckerSumInverse:
         self._shapes = [None if own is None else own.vectors.shape for own in spectra]
         self._least, largest = _eigenvalue_range(spectra, shift)
         self.condition: float = largest / self._least
-        weights, self._rates = reciprocal_as_exponentials(self.condition, _EXPONENTIALS_SHARE * tol)
+        accuracy = max(_EXPONENTIALS_SHARE * tol / self._skew, EPS)
+        weights, self._rates = reciprocal_as_exponentials(self.condition, accuracy)
         # Write A / least as I plus a Kronecker sum with no negative eigenvalue. The exponentials
         # of I go into the weights, and those of the rest cannot overflow.
         self._weights = weights * np.exp(-self._rates)
         self.term_count: int = len(weights)
 
+    @property
+    def _skew(self) -> float:
+        return math.prod(own.skew for own in self._spectra if own is not None)
+
+    def with_shift(self, shift: float) -> KroneckerSumInverse:
+        """Return the inverse with `shift` in place of this one's. It shares the eigenvectors."""
+        return KroneckerSumInverse(self._spectra, _check_shift(shift), self._tol)
+
     def __matmul__(self, x: TensorLike) -> Tucker:
         total = as_double_sum(x, "x")
         require_fit("inverse", self._shapes, total.shape)  # Refuse before the work of rounding.
         # An error in x can grow by the condition number, relative to the solution.
-        tol = _INPUT_SHARE * self._tol / self.condition
+        tol = _INPUT_SHARE * self._tol / (self.condition * self._skew**2)
         rounded = round_quietly(total, Options(tol=tol if tol > TIGHTEST else 0, rng=0))
         return self.apply(rounded, Options(tol=_OUTPUT_SHARE * self._tol, rng=0))
 
@@ -162,25 +189,23 @@ class KroneckerSumInverse:
         needed = self.term_count * (x.nbytes - x.core.nbytes)
         advice = "Round x, or raise tol."
         require_memory(needed, "A sum of exponentials", advice, options.max_bytes, copies=3)
-        by_mode = [self._apply_exponentials(u, own) for u, own in zip(x.factors, self._spectra)]
-        core = x.core.astype(np.result_type(*by_mode), copy=False)
-        terms = [tensor_of(term_from_rows(core, rows)) for rows in zip(*by_mode)]
+        vectors = [None if own is None else own.vectors for own in self._spectra]
+        y = x.conj().ttm([None if own is None else own.T for own in vectors]).conj()
+        by_mode = [self._apply_exponentials(u, own) for u, own in zip(y.factors, self._spectra)]
+        terms = [tensor_of(term_from_rows(y.core, rows)) for rows in zip(*by_mode)]
         # Rounding in the eigenbases leaves far fewer columns to transform back.
-        atol = options.tol * x.norm() / self.condition
+        atol = options.tol * y.norm() / (self.condition * self._skew)
         z = round_quietly(TuckerSum(terms, self._weights), replace(options, tol=0, atol=atol))
-        factors = [
-            u if own is None else own.vectors @ u for u, own in zip(z.factors, self._spectra)
-        ]
-        return Tucker(z.core, factors) / self._least
+        return z.ttm(vectors) / self._least
 
     def _apply_exponentials(self, factor: Array, spectrum: Spectrum | None) -> Array:
-        """Return each exponential times a factor, in the eigenbasis, with axes (term, rank, n)."""
+        """Return each exponential times a factor in the eigenbasis, with axes (term, rank, n)."""
         if spectrum is None:
             return np.broadcast_to(factor.T, (self.term_count, *factor.T.shape))
-        gaps = (spectrum.values - spectrum.values[0]) / self._least
+        gaps = (spectrum.values - spectrum.values.min()) / self._least
         exponents = np.outer(self._rates, gaps)
         decay = np.exp(-exponents, where=exponents < _NEGLIGIBLE, out=np.zeros_like(exponents))
-        return np.asarray(decay[:, None] * (factor.conj().T @ spectrum.vectors).conj())
+        return np.asarray(decay[:, None] * factor.T)
 
     def __repr__(self) -> str:
         sizes = ", ".join("any" if own is None else str(own[0]) for own in self._shapes)
@@ -190,51 +215,99 @@ class KroneckerSumInverse:
         )
 
 
-def _diagonalise_modes(matrices: Any) -> list[Spectrum | None]:
-    """Diagonalise each mode's matrix, and a matrix that recurs only once. None stays None."""
+def _diagonalise_modes(matrices: Any, mass: Any) -> list[Spectrum | None]:
+    """Diagonalise each mode's matrix, and one that recurs only once. None stays None."""
+    given = _per_mode(matrices, "matrices")
+    masses = [None] * len(given) if mass is None else _per_mode(mass, "mass")
+    if len(masses) != len(given):
+        raise ValueError(
+            f"mass has {len(masses)} entries for {len(given)} modes; give one for each"
+        )
+    known: dict[tuple[int, int], Spectrum | None] = {(id(None), id(None)): None}
+    for mode, (a, m) in enumerate(zip(given, masses)):
+        if (id(a), id(m)) not in known:
+            known[id(a), id(m)] = _diagonalise(a, m, mode)
+    return [known[id(a), id(m)] for a, m in zip(given, masses)]
+
+
+def _per_mode(matrices: Any, name: str) -> list[Any]:
     is_one_matrix = len(getattr(matrices, "shape", ())) == 2
     if is_one_matrix or isinstance(matrices, KroneckerOperator):
         raise TypeError(
-            "give a list with one matrix per mode, such as [A, A, A], "
+            f"{name}: give a list with one matrix per mode, such as [A, A, A], "
             f"not a {type(matrices).__name__}"
         )
-    given = checks.in_order(matrices, "matrices")
+    given = checks.in_order(matrices, name)
     if not given:
-        raise ValueError("the list of matrices is empty; give one per mode")
-    known: dict[int, Spectrum | None] = {id(None): None}
-    for mode, matrix in enumerate(given):
-        if id(matrix) not in known:
-            known[id(matrix)] = _diagonalise(matrix, f"the matrix of mode {mode}")
-    return [known[id(matrix)] for matrix in given]
+        raise ValueError(f"{name}: the list of matrices is empty; give one per mode")
+    return given
 
 
-def _diagonalise(value: Any, name: str) -> Spectrum:
-    """Return the spectrum of a matrix, or say why it is not a Hermitian one that fits."""
+def _diagonalise(matrix: Any, mass: Any, mode: int) -> Spectrum:
+    """Return the spectrum of a mode, or say why its matrices do not have one."""
+    name, mass_name = f"the matrix of mode {mode}", f"the mass of mode {mode}"
+    m, mass_precision = (None, 0.0) if mass is None else _check_matrix(mass, mass_name)
+    if matrix is None and m is not None:
+        matrix = scipy.sparse.csr_array(m.shape)
+    a, precision = _check_matrix(matrix, name)
+    if m is not None and m.shape != a.shape:
+        raise ValueError(f"{mass_name} has shape {m.shape}, but its matrix has {a.shape}")
+
+    skew, weights = 1.0, np.ones(a.shape[0])
+    if m is not None:
+        weights = m.diagonal().real if scipy.sparse.issparse(m) else np.linalg.eigvalsh(m)
+        if weights.min() <= _ROUNDINGS * EPS * abs(weights).max():
+            raise ValueError(
+                f"{mass_name} is not positive definite: its eigenvalues run from "
+                f"{weights.min():.3g} to {weights.max():.3g}. Drop any rows of boundary values"
+            )
+        skew = math.sqrt(weights.max() / weights.min())
+
+    if scipy.sparse.issparse(a) and (m is None or scipy.sparse.issparse(m)):
+        values = a.diagonal().real / weights
+        vectors = scipy.sparse.diags_array(weights**-0.5, format="csr", dtype=a.dtype)
+    elif m is None:
+        values, vectors = np.linalg.eigh(a)
+    else:
+        values, vectors = scipy.linalg.eigh(*[checks.floating_array(own, name) for own in (a, m)])
+    roundoff = max(precision, mass_precision, _ROUNDINGS * EPS)
+    return Spectrum(values, vectors, roundoff * float(abs(values).max()), skew)
+
+
+def _check_matrix(value: Any, name: str) -> tuple[Any, float]:
+    """Return a Hermitian matrix in double precision, sparse if it is diagonal; and its own ε."""
     if is_operator(value) or isinstance(value, SuperLU):
         raise TypeError(
             f"{name} is an operator, but its entries are needed; "
             "pass the array or the sparse matrix itself"
         )
-    matrix = value if hasattr(value, "shape") else checks.numeric_array(value, name)
+    is_sparse = scipy.sparse.issparse(value)
+    matrix: Any = value if is_sparse else checks.floating_array(value, name)
     shape = tuple(matrix.shape)
     if len(shape) != 2 or shape[0] != shape[1] or 0 in shape:
         raise ValueError(f"{name} has shape {shape}; give a square matrix per mode, or None")
-    require_memory(
-        shape[0] ** 2 * (16 if np.iscomplexobj(matrix) else 8),
-        f"Diagonalising {name}",
-        "If the other modes hold parameters and no derivatives, precondition with "
-        "KroneckerOperator([[splu(A), None, ...]]).",
-        copies=_EIGH_COPIES,
-    )
-    matrix = checks.numeric_array(matrix, name)
+    if is_sparse:
+        matrix = scipy.sparse.csr_array(matrix, copy=True)
+    count = matrix.count_nonzero() if is_sparse else np.count_nonzero(matrix)
+    is_diagonal = count == np.count_nonzero(matrix.diagonal())
+    if is_diagonal:
+        matrix = scipy.sparse.diags_array(checks.numeric_array(matrix.diagonal(), name)).tocsr()
+    else:
+        require_memory(
+            shape[0] ** 2 * (16 if np.iscomplexobj(matrix) else 8),
+            f"Diagonalising {name}",
+            "Pass a diagonal matrix, after a sine or Fourier transform by ttm. If the other modes "
+            "hold only parameters, precondition with KroneckerOperator([[splu(A), None, ...]]).",
+            copies=_EIGH_COPIES,
+        )
+        matrix = checks.numeric_array(matrix, name)
     precision = checks.PRECISION[matrix.dtype]
     half = matrix.astype(in_double(matrix.dtype)) / 2
     _require_hermitian(half, precision, name)
-    values, vectors = np.linalg.eigh(half + half.conj().T)
-    return Spectrum(values, vectors, max(precision, _ROUNDINGS * EPS) * float(abs(values).max()))
+    return half + half.conj().T, precision
 
 
-def _require_hermitian(matrix: Array, precision: float, name: str) -> None:
+def _require_hermitian(matrix: Any, precision: float, name: str) -> None:
     asymmetry, largest = abs(matrix - matrix.conj().T).max(), abs(matrix).max()
     if asymmetry <= max(_ASSEMBLY_ERROR, _ROUNDINGS * precision) * largest:
         return
@@ -242,10 +315,14 @@ def _require_hermitian(matrix: Array, precision: float, name: str) -> None:
         "Pass its Hermitian part, (A + A.conj().T) / 2, or a symmetric discretisation of its "
         f"diffusion alone, {_FOR_GMRES}"
     )
+    if "mass" in name:
+        advice = "Pass its Hermitian part, (M + M.conj().T) / 2"
     # A first or last row with only a diagonal entry sets a boundary value. The Hermitian part of
     # such a matrix is indefinite, so it needs other advice.
-    start = "1" if not matrix[0, 1:].any() and np.triu(matrix, 1).any() else ""
-    end = "-1" if not matrix[-1, :-1].any() and np.tril(matrix, -1).any() else ""
+    rows, columns = matrix.nonzero()
+    above, below = rows[columns > rows], rows[columns < rows]
+    start = "1" if above.size and above.min() > 0 else ""
+    end = "-1" if below.size and below.max() < matrix.shape[0] - 1 else ""
     if start or end:
         advice = (
             "Drop the rows that set boundary values, and their columns: pass "
@@ -260,8 +337,8 @@ def _require_hermitian(matrix: Array, precision: float, name: str) -> None:
 def _eigenvalue_range(spectra: list[Spectrum | None], shift: float) -> tuple[float, float]:
     """Return the least and the largest eigenvalue of the shifted sum, which must be positive."""
     present = [own for own in spectra if own is not None]
-    least = shift + sum(float(own.values[0]) for own in present)
-    largest = shift + sum(float(own.values[-1]) for own in present)
+    least = shift + sum(float(own.values.min()) for own in present)
+    largest = shift + sum(float(own.values.max()) for own in present)
     doubt = sum(own.doubt for own in present)
     span = f"its eigenvalues run from {least:.3g} to {largest:.3g}"
     if not np.isfinite(largest - least):
@@ -271,8 +348,8 @@ def _eigenvalue_range(spectra: list[Spectrum | None], shift: float) -> tuple[flo
     if least >= -doubt:
         raise ValueError(
             f"the sum is singular to working precision: {span}. Periodic and Neumann Laplacians "
-            f"need a shift. Pass a shift above {shift:g}, such as the least eigenvalue that is "
-            f"not zero, {_FOR_GMRES}"
+            f"need a shift. Pass a shift above {shift:g}, but far below the least eigenvalue that "
+            f"is not zero, {_FOR_GMRES}"
         )
     if largest <= doubt:
         raise ValueError(
