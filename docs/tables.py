@@ -12,7 +12,7 @@ from tuckerlab.experiments.peers import PEERS
 from tuckerlab.reproduction.exhibits import read_report_text
 from tuckerlab.reproduction.results import read_provenance, read_tables
 
-PRODUCTS = Path(__file__).parent.parent / "benchmarks/recorded"
+RECORDED = Path(__file__).parent.parent / "benchmarks/recorded"
 
 
 def markdown(table: pd.DataFrame) -> str:
@@ -135,8 +135,12 @@ def contents() -> dict[str, str]:
         "beside_dense": markdown(summaries.beside_dense(tables["own_speed"])),
         "transport": transport(tables["transport_benchmark"]),
         "small": small_sums(tables["small_benchmark"]),
-        "product_speed": products(pd.read_csv(PRODUCTS / "product_speed.csv")),
-        "product_reliability": markdown(pd.read_csv(PRODUCTS / "product_reliability.csv")),
+        "product_speed": products(pd.read_csv(RECORDED / "product_speed.csv")),
+        "product_reliability": markdown(pd.read_csv(RECORDED / "product_reliability.csv")),
+        **{
+            path.stem: markdown(pd.read_csv(path, dtype=str))
+            for path in RECORDED.glob("function_*.csv")
+        },
     }
 
 

@@ -4,6 +4,7 @@ from ._support.memory import TooLargeError
 from ._support.messages import RoundoffWarning
 from ._support.pickles import keep_old_module as _keep_old_module
 from .concatenation import concatenate
+from .functions import elementwise
 from .io import load, save
 from .io.streaming import stream_sum
 from .rounding import relative_error, round_sum, round_sums
@@ -25,6 +26,7 @@ __all__ = [
     "TuckerProduct",
     "TuckerSum",
     "concatenate",
+    "elementwise",
     "gmres",
     "kronecker_sum_inverse",
     "load",

@@ -27,6 +27,7 @@ from .expressions.invariants import span_finder
 from .expressions.nodes import Node, Product, from_records, to_records
 from .expressions.numpy_functions import UfuncHook, call_function
 from .expressions.pairs import Pair
+from .sampling import sample_grids
 from .summation.dispatch import round_one
 from .summation.norms import inner_of_terms, norm_of_sum
 from .summation.options import Method, Options
@@ -46,7 +47,7 @@ class SumInfo:
     Attributes
     ----------
     method : str
-        The method that ran; never ``"auto"``.
+        The method that ran; never ``"auto"``. It is ``"cross"`` for a sampled function.
     error : float or None
         Estimated relative error; None for ``"krp"``, ``"kron"`` and ``"eager"``.
     sketch_sizes : tuple of int
@@ -196,7 +197,10 @@ class AnyTucker(ArrayLikeTucker[Same, Mapped], Generic[Same, Scaled, Mapped]):
         if (number := checks.scalar(exponent)) is None:
             return NotImplemented
         if number.imag or number.real < 0 or number.real % 1:
-            raise ValueError(f"the exponent must be a whole number from 0 up, not {exponent}")
+            raise ValueError(
+                f"the exponent must be a whole number from 0 up, not {exponent}; approximate any "
+                f"other power with elementwise(lambda a: a**{exponent}, x)"
+            )
         return self._adopt(arithmetic.power(self._expression(), int(number.real)))
 
     def _adopt(self, expression: Sum) -> Any:
@@ -286,7 +290,69 @@ class Tucker(AnyTucker["Tucker", "Tucker", "Tucker"]):
         >>> Tucker.from_dense(np.add.outer(np.arange(5), np.arange(6))).ranks
         (2, 2)
         """
-        result = compress(checks.numeric_array(a, "the array"), tol, max_rank)
+        return cls._from_result(compress(checks.numeric_array(a, "the array"), tol, max_rank))
+
+    @classmethod
+    def from_function(
+        cls,
+        f: Callable[..., Any],
+        grids: Iterable[ArrayLike],
+        tol: float = 1e-6,
+        *,
+        max_rank: int | Sequence[int] | None = None,
+        points: ArrayLike | None = None,
+        verify: bool = False,
+        rng: Any = None,
+    ) -> Tucker:
+        """Approximate the array ``f(grids[0][i], grids[1][j], ...)`` from samples of it.
+
+        The relative error is at most `tol` as far as the samples can tell, or there is a warning.
+        Only `verify` can rule out a spike that no sample has met. ``x.info.error`` is estimated
+        at points that the fit has not used, and is exact with `verify`.
+
+        Parameters
+        ----------
+        f : callable
+            Gets an array of coordinates per mode. These broadcast against each other, and the
+            result, real or complex, must broadcast to their shape.
+        grids : sequence of array_like
+            A 1-D array per mode. If all have single precision, so has the result.
+        tol : float
+            The relative error in the Frobenius norm; 0 asks for all that is above roundoff.
+        max_rank : int or sequence of int, optional
+            A limit on the ranks, which also limits the work.
+        points : array_like of int, shape (m, N), optional
+            Indices at which to look, such as those of narrow peaks.
+        verify : bool
+            Compare every entry, in bounded memory, and go on until `tol` holds.
+        rng : int or numpy.random.Generator, optional
+            The seed of the samples.
+
+        Warns
+        -----
+        UserWarning
+            If `tol` was not reached, also because of `max_rank`; or if all samples were zero.
+
+        Raises
+        ------
+        ValueError
+            If `f` gives NaN or inf; the message has the point.
+        TooLargeError
+            If `f` does not compress, or `verify` meets over 2³² entries.
+
+        Examples
+        --------
+        >>> t = np.linspace(0, 1, 4000)
+        >>> Tucker.from_function(lambda x, y, z: np.sin(x + y + z), [t, t, t], rng=0)
+        Tucker(shape=(4000, 4000, 4000), ranks=(2, 2, 2), dtype=float64)
+        """
+        result = sample_grids(
+            f, grids, tol=tol, max_rank=max_rank, points=points, verify=verify, rng=rng
+        )
+        return cls._from_result(result)
+
+    @classmethod
+    def _from_result(cls, result: Result) -> Tucker:
         tensor = cls.__new__(cls)
         tensor._hold(result.term, _info(result))
         return tensor

@@ -10,6 +10,7 @@ from tuckerlab import (
     TuckerProduct,
     TuckerSum,
     concatenate,
+    elementwise,
     gmres,
     kronecker_sum_inverse,
     load,
@@ -48,6 +49,9 @@ weighted: Tucker = v * x * np.float64(2)
 scaled: Tucker = np.float64(2) * x
 assert_type((x * y).norm(), float)
 
+assert_type(Tucker.from_function(np.add, [v, v], rng=0).ttm([a, None]), Tucker)
+assert_type(elementwise(np.hypot, x, x * y, tol=1e-3), Tucker)
+
 assert_type(round_sum([x, y], [1.0, 2.0], method="lazy"), Tucker)
 assert_type(round_sums([x + y])[0], Tucker)
 assert_type(relative_error([x], x), float)
@@ -55,7 +59,7 @@ assert_type(concatenate([x, y]), TuckerSum)
 
 op, inverse = KroneckerOperator([[a, None]]), kronecker_sum_inverse([a, None])
 assert_type(op @ x, TuckerSum)
-assert_type(inverse @ x, Tucker)
+assert_type(inverse.with_shift(1.0) @ x, Tucker)
 assert_type(gmres(op, x, preconditioner=inverse, method="auto").x, Tucker)
 save("x.npz", x)
 assert_type(load("x.npz").round(), Tucker)

@@ -81,7 +81,8 @@ def reciprocal(expression: Sum) -> Term:
         raise ValueError(
             f"the divisor must have rank 1, but has ranks {ranks}; if it is an outer product, "
             "build it from its vectors with Tucker.outer. Rounding it would turn its small "
-            "entries into noise, which the division blows up"
+            "entries into noise, which the division blows up. For a divisor that stays away from "
+            "zero, use elementwise(np.divide, x, y) or elementwise(np.reciprocal, y)"
         )
     if weight == 0 or term.core.item() == 0:
         raise ZeroDivisionError("the divisor is zero")

@@ -47,6 +47,13 @@ def at_points(expression: Sum, points: Array) -> Array:
     return values
 
 
+def at_indices(expression: Sum, indices: Sequence[Array]) -> Array:
+    """Return NumPy's ``dense[indices]``, for flat arrays of indices or for those of `numpy.ix_`."""
+    if indices[0].ndim == 1:
+        return at_points(expression, np.transpose(indices))
+    return evaluate_block(expression, tuple(own.ravel() for own in indices))
+
+
 def _evaluate(
     expression: Sum,
     indices: Any,
