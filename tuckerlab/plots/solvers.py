@@ -220,6 +220,21 @@ def drift(history: pd.DataFrame) -> Any:
     return panel(layers, "Drift, net of boundary fluxes", "time t", "relative drift", **options)
 
 
+def energy_convergence(runs: pd.DataFrame) -> Any:
+    """Plot an energy's ``error`` against ``n``, beside a line of order 2 that ends with it."""
+    finest = runs.loc[runs["n"].idxmax()]
+    guide = runs.assign(case="order 2", error=finest["error"] * (finest["n"] / runs["n"]) ** 2)
+    points = hv.Scatter(runs, "n", "error", label="computed")
+    layers = [
+        *_curves_by_case(guide, "n", "error", (_EXACT,)),
+        apply_options(points, {"color": _COLOURS[1]}, {"s": 40}, {"size": 8, "tools": ["hover"]}),
+    ]
+    options = {"logx": True, "logy": True, "xticks": [(n, str(n)) for n in runs["n"]]}
+    options |= {"xlim": limits(runs["n"], True), "ylim": limits(runs["error"], True)}
+    title = "Helium: distance from the Hartree-Fock limit"
+    return panel(layers, title, "points per axis n", "error in hartree", **options)
+
+
 def _curves_by_case(table: pd.DataFrame, x: str, y: str, colours: tuple[str, ...]) -> list[Any]:
     return [
         apply_options(

@@ -140,6 +140,9 @@ EXHIBITS = {
         _OWN, "Your own solver: a BGK shock tube", ("own_shock_tube",), plots.shock_tube
     ),
     "own_drift": Exhibit(_OWN, "Your own solver: conservation", ("own_drift",), plots.drift),
+    "own_helium": Exhibit(
+        _OWN, "Your own solver: helium", ("own_helium",), plots.energy_convergence
+    ),
     "own_speed": Exhibit(
         _OWN,
         "Your own solver: beside dense NumPy",
