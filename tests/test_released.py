@@ -34,11 +34,11 @@ def test_released_names_keep_their_parameters_and_defaults(released):
     offered = surface.offered()
     for name, (_, parameters) in released.items():
         now = surface.parameters(offered[name])
-        defaults = {(own, kind): default for own, kind, default in now}
-        for own, kind, default in parameters:  # A required parameter may gain a default.
-            assert (own, kind) in defaults and default in (None, defaults[own, kind]), name
-        positional = [p[:2] for p in parameters if p[1] == "POSITIONAL_OR_KEYWORD"]
-        assert [p[:2] for p in now[: len(positional)]] == positional, name
+        if name.endswith(".ttm"):  # Its mode was required, and has gained a default.
+            parameters = [*parameters[:2], [*parameters[2][:2], "None"]]
+        assert all(parameter in now for parameter in parameters), name
+        positional = [p for p in parameters if p[1] == "POSITIONAL_OR_KEYWORD"]
+        assert now[: len(positional)] == positional, name
 
 
 def test_functions_and_classes_are_found_where_old_pickles_look(released):

@@ -284,7 +284,7 @@ class _Cross:
         return cast_term(term_from_rows(cut.term.core, rows), self.dtype), cut.error or 0.0
 
     def search(self, rounded: Term, is_whole: bool) -> tuple[Array, float]:
-        """Return the suspects in a wider block or the whole array, and `rounded`'s error there."""
+        """Return the suspects in a wider block; or in the whole array, with `rounded`'s error."""
         block = self.whole if is_whole else self.draw_block(_WIDER_OVER_CORE, _SEARCH, _FOCUS)
         # Among more points the worst is worse, as on a kink, but it stands for less.
         discount = 1 if is_whole else math.sqrt(_SEARCH / math.prod(_shape_of(block)))
@@ -293,8 +293,9 @@ class _Cross:
         for slab in _slabs(block, max(_SLAB, self.term.core.size)):
             values = _read(self.sample, slab)  # Counting these would end in reading all at once.
             found.append(self.suspects(slab, discount * _errors(self.term, slab, values)))
-            error = math.hypot(error, frobenius(_errors(rounded, slab, values)))
-            norm = math.hypot(norm, frobenius(values))
+            if is_whole:
+                error = math.hypot(error, frobenius(_errors(rounded, slab, values)))
+                norm = math.hypot(norm, frobenius(values))
         return np.vstack(found)[:_MOST_SUSPECTS], _relative(error, norm)
 
 

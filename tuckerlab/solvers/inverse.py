@@ -246,10 +246,15 @@ def _per_mode(matrices: Any, name: str) -> list[Any]:
 def _diagonalise(matrix: Any, mass: Any, mode: int) -> Spectrum:
     """Return the spectrum of a mode, or say why its matrices do not have one."""
     name, mass_name = f"the matrix of mode {mode}", f"the mass of mode {mode}"
-    m, mass_precision = (None, 0.0) if mass is None else _check_matrix(mass, mass_name)
+    advice = "Pass its Hermitian part, (M + M.conj().T) / 2"
+    m, mass_precision = (None, 0.0) if mass is None else _check_matrix(mass, mass_name, advice)
     if matrix is None and m is not None:
         matrix = scipy.sparse.csr_array(m.shape)
-    a, precision = _check_matrix(matrix, name)
+    advice = (
+        "Pass its Hermitian part, (A + A.conj().T) / 2, or a symmetric discretisation of its "
+        f"diffusion alone, {_FOR_GMRES}"
+    )
+    a, precision = _check_matrix(matrix, name, advice)
     if m is not None and m.shape != a.shape:
         raise ValueError(f"{mass_name} has shape {m.shape}, but its matrix has {a.shape}")
 
@@ -274,8 +279,11 @@ def _diagonalise(matrix: Any, mass: Any, mode: int) -> Spectrum:
     return Spectrum(values, vectors, roundoff * float(abs(values).max()), skew)
 
 
-def _check_matrix(value: Any, name: str) -> tuple[Any, float]:
-    """Return a Hermitian matrix in double precision, sparse if it is diagonal; and its own ε."""
+def _check_matrix(value: Any, name: str, advice: str) -> tuple[Any, float]:
+    """Return a Hermitian matrix in double precision, sparse if it is diagonal; and its own ε.
+
+    `advice` is for a matrix that is not Hermitian.
+    """
     if is_operator(value) or isinstance(value, SuperLU):
         raise TypeError(
             f"{name} is an operator, but its entries are needed; "
@@ -303,20 +311,14 @@ def _check_matrix(value: Any, name: str) -> tuple[Any, float]:
         matrix = checks.numeric_array(matrix, name)
     precision = checks.PRECISION[matrix.dtype]
     half = matrix.astype(in_double(matrix.dtype)) / 2
-    _require_hermitian(half, precision, name)
+    _require_hermitian(half, precision, name, advice)
     return half + half.conj().T, precision
 
 
-def _require_hermitian(matrix: Any, precision: float, name: str) -> None:
+def _require_hermitian(matrix: Any, precision: float, name: str, advice: str) -> None:
     asymmetry, largest = abs(matrix - matrix.conj().T).max(), abs(matrix).max()
     if asymmetry <= max(_ASSEMBLY_ERROR, _ROUNDINGS * precision) * largest:
         return
-    advice = (
-        "Pass its Hermitian part, (A + A.conj().T) / 2, or a symmetric discretisation of its "
-        f"diffusion alone, {_FOR_GMRES}"
-    )
-    if "mass" in name:
-        advice = "Pass its Hermitian part, (M + M.conj().T) / 2"
     # A first or last row with only a diagonal entry sets a boundary value. The Hermitian part of
     # such a matrix is indefinite, so it needs other advice.
     rows, columns = matrix.nonzero()
