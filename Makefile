@@ -46,5 +46,5 @@ $(BIN)/pip:
 
 $(VENV)/.has-%: pyproject.toml $(BOUNDS) | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet $(BOUNDS:%=--constraint %) --editable ".$(if $(filter core,$*),,[$*])" \
-		|| { echo "If your Python is too new for the tested versions, see docs/development.md."; exit 1; }
+		|| { echo "If your Python is too new for the tested versions, see docs/development/testing.md."; exit 1; }
 	@touch $@

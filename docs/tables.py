@@ -154,7 +154,7 @@ def updated_pages() -> dict[Path, str]:
             page.read_text("utf-8"),
             flags=re.DOTALL,
         )
-        for page in Path(__file__).parent.glob("*.md")
+        for page in Path(__file__).parent.rglob("*.md")
     }
 
 

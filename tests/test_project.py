@@ -16,7 +16,7 @@ import tuckerlab
 ROOT = Path(__file__).parent.parent
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 SOURCES = [*ROOT.glob("tuckerlab/**/*.py"), *ROOT.glob("dashboards/*.py")]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def test_all_that_make_installs_has_a_floor_and_a_ceiling_above_it():
@@ -61,7 +61,7 @@ def test_links_lead_somewhere():
 
 
 def test_every_public_name_is_documented():
-    page = (ROOT / "docs/api.md").read_text("utf-8")
+    page = (ROOT / "docs/reference/api.md").read_text("utf-8")
     for name in tuckerlab.__all__:
         assert getattr(tuckerlab, name).__doc__ and f"`{name}" in page, name
 

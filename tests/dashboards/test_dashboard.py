@@ -87,7 +87,7 @@ def test_rapid_changes_settle_on_the_last(visit):
 def test_impossible_baseline_and_missed_tolerance_are_shown_beside_the_others(visit):
     table = visit("?problem=figure+1&d=100&order=6").table()
     assert table["krp"]["ranks"] == "3 3 3 3 3 3"
-    assert f"`{table['lazy']['time']}`" in (ROOT / "docs/dashboard.md").read_text("utf-8")
+    assert f"`{table['lazy']['time']}`" in (ROOT / "docs/guide/dashboard.md").read_text("utf-8")
     table = visit("?problem=cancellation&d=20&n=60&methods=adaptive,krp").table()
     assert (
         table["krp"]["tolerance"].startswith("missed") and table["adaptive"]["tolerance"] == "met"

@@ -1,4 +1,4 @@
-"""Limits on the work that reading one file may cause. docs/files.md states these limits.
+"""Limits on the work that reading one file may cause. docs/reference/files.md states these limits.
 
 A few bytes can declare any amount of work, so each amount is checked before the work is done.
 The limits grow with the file, so that nothing that `save` writes can pass them.

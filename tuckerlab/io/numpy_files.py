@@ -1,7 +1,7 @@
 """NumPy's .npy files and .npz archives, and our own format, which is such an archive.
 
 No pickle is ever loaded, and each array's header is checked against the limits before its data
-are read. docs/files.md describes our format.
+are read. docs/reference/files.md describes our format.
 """
 
 from __future__ import annotations

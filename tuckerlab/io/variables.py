@@ -6,7 +6,7 @@ The reader of every format returns the same plain values: an array, a SciPy spar
 `find_layout` recognises the variables that together store one tensor, such as a core and its
 factors. `choose_tensor` picks the file's one tensor, and refuses if another variable may be a
 part of it, since passing over a core or a weight would give wrong numbers with no sign of it.
-docs/files.md lists the layouts.
+docs/reference/files.md lists the layouts.
 """
 
 from __future__ import annotations
