@@ -7,7 +7,6 @@ import pandas as pd
 
 from tuckerlab._support.files import bundled, write_file
 from tuckerlab.experiments import claims_table, summaries
-from tuckerlab.experiments.claims import RULES
 from tuckerlab.experiments.peers import PEERS
 from tuckerlab.reproduction.exhibits import read_report_text
 from tuckerlab.reproduction.results import read_provenance, read_tables
@@ -123,7 +122,7 @@ def contents() -> dict[str, str]:
         "answer": read_report_text()["answer"],
         "terms": read_report_text()["terms"],
         "claims": claims(tables),
-        "rules": RULES,
+        "rules": read_report_text()["rules"],
         "departures": departures(),
         "running_times": running_times(runs),
         "reliability": markdown(summaries.reliability(tables["reliability"])),

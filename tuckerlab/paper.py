@@ -2,8 +2,8 @@
 
 The paper is Smith et al., "Efficient Sketching-Based Summation of Tucker Tensors" (2026),
 arXiv:2603.13532. This file is meant to be read beside it, and uses nothing else of tuckerlab. The
-experiments time it as their baseline, and the tests hold the library against it. It takes real
-numbers only, and checks no argument; for work of your own, use `tuckerlab.round_sum`.
+experiments time its `lazy_sum` as the variant "literal", and the tests hold the library against it.
+It takes real numbers only, and checks no argument; for work of your own, use `tuckerlab.round_sum`.
 
 A Tucker tensor is a pair ``(G, U)`` of a core and a list of N factors. Modes, terms and iterations
 count from 0. A comment that starts with "Slip" marks an error in the print, one with "Open" a
@@ -198,7 +198,7 @@ def st_hosvd(X: Tensor, tau: float) -> Tensor:
 
 
 def lazy_sum(terms: Sequence[Tensor], tau: float) -> Tensor:
-    """Add all terms by Algorithm 1, then round once by Algorithm 2: the paper's baseline."""
+    """Add all terms by Algorithm 1, then round once by Algorithm 2: lazy rounding."""
     return tucker_rounding(formal_sum(terms), tau)
 
 

@@ -1,11 +1,14 @@
 import math
+import re
 
 import pandas as pd
 import pytest
 
 from tuckerlab._support.files import bundled
 from tuckerlab.experiments import claims_table
-from tuckerlab.experiments.claims import BEST_FIRST, needs_explaining, verdict
+from tuckerlab.experiments.claims import needs_explaining, verdict
+from tuckerlab.reproduction import runner
+from tuckerlab.reproduction.exhibits import EXHIBITS
 from tuckerlab.reproduction.results import read_tables
 
 
@@ -46,11 +49,13 @@ def test_claims_follow_the_measurements():
         assert "depends on" in first_claim(lazy).explanation
     for small in (first_claim(90, d=20), first_claim(90, n=50)):
         assert small.verdict == "not tested at this size" and math.isnan(small.measured)
-    assert first_claim(90, n=50).explanation == "It needs n = 4000."
+    assert first_claim(90, n=50).explanation == (
+        "It needs n = 4000. To test it, run `tuckerlab reproduce 01 --profile paper`."
+    )
     assert set(claims_table({}).verdict) == {"not run"}
 
 
-def test_a_claim_on_the_literal_baseline_names_it_and_waits_for_it():
+def test_a_claim_is_judged_against_lazy_and_says_if_it_needs_a_variant():
     def claim(seconds):
         runs = pd.DataFrame({"method": list(seconds), "seconds": list(seconds.values())})
         return (
@@ -60,9 +65,52 @@ def test_a_claim_on_the_literal_baseline_names_it_and_waits_for_it():
         )
 
     both = claim({"krp": 2, "lazy": 1, "literal": 40})
-    assert (both.measured, both.case, both.verdict) == (20, "literal / krp", "reproduced")
-    assert (both.beside, both.beside_case) == (0.5, "lazy / krp")
+    assert (both.measured, both.case, both.verdict) == (0.5, "lazy / krp", "only with a variant")
+    assert (both.beside, both.beside_case) == (20, "literal / krp")
+    assert claim({"krp": 2, "lazy": 8, "literal": 40}).verdict == "reproduced"
+    assert claim({"krp": 2, "lazy": 1, "literal": 3}).verdict == "not reproduced"
     assert claim({"krp": 2, "lazy": 1}).verdict == "not tested at this size"
+
+
+def test_the_variant_shown_is_the_one_that_suits_the_claim_best():
+    def solves(seconds):
+        runs = pd.DataFrame({"method": list(seconds), "seconds": list(seconds.values())})
+        return runs.assign(samples=128, final=True)
+
+    tables = {"figure4": solves({"lazy": 1, "kron": 4})}
+    tables["figure4_variants"] = solves({"lazy": 1, "kron": 4, "kron core SVD": 8, "literal": 12})
+    row = claims_table(tables).set_index("claim").loc["Kron gains a little over the baseline"]
+    assert (row.measured, row.beside, row.verdict) == (0.25, 3, "only with a variant")
+
+
+def test_an_untested_claim_names_its_variable_and_the_notebook_that_tests_it(recorded):
+    scaling = recorded["scaling"].query("size < 256000")
+    small = claims_table(recorded | {"scaling": scaling}).query("measured.isna()")
+    assert [text.split(".")[0] for text in small.explanation] == ["It needs n = 256000"]
+    for name in recorded:
+        others = {key: table for key, table in recorded.items() if key != name}
+        (notebook,) = {item.notebook for item in EXHIBITS.values() if name in item.tables}
+        for text in claims_table(others).query("verdict == 'not run'").explanation:
+            assert runner.select(re.findall(r"reproduce (\d+) --profile paper", text)) == [notebook]
+
+
+def test_the_sizes_of_the_quick_profile_test_most_claims_and_some_of_every_figure(recorded):
+    quick = {name[:2]: parameters for name, parameters in runner.plan([], "quick").items()}
+    sweeps = {"d": "summands", "n": "mode_sizes", "order": "orders", "rank": "ranks"}
+    largest = {sweep: max(quick["06"][name]) for sweep, name in sweeps.items()}
+    kept = {
+        "figure1": f"d in {quick['01']['summands']} and method in {quick['01']['methods']}",
+        "figure2": f"d == {quick['02']['d']} and method in {quick['02']['methods']}",
+        "figure2_ranks": f"step <= {quick['02']['d']}",
+        "figure4": f"samples in {quick['03']['samples']} and method in {quick['03']['methods']}",
+        "figure5": f"cells in {quick['04']['cells']}",
+        "figure6": f"cells == {quick['05']['cells']} and degree in {quick['05']['degrees']} "
+        f"and velocities in {[100, *quick['05']['velocities']]}",
+        "scaling": " or ".join(f"(sweep == '{s}' and size <= {n})" for s, n in largest.items()),
+    }
+    claims = claims_table({name: recorded[name].query(rows) for name, rows in kept.items()})
+    tested = claims[claims.measured.notna()]
+    assert len(tested) >= 32 and set(tested.source) == set(claims.source)
 
 
 def test_the_recorded_run_tests_every_claim_and_explains_every_surprise(recorded):
@@ -72,10 +120,13 @@ def test_the_recorded_run_tests_every_claim_and_explains_every_surprise(recorded
         assert row.explanation or not needs_explaining(row.kind, row.paper, row.measured), row.claim
 
 
-def test_the_authors_lose_no_verdict_by_our_choice_of_baseline_or_setting(recorded):
-    for row in claims_table(recorded).dropna().itertuples():
-        other = verdict(row.kind, row.paper, row.beside)
-        assert BEST_FIRST.index(row.verdict) <= BEST_FIRST.index(other), row.claim
+def test_trimming_the_sketch_changes_no_verdict_of_figures_1_and_6(recorded):
+    """data/report.toml says so, and judges those figures with the library's `krp`."""
+    as_printed = {
+        name: recorded[name].query("method != 'krp'").replace("krp full QR", "krp")
+        for name in ("figure1", "figure6")
+    }
+    assert claims_table(recorded | as_printed).verdict.equals(claims_table(recorded).verdict)
 
 
 def test_the_written_answer_names_what_is_not_reproduced(recorded):

@@ -7,17 +7,24 @@ import pytest
 from engines import only_compiled
 from reference import dense, dense_sum
 
-from tuckerlab import TooLargeError, TuckerSum
-from tuckerlab.experiments import cookie, cookie_timings, cubic_baselines, transport_speedup
+from tuckerlab import TooLargeError, Tucker, TuckerSum, paper, round_sum
+from tuckerlab.experiments import (
+    cookie,
+    cookie_timings,
+    cubic_baselines,
+    transport_convergence,
+    transport_speedup,
+)
 from tuckerlab.experiments.variants import literal_sum, round_by, variant
 from tuckerlab.problems.cookie import CookieProblem
 from tuckerlab.problems.synthetic import decaying_sum
 from tuckerlab.summation import sketching
 
+OF_THE_PAPER = ["literal", "krp full QR", "krp core SVD", "kron core SVD"]
 TERMS = decaying_sum(6, n=20, rank=2, decay=1, directions=4, rng=0)
 
 
-@pytest.mark.parametrize("name", ["literal", "krp full QR", "auto uncompiled", "direct uncompiled"])
+@pytest.mark.parametrize("name", [*OF_THE_PAPER, "auto uncompiled", "direct uncompiled"])
 def test_a_variant_gives_the_sum(name):
     z = round_by(name, TERMS, tol=1e-8, rng=0)
     assert z.ranks == (4, 4, 4)
@@ -47,6 +54,43 @@ def test_a_full_qr_keeps_the_oversampled_columns(name, columns):
     with mock.patch.object(sketching, "project", wraps=sketching.project) as project:
         round_by(name, TERMS, oversampling=5, rng=0)
     assert [basis.shape[1] for basis in project.call_args.args[1]] == [columns] * 3
+
+
+def test_the_other_rank_estimate_ignores_directions_that_a_core_hardly_uses():
+    rng = np.random.default_rng(0)
+    core = np.zeros((4, 4, 4))
+    np.fill_diagonal(core, [1, 1e-2, 1e-6, 1e-7])
+    terms = [Tucker(core, np.linalg.qr(rng.standard_normal((3, 30, 4))).Q) for _ in range(3)]
+    sizes = {
+        name: round_by(name, terms, tol=1e-4, oversampling=0, rng=0).info.sketch_sizes
+        for name in ("krp full QR", "krp core SVD")
+    }
+    assert sizes == {"krp full QR": (12, 12, 12), "krp core SVD": (6, 6, 6)}
+
+
+@pytest.mark.parametrize("name", OF_THE_PAPER)
+def test_a_variant_inside_gmres_solves_the_cookie_problem(name):
+    problem = CookieProblem.assemble(1, 0.25)
+    with variant(name) as method:
+        x = problem.solve(4, tol=1e-7, method=method, rng=0).x
+    np.testing.assert_allclose(x[:, 3], problem.solve_at([10]), atol=1e-6)
+
+
+def test_the_literal_variant_replaces_lazy_alone_and_only_inside_its_block():
+    with mock.patch.object(paper, "formal_sum", wraps=paper.formal_sum) as block_core:
+        with pytest.raises(KeyboardInterrupt), variant("literal") as method:
+            round_sum(TERMS, method=method)
+            round_sum(TERMS, method="krp")
+            raise KeyboardInterrupt
+        round_sum(TERMS, method="lazy")
+    assert block_core.call_count == 1
+
+
+@pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_a_mesh_of_many_steps_is_solved_by_the_last_method_alone(workers):
+    runs = transport_convergence([0], [4, 8], ["lazy", "auto"], compared_steps=200, workers=workers)
+    assert list(zip(runs.cells, runs.method)) == [(4, "lazy"), (4, "auto"), (8, "auto")]
+    assert runs.order.round(2).tolist()[-1] == 0.73
 
 
 def test_every_baseline_of_figure_6_is_as_accurate_as_the_sketch():

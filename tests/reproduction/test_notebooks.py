@@ -2,10 +2,14 @@
 
 import re
 from pathlib import Path
+from unittest import mock
 
 import nbformat
+import pandas as pd
 import pytest
 from nbval.plugin import get_sanitize_patterns
+
+from tuckerlab.reproduction import show_table
 
 ROOT = Path(__file__).parents[2]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
@@ -14,7 +18,8 @@ each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path
 
 def printed(path):
     cells = [c for c in nbformat.read(path, 4).cells if "NBVAL_IGNORE_OUTPUT" not in c.source]
-    return "".join(output.get("text", "") for cell in cells for output in cell.get("outputs", []))
+    outputs = [output for cell in cells for output in cell.get("outputs", [])]
+    return "\n".join(o.get("text") or o.get("data", {}).get("text/plain", "") for o in outputs)
 
 
 def as_compared(text):
@@ -48,3 +53,13 @@ def test_a_wrong_rank_error_or_bound_is_noticed(path):
         at = place.end() - 1
         wrong = text[:at] + ("8" if text[at] == "7" else "7") + text[at + 1 :]
         assert as_compared(wrong) != as_compared(text), place[0]
+
+
+def test_a_table_is_shown_whole_as_html_and_as_text_and_its_cells_stay_text():
+    table = pd.DataFrame({"method": ["<b>x</b>"] * 100, "error": "< 1e-12"}, index=range(500, 600))
+    with mock.patch("IPython.display.display") as display:
+        show_table(table)
+    forms = display.call_args.args[0]
+    assert forms["text/html"].count("<td>&lt;b&gt;x&lt;/b&gt;</td>") == 100
+    assert forms["text/plain"].count("< 1e-12") == 100
+    assert "500" not in forms["text/html"] + forms["text/plain"]

@@ -57,8 +57,9 @@ def test_unknown_names_are_refused_with_the_valid_ones(tmp_path, capsys, argumen
     assert not (tmp_path / "out").exists()
 
 
-def test_the_paper_profile_sets_only_parameters_that_exist():
-    for name, parameters in runner.plan([], "paper").items():
+@pytest.mark.parametrize("profile", ["quick", "paper"])
+def test_a_profile_sets_only_parameters_that_exist(profile):
+    for name, parameters in runner.plan([], profile).items():
         assert parameters.keys() == runner.defaults(name).keys()
 
 
@@ -125,4 +126,5 @@ def test_a_small_run_shows_the_recorded_verdict_and_draws_the_pictures_it_lacks(
     page = (tmp_path / "report.html").read_text("utf-8")
     beside = 'not tested at this size<small>recorded: <span class="chip reproduced">'
     assert page.count(beside) == 4
+    assert page.count("It needs cells = 16. To test it, run <code>tuckerlab reproduce 04 ") == 4
     assert (tmp_path / "figure5.png").read_bytes().startswith(b"\x89PNG")

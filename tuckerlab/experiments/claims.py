@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import math
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -21,66 +22,61 @@ Claim = dict[str, Any]
 Tables = Mapping[str, pd.DataFrame]
 Measured = tuple[float, str]  # a value, and the case that it was taken from
 
-REPRODUCED, CONSISTENT, PARTLY = "reproduced", "consistent", "partly"
-INCONCLUSIVE, NOT_REPRODUCED = "inconclusive", "not reproduced"
+REPRODUCED, CONSISTENT, WITH_VARIANT = "reproduced", "consistent", "only with a variant"
+PARTLY, INCONCLUSIVE, NOT_REPRODUCED = "partly", "inconclusive", "not reproduced"
 NOT_TESTED, NOT_RUN = "not tested at this size", "not run"
-BEST_FIRST = (REPRODUCED, CONSISTENT, PARTLY, INCONCLUSIVE, NOT_REPRODUCED, NOT_TESTED, NOT_RUN)
+HOLDS = (REPRODUCED, CONSISTENT)
+BEST_FIRST = (*HOLDS, WITH_VARIANT, PARTLY, INCONCLUSIVE, NOT_REPRODUCED, NOT_TESTED, NOT_RUN)
 
-RULES = (
-    "A speed-up is reproduced at two thirds of the paper's or more, and partly at one third; "
-    "one of 3 times the paper's or more gets a remark. An error is reproduced at up to 3 times the "
-    "paper's, and partly at up to 30 times. A magnitude must be within a factor of 3, or of 30, "
-    "and an order or exponent within 0.25. An exponent is consistent with an O(·) bound at up to "
-    "0.25 above it. Times are not operation counts, so up to 0.75 above it is inconclusive. Where "
-    "the paper has words and no number, the threshold after ≥ or ≤ is our reading of them. "
-    "Where an algorithm runs in two forms, the paper has the benefit of the doubt: the form beside "
-    "the verdict would give no better one."
-)
 _FAR_ABOVE = 3  # times the paper's speed-up; from here on, ours needs a remark
 
 
 def claims_table(tables: Tables) -> pd.DataFrame:
     """Return one row per claim in ``data/claims.toml``, judged on the tables given by name.
 
-    ``measured`` is the value behind the ``verdict``, and ``case`` says where it was taken and
-    against which baseline. ``beside`` and ``beside_case`` give the same for another baseline or
-    setting. A claim is "not tested at this size" if its table stops short of the paper's sizes,
-    and "not run" if its table, method or case is absent; neither has a value.
+    ``measured`` is the value behind the ``verdict``, and ``case`` says where it was taken.
+    ``beside`` and ``beside_case`` give the same for the variant that suits the claim best; if the
+    claim holds for that alone, its verdict is "only with a variant". A claim is "not tested at this
+    size" if its table stops short of the sizes that it needs, and "not run" if its table, method
+    or case is absent. Neither has a value, and ``explanation`` gives the command that tests it.
     """
     listed = tomllib.loads(bundled("data/claims.toml").read_text("utf-8"))
-    rows = []
-    for claim in listed["claim"]:
-        needs = listed["needs"].get(claim["table"], {}) | claim.get("needs", {})
-        rows.append(
-            {"source": claim["source"], "claim": claim["text"], "paper": claim["paper"]}
-            | _judge(claim, needs, tables)
-            | {"kind": claim["kind"]}
-        )
-    return pd.DataFrame(rows)
+    return pd.DataFrame(
+        {"source": claim["source"], "claim": claim["text"], "paper": claim["paper"]}
+        | _judge(claim, tables, listed["notebook"][claim["table"]])
+        | {"kind": claim["kind"]}
+        for claim in listed["claim"]
+    )
 
 
-def _judge(claim: Claim, needs: Row, tables: Tables) -> Row:
+def _judge(claim: Claim, tables: Tables, notebook: str) -> Row:
     """Return the cells of a claim's row that depend on our runs."""
-    row: Row = {"measured": math.nan, "case": "", "verdict": NOT_RUN, "explanation": ""}
+    advice = f"To test it, run `tuckerlab reproduce {notebook} --profile paper`."
+    row: Row = {"measured": math.nan, "case": "", "verdict": NOT_RUN, "explanation": advice}
     row |= {"beside": math.nan, "beside_case": ""}
-    lacking = _unmet_needs(tables[claim["table"]], claim, needs) if claim["table"] in tables else []
-    if lacking:
-        return row | {"verdict": NOT_TESTED, "explanation": f"It needs {', '.join(lacking)}."}
+    if lacking := _unmet_needs(claim, tables):
+        return row | {"verdict": NOT_TESTED, "explanation": f"It needs {lacking}. {advice}"}
     value, case = _measure(claim, tables)
     if math.isnan(value):
         return row
+    judge = partial(verdict, claim["kind"], claim["paper"])
     remarks = [claim.get("note")]
     if needs_explaining(claim["kind"], claim["paper"], value):
         remarks.append(claim.get("explanation"))
     row |= {"measured": value, "case": case, "explanation": " ".join(filter(None, remarks))}
-    row["verdict"] = verdict(claim["kind"], claim["paper"], value)
-    if "beside" in claim:
-        row["beside"], row["beside_case"] = _measure(_claim_beside(claim), tables)
+    row["verdict"] = judge(value)
+
+    others = [_measure(other, tables) for other in _variants(claim)]
+    if others := [other for other in others if not math.isnan(other[0])]:
+        best = min(others, key=lambda other: BEST_FIRST.index(judge(other[0])))
+        row["beside"], row["beside_case"] = best
+        if judge(value) not in HOLDS and judge(row["beside"]) in HOLDS:
+            row["verdict"] = WITH_VARIANT
     return row
 
 
 def verdict(kind: str, paper: float, measured: float) -> str:
-    """Compare a measurement with the paper's figure by `RULES`.
+    """Compare a measurement with the paper's figure by the ``rules`` in ``data/report.toml``.
 
     >>> [verdict("speed-up", 30, ours) for ours in (25, 12, 1.8)]
     ['reproduced', 'partly', 'not reproduced']
@@ -104,29 +100,34 @@ def verdict(kind: str, paper: float, measured: float) -> str:
 def needs_explaining(kind: str, paper: float, measured: float) -> bool:
     """Tell whether a measurement falls short of the paper's figure, or lies far above it."""
     is_far_above = kind == "speed-up" and measured >= _FAR_ABOVE * paper
-    return is_far_above or verdict(kind, paper, measured) not in (REPRODUCED, CONSISTENT)
+    return is_far_above or verdict(kind, paper, measured) not in HOLDS
 
 
-def _claim_beside(claim: Claim) -> Claim:
-    """Return the claim with the table or the baseline that its ``beside`` names."""
-    changes = dict(claim["beside"])
-    table = changes.pop("table", claim["table"])
-    return claim | {"table": table, "of": claim["of"] | changes}
+def _variants(claim: Claim) -> Iterator[Claim]:
+    """Yield the claim with the table, method or baseline of each of its ``variants``."""
+    for listed in claim.get("variants", []):
+        changes = dict(listed)
+        table = changes.pop("table", claim["table"])
+        yield claim | {"table": table, "of": claim["of"] | changes}
 
 
-def _unmet_needs(runs: pd.DataFrame, claim: Claim, needs: Row) -> list[str]:
-    """Return what the claim needs and the table lacks: a method, say, or a size that large."""
-    if sweep := claim.get("where", {}).get("sweep"):  # each sweep has its own sizes
-        runs = runs[runs["sweep"] == sweep]
+def _unmet_needs(claim: Claim, tables: Tables) -> str:
+    """Name what the claim needs and its table lacks: a method, say, or a size that large."""
+    runs = tables.get(claim["table"], pd.DataFrame())
+    if (
+        "sweep" in runs
+    ):  # Each sweep has its own rows, and calls the variable that it varies "size".
+        sweep = claim["where"]["sweep"]
+        runs = runs[runs["sweep"] == sweep].rename(columns={"size": sweep})
     lacking = []
-    for column, wanted in needs.items():
+    for column, wanted in claim.get("needs", {}).items():
         if column not in runs:  # the tables of earlier releases have fewer columns
             continue
         values = runs[column]
         is_there = wanted in set(values) if isinstance(wanted, str) else values.max() >= wanted
         if not is_there:
             lacking.append(f"{column} = {wanted}")
-    return lacking
+    return ", ".join(lacking)
 
 
 def _select(runs: pd.DataFrame, where: Row) -> pd.DataFrame:

@@ -53,7 +53,9 @@ _OURS = ("auto", "adaptive", "direct", "krp", "kron", "lazy")
 _ALL = (*_OURS, *PEERS)
 _SMALL = (*_OURS, "auto uncompiled", *PEERS)  # for the sums that `auto` runs in compiled code
 _TRAINS = ("t3toolbox", "tntorch")  # the libraries that store a core as a tensor train
-_LONG = tuple(name for name in _ALL if name != "tntorch tree")  # the tree is too slow on long modes
+_LONG = tuple(
+    name for name in _ALL if name != "tntorch tree"
+)  # for sums that take the tree minutes
 
 # For each workload, what makes its terms and which methods run on it. A method is left out only if
 # it would take many minutes; and "textbook" on "paper", since Figure 1 times that as "literal".
@@ -62,7 +64,7 @@ WORKLOADS: dict[str, tuple[Callable[..., list[Tucker]], tuple[str, ...]]] = {
     "many": (partial(low_rank_sum, 4000), tuple(name for name in _LONG if name != "kron")),
     "decaying-40": (partial(decaying_sum, 40), _ALL),
     "decaying-400": (partial(decaying_sum, 400, n=2000), _LONG),
-    "cancellation": (lambda rng: cancelling_sum(rng=rng)[0], _ALL),
+    "cancellation": (lambda rng: cancelling_sum(rng=rng)[0], _LONG),
     "d-1000": (partial(low_rank_sum, 1000), ("auto",)),
     "d-10000": (partial(low_rank_sum, 10000), ("auto",)),
     "small": (partial(decaying_sum, 9, n=100, rank=3, directions=5), _SMALL),

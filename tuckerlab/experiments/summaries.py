@@ -191,7 +191,7 @@ def convergence(runs: pd.DataFrame) -> pd.DataFrame:
     orders = [f" ({order:.2f})" if pd.notna(order) else "" for order in runs["order"]]
     cells = runs.assign(cell=[f"{e:.4e}{o}" for e, o in zip(runs["l1_error"], orders)])
     table = cells.pivot_table("cell", ["degree", "cells"], "method", "first", sort=False)
-    return table.rename_axis(columns=None).reset_index()
+    return table.fillna("").rename_axis(columns=None).reset_index()
 
 
 def transport_speedup(runs: pd.DataFrame) -> pd.DataFrame:

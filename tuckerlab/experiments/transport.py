@@ -17,6 +17,7 @@ import pandas as pd
 from scipy.interpolate import make_interp_spline
 
 from .._support import Array
+from .._support.checks import non_negative
 from ..problems.transport import State, Transport, maxwellian
 from ..summation.options import check_method
 from .environment import resume_or_measure
@@ -38,11 +39,13 @@ def transport_convergence(
     seed: int = 0,
     workers: int = 1,
     cache: Path | None = None,
+    compared_steps: float = math.inf,
 ) -> pd.DataFrame:
     """Measure Figure 5: the L1 error of the rank-1 problem under refinement.
 
     The step is the paper's, ``0.1 Δx^(k+1) / ((2k + 3) Ξ)``. Nothing is timed, so cases may run
-    in several `workers`; finished ones are saved in `cache`.
+    in several `workers`; finished ones are saved in `cache`. A mesh that takes more than
+    `compared_steps` time steps is solved by the last of `methods` alone, so list the fastest last.
 
     Returns
     -------
@@ -57,21 +60,31 @@ def transport_convergence(
     ([0.8246, 0.4955], [nan, 0.73])
     """
     shared = {"final_time": final_time, "tol": tol, "stepper": stepper, "seed": seed}
-    cases = [
-        {"scheme": Transport(k, n, velocities, xi_max), "method": check_method(method), **shared}
-        for k, n, method in itertools.product(degrees, sorted(set(cells)), methods)
-    ]
+    cases, steps = [], []
+    for degree, count in itertools.product(degrees, sorted(set(cells))):
+        scheme = Transport(degree, count, velocities, xi_max)
+        needed = math.ceil(non_negative(final_time, "final_time") / _time_step(scheme))
+        for method in methods if needed <= compared_steps else methods[-1:]:
+            cases.append({"scheme": scheme, "method": check_method(method), **shared})
+            steps.append(needed)
     if not cases:
         raise ValueError("give at least one degree, one number of cells and one method")
     if workers == 1:
         rows = [_saved_case(cache, case) for case in cases]
     else:
-        with ProcessPoolExecutor(workers, get_context("spawn")) as pool:  # the longest go first
-            rows = list(pool.map(partial(_saved_case, cache), cases[::-1]))[::-1]
+        with ProcessPoolExecutor(workers, get_context("spawn")) as pool:
+            longest_first = np.argsort(steps)[::-1]
+            done = pool.map(partial(_saved_case, cache), [cases[at] for at in longest_first])
+            rows = [row for _, row in sorted(zip(longest_first, done))]
     runs = pd.DataFrame(rows)
     logs = np.log(runs[["l1_error", "cells"]]).groupby([runs["degree"], runs["method"]]).diff()
     runs.insert(4, "order", -logs["l1_error"] / logs["cells"])
     return runs
+
+
+def _time_step(scheme: Transport) -> float:
+    k = int(scheme.degree)
+    return float(0.1 * scheme.dx ** (k + 1) / ((2 * k + 3) * scheme.xi_max))
 
 
 def _saved_case(cache: Path | None, case: dict[str, Any]) -> Row:
@@ -81,13 +94,12 @@ def _saved_case(cache: Path | None, case: dict[str, Any]) -> Row:
 def _convergence_case(
     scheme: Transport, method: str, final_time: float, seed: int, **options: Any
 ) -> Row:
-    k = int(scheme.degree)
-    dt = 0.1 * scheme.dx ** (k + 1) / ((2 * k + 3) * scheme.xi_max)
+    dt = _time_step(scheme)
     end = scheme.solve(
         scheme.initial(maxwellian), final_time, dt, method=method, rng=seed, **options
     )
     return {
-        "degree": k,
+        "degree": int(scheme.degree),
         "cells": int(scheme.cells),
         "method": method,
         "l1_error": scheme.l1_distance(end, scheme.initial(partial(maxwellian, time=final_time))),

@@ -43,16 +43,17 @@ def transport_speedup(
     trials: int = 3,
     seed: int = 0,
     cache: Path | None = None,
+    ssprk3: bool = True,
 ) -> pd.DataFrame:
     """Measure Figure 6: a row per panel, case, start, method and trial.
 
-    The ``panel`` "degree" has N_ξ = 100, "velocities" has degree 1, and "ssprk3" repeats the
-    first with that stepper. The ``start`` is the initial condition stored at "rank 6", or
-    "rounded" beforehand. ``seconds`` is the whole run; ``first_seconds`` is its first step and
+    The ``panel`` "degree" has N_ξ = 100, "velocities" has degree 1, and "ssprk3", if asked for,
+    repeats the first with that stepper. The ``start`` is the initial condition stored at "rank 6",
+    or "rounded" beforehand. ``seconds`` is the whole run; ``first_seconds`` is its first step and
     ``later_seconds`` the median of the others. ``error`` is the relative distance from the same
     scheme at a tolerance of 1e-12.
 
-    The library's methods round all nodes as one batch. The baseline "literal" takes a node at a
+    The library's methods round all nodes as one batch. The variant "literal" takes a node at a
     time, by Algorithms 1 and 2 with a dense block core. "block core" lies between the two: it forms
     those cores, and then rounds them in batches by `lazy`.
     """
@@ -60,7 +61,7 @@ def transport_speedup(
     rows = []
     for (panel, degree, size), start in [
         *itertools.product(cases, ("rank 6", "rounded")),
-        *[(("ssprk3", k, 100), "rounded") for k in degrees],
+        *[(("ssprk3", k, 100), "rounded") for k in degrees if ssprk3],
     ]:
         case: Row = {"scheme": Transport(degree, cells, size, XI_MAX), "start": start}
         case |= {"stepper": "ssprk3" if panel == "ssprk3" else "euler", "methods": list(methods)}

@@ -1,34 +1,36 @@
-"""What experiments can time besides the library's methods, to show where a gain comes from.
+"""Variants of the library's methods, which experiments time to show where a gain comes from.
 
 ``"literal"``
-    Algorithms 1 and 2 as `tuckerlab.paper` has them, with a dense block core.
-``"auto uncompiled"`` and ``"direct uncompiled"``
-    These methods without compiled code, which the paper's methods do not have either.
+    The baseline as `tuckerlab.paper` has it, which unlike ``"lazy"`` forms the dense block core.
 ``"krp full QR"``
     The library's `krp`, but keeping every column of its QR, as Algorithm 5 does.
+``"kron core SVD"`` and ``"krp core SVD"``
+    ``"kron"`` and ``"krp full QR"`` with the rank estimate `ranks_by_core_svd`.
+``"auto uncompiled"`` and ``"direct uncompiled"``
+    These methods without compiled code, which the paper's methods do not have either.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
+import numpy as np
+
 from .. import Tucker, TuckerSum, paper, round_sum
+from .._support import Array
 from .._support.memory import require_memory
-from ..summation.dispatch import COMPILED_SUMS
-from ..summation.options import Method, check_method
-from ..summation.sketching import TRIMMED_SKETCH
+from ..summation.dispatch import COMPILED_SUMS, STAND_IN, MethodFunction
+from ..summation.options import Job, Method, check_method
+from ..summation.sketching import kron_sum, krp_sum
+from ..summation.stacked import StackedTerms
+from ..summation.terms import Result, Sum, term_from_rows
+from ..tucker import tensor_of
 
 LITERAL = "literal"
-# For each name, the library's method and the refinement that is switched off.
-_SWITCHED: dict[str, tuple[Method, ContextVar[bool]]] = {
-    "auto uncompiled": ("auto", COMPILED_SUMS),
-    "direct uncompiled": ("direct", COMPILED_SUMS),
-    "krp full QR": ("krp", TRIMMED_SKETCH),
-}
 _COPIES_IN_AN_SVD = 5
 
 
@@ -38,15 +40,14 @@ def variant(name: str) -> Iterator[Method]:
 
     The name of one of the library's own methods is yielded as it is.
     """
-    if name not in _SWITCHED:
+    with ExitStack() as undo:
+        if name in _STAND_INS:
+            undo.callback(STAND_IN.reset, STAND_IN.set(_STAND_INS[name]))
+            name = _STAND_INS[name][0]
+        elif name in ("auto uncompiled", "direct uncompiled"):
+            undo.callback(COMPILED_SUMS.reset, COMPILED_SUMS.set(False))
+            name = name.removesuffix(" uncompiled")
         yield check_method(name)
-        return
-    method, switch = _SWITCHED[name]
-    token = switch.set(False)
-    try:
-        yield method
-    finally:
-        switch.reset(token)
 
 
 def round_by(name: str, terms: Sequence[Tucker], **options: Any) -> Tucker:
@@ -59,8 +60,6 @@ def round_by(name: str, terms: Sequence[Tucker], **options: Any) -> Tucker:
 
 def literal_sum(total: TuckerSum, tol: float, max_bytes: float | None = None) -> Tucker:
     """Round a real sum by way of a dense block core, or refuse if that cannot fit."""
-    if total.dtype.kind == "c":
-        raise ValueError('the literal baseline takes real terms only; use "lazy"')
     # Beside the block core, the peak is at the first products with R, or else in the first SVD.
     sizes = list(map(min, total.shape, total.ranks))
     block = math.prod(total.ranks)
@@ -73,7 +72,54 @@ def literal_sum(total: TuckerSum, tol: float, max_bytes: float | None = None) ->
 
 def weighted_pairs(total: TuckerSum) -> list[paper.Tensor]:
     """Return the terms as `tuckerlab.paper` takes them, with the weights in their cores."""
+    if total.dtype.kind == "c":
+        raise ValueError('this variant takes real terms only; use "lazy", "kron" or "krp"')
     return [
         (weight * term.core, term.factors)
         for weight, term in zip(total.weights, total.terms, strict=True)
     ]
+
+
+def ranks_by_core_svd(terms: StackedTerms, job: Job) -> Array:
+    """Estimate each sum's ranks as Algorithm 3 does, but weigh every direction of a factor apart.
+
+    Algorithm 3 multiplies a term's factor by the norm of its core. Here it is multiplied by L Σ,
+    from the SVD of the core's unfolding, so a direction that the core hardly uses counts little.
+    The paper does not print this estimate. A public port of its code uses it in GMRES.
+    """
+    order, ranks = len(terms.shape), []
+    for total in terms.sums:
+        pairs = weighted_pairs(_public(total))
+        for mode in range(order):
+            stacked = np.hstack([U[mode] @ _left_factor(G, mode) for G, U in pairs])
+            gram = stacked.T @ stacked if stacked.shape[1] <= len(stacked) else stacked @ stacked.T
+            squares = np.maximum(np.linalg.eigvalsh(gram)[::-1], 0)
+            ranks.append(paper.least_rank(squares, job.options.tol**2 / order * squares.sum()))
+    return np.reshape(ranks, (-1, order))
+
+
+def _left_factor(core: Array, mode: int) -> Array:
+    """Return L Σ of an unfolding. Its Gram matrix will do, since the estimate squares Σ anyway."""
+    unfolding = paper.unfold(core, mode)
+    squares, vectors = np.linalg.eigh(unfolding @ unfolding.T)
+    return np.asarray(vectors * np.sqrt(np.maximum(squares, 0)))
+
+
+def _literal_in_a_solver(terms: StackedTerms, job: Job) -> list[Result]:
+    options = job.options
+    rounded = [literal_sum(_public(total), options.tol, options.max_bytes) for total in terms.sums]
+    parts = [term_from_rows(z.core, [factor.T for factor in z.factors]) for z in rounded]
+    return [Result(term, "lazy", None, (), {}) for term in parts]
+
+
+def _public(total: Sum) -> TuckerSum:
+    return TuckerSum([tensor_of(term) for term in total.terms], total.weights)
+
+
+# For each variant, the method whose place it takes and the function that runs there.
+_STAND_INS: dict[str, tuple[str, MethodFunction]] = {
+    LITERAL: ("lazy", _literal_in_a_solver),
+    "krp full QR": ("krp", partial(krp_sum, full_qr=True)),
+    "krp core SVD": ("krp", partial(krp_sum, estimate=ranks_by_core_svd, full_qr=True)),
+    "kron core SVD": ("kron", partial(kron_sum, estimate=ranks_by_core_svd)),
+}

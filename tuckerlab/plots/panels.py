@@ -46,6 +46,8 @@ STYLES = {
     "auto uncompiled": Style("#909090", "*", "star"),
     "direct uncompiled": Style("#C9A0D4", "D", "diamond"),
     "krp full QR": Style("#F0A884", "o", "circle"),
+    "krp core SVD": Style("#8C3410", "o", "circle"),
+    "kron core SVD": Style("#7FC4F0", "s", "square"),
     "complete QR": Style("#4DBEEE", "s", "square"),
     "dense": Style("#A2142F", "h", "hex"),
 }

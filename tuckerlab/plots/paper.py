@@ -66,13 +66,12 @@ def figure1(runs: pd.DataFrame) -> Any:
 def figure2(steps: pd.DataFrame, runs: pd.DataFrame) -> Any:
     """Draw Figure 2 from `eager_ranks` and `cancellation_timings`.
 
-    Its "Lazy" is the literal baseline if that has run, and `lazy` otherwise.
+    The variant `literal` stands beside the baseline if it has run, since the paper's gain needs it.
     """
     runs = runs[runs["status"] == "ok"]
-    lazy = "literal" if "literal" in set(runs["method"]) else "lazy"
-    names = {"eager": "Eager", lazy: "Lazy", "kron": "Kron", "krp": "KRP"}
+    names = {"eager": "Eager", "lazy": "Lazy", "literal": "Variant", "kron": "Kron", "krp": "KRP"}
     names = {method: name for method, name in names.items() if method in set(runs["method"])}
-    baseline = f"{_NAMES['lazy']} (eager, {lazy})"
+    baseline = _NAMES["lazy"]
     span = _bar_limits(runs[runs["method"].isin(names)]["seconds"], [0.1, 100])
     layers = []
     for at, method in enumerate(names):
@@ -132,18 +131,22 @@ def figure4(runs: pd.DataFrame) -> Any:
 
 
 def figure5(runs: pd.DataFrame) -> Any:
-    """Draw Figure 5 from `transport_convergence`: the table of `lazy`, or of the first method."""
-    method = "lazy" if "lazy" in set(runs["method"]) else runs["method"].iloc[0]
-    own = runs[runs["method"] == method]
+    """Draw Figure 5 from `transport_convergence`: the table of errors and orders.
+
+    Each row is that of `lazy`, or of the first method that solved its mesh, and names the method.
+    """
+    lazy_first = runs.sort_values("method", key=lambda names: names != "lazy", kind="stable")
+    own = lazy_first.drop_duplicates(["degree", "cells"]).sort_values(["degree", "cells"])
     table = pd.DataFrame(
         {
             "Basis": [f"NDG{degree + 1}" for degree in own["degree"]],
             "Nx": own["cells"],
             "L¹ error": own["l1_error"].map(_scientific),
             "Order": ["–" if pd.isna(order) else f"{order:.2f}" for order in own["order"]],
+            "Method": own["method"],
         }
     )
-    return table_panel(table, _legend_name(method))
+    return table_panel(table, "Convergence of nodal DG")
 
 
 def figure6(runs: pd.DataFrame) -> Any:

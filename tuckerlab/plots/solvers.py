@@ -164,8 +164,9 @@ def transport_speedup(runs: pd.DataFrame) -> Any:
         for x, label in _TRANSPORT_AXES.items()
         for own, title in views
     ]
-    stages = ("SSP-RK3, from rounded terms", _TRANSPORT_AXES["degree"], _GAIN)
-    panels.append(curves(whole[whole["panel"] == "ssprk3"], "degree", "speed_up", stages))
+    if len(three_stages := whole[whole["panel"] == "ssprk3"]):
+        labels = ("SSP-RK3, from rounded terms", _TRANSPORT_AXES["degree"], _GAIN)
+        panels.append(curves(three_stages, "degree", "speed_up", labels))
     stored = runs[runs["start"] == "rank 6"]
     for x, label in _TRANSPORT_AXES.items():
         labels = ("Error, from rank 6", label, "relative error")

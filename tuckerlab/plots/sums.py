@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import holoviews as hv
@@ -66,20 +67,25 @@ def cancellation(runs: pd.DataFrame) -> Any:
     )
 
 
-def images(pictures: dict[str, Array]) -> Any:
-    """Show matrices side by side, by title, each with its own colour bar."""
-    return grid(
-        [
-            apply_options(
-                hv.Image(picture, vdims=f"value_{index}"),
-                {"title": title, "cmap": "viridis", "colorbar": True, "xaxis": None, "yaxis": None},
-                {"clabel": ""},
-                {},
-            )
-            for index, (title, picture) in enumerate(pictures.items())
-        ],
-        len(pictures),
-    )
+def images(pictures: dict[str, Array], differences: Sequence[str] = ()) -> Any:
+    """Show matrices side by side, by title, with square pixels and on one colour scale.
+
+    Those whose titles are in `differences` get a scale of their own, which is centred on zero.
+    """
+    alike = [picture for title, picture in pictures.items() if title not in differences]
+    panels = []
+    for title, picture in pictures.items():
+        if title in differences:
+            largest = float(np.abs(picture).max())
+            scale = {"cmap": "RdBu_r", "clim": (-largest, largest), "clabel": "difference"}
+        else:
+            span = float(min(map(np.min, alike))), float(max(map(np.max, alike)))
+            scale = {"cmap": "viridis", "clim": span, "clabel": "value"}
+        height, width = picture.shape
+        image = hv.Image(picture, bounds=(0, 0, width, height), vdims=scale["clabel"])
+        options = {"title": title, "colorbar": True, "xaxis": None, "yaxis": None, **scale}
+        panels.append(apply_options(image, options, {"data_aspect": 1}, {"data_aspect": 1}))
+    return grid(panels, len(pictures))
 
 
 def scaling(runs: pd.DataFrame) -> Any:

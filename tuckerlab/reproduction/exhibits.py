@@ -57,7 +57,7 @@ EXHIBITS = {
     ),
     "figure2_more": Exhibit(
         _CANCEL,
-        "Both baselines, and our methods",
+        "The baseline's variant, and our methods",
         ("figure2",),
         plots.cancellation,
         summaries.by_method,
@@ -77,6 +77,9 @@ EXHIBITS = {
     ),
     "figure4_more": Exhibit(
         _COOKIE, "All methods in GMRES", ("figure4",), plots.cookie, summaries.cookie
+    ),
+    "figure4_variants": Exhibit(
+        _COOKIE, "Variants in GMRES", ("figure4_variants",), summary=summaries.cookie
     ),
     "cookie_fields": Exhibit(
         _COOKIE, "The temperature over all parameters", ("cookie_fields",), plots.cookie_fields
@@ -98,7 +101,7 @@ EXHIBITS = {
     "figure6": Exhibit(_SPEED, "Figure 6: speed-ups in nodal DG", ("figure6",), plots.figure6),
     "figure6_more": Exhibit(
         _SPEED,
-        "Both baselines, and where the gain comes from",
+        "Variants, and where the gain comes from",
         ("figure6",),
         plots.transport_speedup,
         summaries.transport_speedup,

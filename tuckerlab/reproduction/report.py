@@ -12,7 +12,7 @@ import pandas as pd
 
 from .._support.files import bundled, write_file
 from ..experiments import summaries
-from ..experiments.claims import BEST_FIRST, RULES, Tables, claims_table
+from ..experiments.claims import BEST_FIRST, Tables, claims_table
 from ..experiments.environment import was_busy
 from ..experiments.summaries import number, seconds
 from .exhibits import EXHIBITS, prose_html, read_report_text
@@ -47,7 +47,7 @@ def report_facts(source: Path, tables: Tables, recorded: bool) -> dict[str, Any]
         "busy": [name for name, table in tables.items() if was_busy(table)],
         "findings": _findings(tables),
         "sections": sections,
-        "rules": RULES,
+        "rules": text["rules"],
         "runs": read_provenance(source),
     }
 

@@ -56,6 +56,14 @@ class Results:
             display({"text/html": f"<p><i>{caption}</i></p>"}, raw=True)
 
 
+def show_table(table: pd.DataFrame) -> None:
+    """Display all rows of `table` in a notebook, without its index, as HTML and as plain text."""
+    from IPython.display import display
+
+    forms = {"text/html": table.to_html(index=False, border=0)}
+    display(forms | {"text/plain": table.to_string(index=False)}, raw=True)
+
+
 def keep_pictures(folder: Path, name: str, plot: Any) -> bytes:
     """Write `plot` as PNG and PDF, and return the PNG."""
     drawn = render_files(plot)

@@ -57,7 +57,7 @@ def select(names: Sequence[str]) -> list[str]:
 
 
 def defaults(name: str) -> dict[str, Any]:
-    """Return the values in a notebook's parameters cell, which are the quick profile."""
+    """Return the values in a notebook's parameters cell, which a profile may change."""
     cells = nbformat.read(notebooks()[name], 4).cells
     source = next(cell.source for cell in cells if "parameters" in cell.metadata.get("tags", ()))
     return {

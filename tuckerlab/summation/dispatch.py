@@ -26,9 +26,12 @@ from .stacked import StackedTerms, group_by_ranks, term_ranks
 from .terms import Result, Sum
 
 Form = Callable[[Sum], Sum]
+MethodFunction = Callable[[StackedTerms, Job], list[Result]]
 
 # An experiment can switch the kernel off in its own thread, to measure what compiling brings.
 COMPILED_SUMS = ContextVar("compiled_sums", default=True)
+# It can also put a variant in a method's place, to run that variant inside a solver.
+STAND_IN: ContextVar[tuple[str, MethodFunction] | None] = ContextVar("stand_in", default=None)
 
 # These add up the weights of a repeated term first. The paper's methods take terms as they come.
 _MERGING = ("auto", "adaptive", "direct")
@@ -90,7 +93,7 @@ def auto_sum(terms: StackedTerms, job: Job) -> list[Result]:
     return adaptive_sum(terms, job)
 
 
-_FUNCTIONS: dict[str, Callable[[StackedTerms, Job], list[Result]]] = {
+_FUNCTIONS: dict[str, MethodFunction] = {
     "auto": auto_sum,
     "adaptive": adaptive_sum,
     "direct": direct_sum,
@@ -137,7 +140,9 @@ def _run(method: str, terms: StackedTerms, job: Job) -> list[Result]:
     largest_core = math.prod(terms.rank_bounds.max(axis=0).tolist())
     small_core = largest_core < _THREADED_CORE or method in ("auto", "adaptive")
     small_terms = terms.entries / terms.count < _THREADED_TERMS
-    return on_one_blas_thread(lambda: _FUNCTIONS[method](terms, job), small_terms and small_core)
+    stand_in = STAND_IN.get()
+    function = stand_in[1] if stand_in and stand_in[0] == method else _FUNCTIONS[method]
+    return on_one_blas_thread(lambda: function(terms, job), small_terms and small_core)
 
 
 def _batches(sums: Sequence[Sum], options: Options) -> Iterator[tuple[list[int], Array]]:

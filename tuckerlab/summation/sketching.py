@@ -7,8 +7,7 @@ its QR that are only roundoff. As in the paper, nothing checks the result.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from contextvars import ContextVar
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -22,31 +21,33 @@ from .terms import Result
 from .truncation import project, truncate, without_estimate
 
 _ADVICE = 'Use a larger tol, or method="adaptive", which sizes its core by the sum itself.'
-# An experiment can switch this off in its own thread, to run `krp_sum` with the QR as printed.
-TRIMMED_SKETCH = ContextVar("trimmed_sketch", default=True)
+
+RankEstimate = Callable[[StackedTerms, Job], Array]
 
 
-def krp_sum(terms: StackedTerms, job: Job) -> list[Result]:
-    """KRPSum-Tucker (Smith et al. 2026, Algorithm 5)."""
+def krp_sum(
+    terms: StackedTerms, job: Job, estimate: RankEstimate | None = None, full_qr: bool = False
+) -> list[Result]:
+    """KRPSum-Tucker (Smith et al. 2026, Algorithm 5). Only experiments pass the last arguments."""
     with job.stage("ranks"):
-        sizes = effective_ranks(terms, job).max(axis=1) + job.options.oversampling
+        sizes = (estimate or effective_ranks)(terms, job).max(axis=1) + job.options.oversampling
     with job.stage("sketch"):
         job.require(terms, "A sketch", (sum(terms.shape), sizes.max()), _ADVICE)
         sketches = terms.sketch(job.seed(), int(sizes.max()))
         for sketch in sketches:
             sketch[~_own_columns(sizes)] = 0
     with job.stage("bases"):
-        orthonormalise = _trimmed_basis if TRIMMED_SKETCH.get() else _economy_basis
+        orthonormalise = _economy_basis if full_qr else _trimmed_basis
         bases = [orthonormalise(sketch) for sketch in sketches]
     results = truncate(terms, project(terms, bases, job, _ADVICE), bases, job, "krp")
     per_mode = [[size] * len(terms.shape) for size in sizes.tolist()]
     return list(map(without_estimate, results, per_mode))
 
 
-def kron_sum(terms: StackedTerms, job: Job) -> list[Result]:
+def kron_sum(terms: StackedTerms, job: Job, estimate: RankEstimate | None = None) -> list[Result]:
     """KronSum-Tucker (Smith et al. 2026, Algorithm 4)."""
     with job.stage("ranks"):
-        targets = effective_ranks(terms, job) + job.options.oversampling
+        targets = (estimate or effective_ranks)(terms, job) + job.options.oversampling
         sizes = np.array([kronecker_subranks(row) for row in targets.tolist()])
     with job.stage("sketch"):
         sketches = _kronecker_sketch(terms, sizes, job)
