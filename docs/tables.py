@@ -7,11 +7,25 @@ import pandas as pd
 
 from tuckerlab._support.files import bundled, write_file
 from tuckerlab.experiments import claims_table, summaries
+from tuckerlab.experiments.claims import BEST_FIRST, WITH_VARIANT
 from tuckerlab.experiments.peers import PEERS
 from tuckerlab.reproduction.exhibits import read_report_text
 from tuckerlab.reproduction.results import read_provenance, read_tables
 
-RECORDED = Path(__file__).parent.parent / "benchmarks/recorded"
+ROOT = Path(__file__).parent.parent
+RECORDED = ROOT / "benchmarks/recorded"
+# The README's rows: an experiment, how its claim begins, the paper's figure, and how to write ours.
+HEADLINES = [
+    ("Figure 1: KRP's gain on 100 terms", "At d = 100", "almost 100×", "{:.0f}×"),
+    ("Figure 2: error if every addition is rounded", "Eager rounding loses", "6.72", "{:.1f}"),
+    ("Figure 2: KRP's gain on terms that cancel", "KRP is clearly", "clearly faster", "{:.2g}×"),
+    ("Figure 4: KRP's gain in GMRES", "In GMRES", "up to 11×", "{:.3g}×"),
+    ("Figure 4: residual at which Kron stalls", "GMRES with Kron", "about 0.01", "{:.1g}"),
+    ("Figure 5: order of a transport scheme", "NDG3", "3", "{:.1f}"),
+    ("Figure 6: KRP's gain at high order", "KRP is up to 5", "up to 5×", "{:.1f}×"),
+    ("Figure 6: KRP's gain on a fine grid", "KRP is almost 30", "almost 30×", "{:.1f}×"),
+    ("KRP's time for d terms", "KRP's time is linear", "linear in d", "d^{:.1f}"),
+]
 
 
 def markdown(table: pd.DataFrame) -> str:
@@ -21,9 +35,29 @@ def markdown(table: pd.DataFrame) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in cells)
 
 
-def claims(tables: dict[str, pd.DataFrame]) -> str:
+def count(judged: pd.DataFrame) -> str:
+    """Write how many claims have each verdict."""
+    counts = judged["verdict"].value_counts()
+    parts = [f"{counts[verdict]} {verdict}" for verdict in BEST_FIRST if verdict in counts]
+    return f"The verdicts on {len(judged)} claims are: {', '.join(parts)}."
+
+
+def headlines(judged: pd.DataFrame) -> str:
+    """Write the README's table of verdicts."""
+    rows = []
+    for experiment, start, paper, form in HEADLINES:
+        (claim,) = judged[judged["claim"].str.startswith(start)].itertuples()
+        here = form.format(claim.measured)
+        if claim.verdict == WITH_VARIANT:
+            here += f", and {form.format(claim.beside)} with a variant"
+        rows.append((experiment, paper, here, claim.verdict))
+    table = pd.DataFrame(rows, columns=["experiment", "paper", "here", "verdict"])
+    return f"{markdown(table)}\n\n{count(judged)}"
+
+
+def claims(judged: pd.DataFrame) -> str:
     """Write the claims, a table per source."""
-    table = summaries.claims(claims_table(tables)).rename(columns={"explanation": "remark"})
+    table = summaries.claims(judged).rename(columns={"beside": "variant", "explanation": "remark"})
     parts = []
     for source, own in table.groupby("source", sort=False):
         filled = own.drop(columns="source").loc[:, lambda columns: (columns != "").any()]
@@ -118,10 +152,16 @@ def contents() -> dict[str, str]:
     tables, runs = (read(bundled("data/recorded")) for read in (read_tables, read_provenance))
     run, times = runs["06_scaling"], summaries.benchmark(tables["benchmark"])
     versions = ", ".join(f"{name} {version}" for name, version in run["versions"].items())
+    judged, variants = claims_table(tables), summaries.cookie(tables["figure4_variants"])
     return {
+        "headlines": headlines(judged),
+        "count": count(judged),
+        "cookie_variants": markdown(
+            variants.drop(columns="range").rename(columns={"samples": "N"})
+        ),
         "answer": read_report_text()["answer"],
         "terms": read_report_text()["terms"],
-        "claims": claims(tables),
+        "claims": claims(judged),
         "rules": read_report_text()["rules"],
         "departures": departures(),
         "running_times": running_times(runs),
@@ -153,7 +193,7 @@ def updated_pages() -> dict[Path, str]:
             page.read_text("utf-8"),
             flags=re.DOTALL,
         )
-        for page in Path(__file__).parent.rglob("*.md")
+        for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
     }
 
 

@@ -2,6 +2,7 @@ import copy
 import re
 import subprocess
 import sys
+from unittest import mock
 
 import holoviews as hv
 import nbformat
@@ -13,7 +14,7 @@ from playwright.sync_api import expect
 
 from tuckerlab import plots
 from tuckerlab._support.files import bundled
-from tuckerlab.plots.display import legend_layers, options_of, rows_of
+from tuckerlab.plots.display import cell_output, legend_layers, options_of, rows_of
 from tuckerlab.reproduction.exhibits import EXHIBITS
 from tuckerlab.reproduction.results import read_tables
 
@@ -125,3 +126,20 @@ LOCATE = f"""(_, [x, y]) => {{
   const plot = {FIRST_PLOT}, box = plot.el.getBoundingClientRect()
   return [box.left + plot.frame.x_scale.compute(x), box.top + plot.frame.y_scale.compute(y)]
 }}"""
+
+
+def test_images_share_a_colour_scale_and_stay_square_in_a_narrow_notebook(browser):
+    a = np.arange(16.0).reshape(4, 4)
+    plot = plots.images({"a": a, "half": a / 2, "gap": -a / 2}, differences=["gap"])
+    scales = [options_of(panel, "bokeh")["clim"] for panel in plot]
+    assert scales == [(0, 15), (0, 15), (-7.5, 7.5)]
+
+    with mock.patch("tuckerlab.plots.display._is_interactive", return_value=True):
+        live = cell_output(plot, b"")["text/html"]
+    assert "value_0" not in live
+    page = browser.new_page(viewport={"width": 600, "height": 500})
+    page.set_content(live)
+    frame = page.frames[1]
+    frame.wait_for_function(f"() => window.Bokeh?.documents[0]?.is_idle && !!{FIRST_PLOT}")
+    box = frame.evaluate(f"() => {FIRST_PLOT}.frame.bbox.size")
+    assert box["width"] == box["height"] > 100

@@ -34,6 +34,7 @@ _PAD_INCHES = 0.1
 _DPI = 100
 
 _ROW_PIXELS, _MAP_PIXELS, _LEGEND_PIXELS, _MARGIN_PIXELS = 340, 240, 50, 20
+_IMAGE_PIXELS = 190  # Three images and their colour bars then fit across a notebook.
 # The filled and the hollow character for each Bokeh marker, in a legend made of HTML.
 GLYPHS = {
     "square": "■□",
@@ -229,7 +230,8 @@ def bokeh_figure(panel: Any) -> Any:
     """Render one panel with hover and zoom, and with no legend of its own."""
     live: dict[str, Any] = {"toolbar": "above", "active_tools": ["box_zoom"]}
     if is_map(panel):
-        live |= {"frame_width": _MAP_PIXELS, "frame_height": _MAP_PIXELS, "responsive": False}
+        side = _IMAGE_PIXELS if isinstance(panel, hv.Image) else _MAP_PIXELS
+        live |= {"frame_width": side, "frame_height": side, "responsive": False}
         live["toolbar"] = "right"  # The title takes all the room at the top.
     figure = hv.render(panel.opts(backend="bokeh", clone=True, **live), backend="bokeh")
     figure.right = [part for part in figure.right if not isinstance(part, Legend)]
@@ -238,6 +240,7 @@ def bokeh_figure(panel: Any) -> Any:
     if is_map(panel):
         figure.update(sizing_mode=None, width=None, height=None)
         figure.update(width_policy="min", height_policy="min")
+        figure.styles = {"flex": "none"}  # In a narrow row the browser would squeeze the picture.
     else:
         figure.update(sizing_mode="stretch_width", height=_ROW_PIXELS, min_height=None)
     return figure
