@@ -130,6 +130,7 @@ class AnyTucker(ArrayLikeTucker[Same, Mapped], Generic[Same, Scaled, Mapped]):
     @overload
     def __add__(self, other: Tensor | Array | Sequence[Any]) -> TuckerSum: ...
     def __add__(self, other: Any) -> Any:
+        """``x + y``: the unevaluated sum with a tensor, a number, or an array along one mode."""
         return _add(self, other, 1.0)
 
     __radd__ = __add__
@@ -139,6 +140,7 @@ class AnyTucker(ArrayLikeTucker[Same, Mapped], Generic[Same, Scaled, Mapped]):
     @overload
     def __sub__(self, other: Tensor | Array | Sequence[Any]) -> TuckerSum: ...
     def __sub__(self, other: Any) -> Any:
+        """``x - y``: the unevaluated difference, for the same operands as ``x + y``."""
         return _add(self, other, -1.0)
 
     def __rsub__(self, other: Tensor | ArrayLike) -> TuckerSum:
@@ -153,6 +155,7 @@ class AnyTucker(ArrayLikeTucker[Same, Mapped], Generic[Same, Scaled, Mapped]):
     @overload
     def __mul__(self, other: ArrayLike) -> Same: ...
     def __mul__(self, other: Any) -> Any:
+        """``x * y``: multiply elementwise by a tensor, a number, or an array along one mode."""
         if type(other) is not np.ndarray:
             if isinstance(other, AnyTucker):
                 return _multiply(self, other)
@@ -172,6 +175,7 @@ class AnyTucker(ArrayLikeTucker[Same, Mapped], Generic[Same, Scaled, Mapped]):
         return self.__mul__(other)
 
     def __neg__(self) -> Scaled:
+        """``-x``: the same as ``x * -1``."""
         return self * -1
 
     @overload
@@ -181,6 +185,7 @@ class AnyTucker(ArrayLikeTucker[Same, Mapped], Generic[Same, Scaled, Mapped]):
     @overload
     def __truediv__(self, other: ArrayLike) -> Same: ...
     def __truediv__(self, other: Any) -> Any:
+        """``x / y``: the quotient by a number, an array along one mode, or a tensor of rank 1."""
         if (number := checks.scalar(other)) is not None:
             return self * (1 / number)
         if _is_tensor(other):
@@ -194,6 +199,7 @@ class AnyTucker(ArrayLikeTucker[Same, Mapped], Generic[Same, Scaled, Mapped]):
         return _reciprocal(self) * other if is_known else NotImplemented
 
     def __pow__(self, exponent: float) -> Mapped | TuckerProduct:
+        """``x ** p``: the elementwise power, for a whole number p from 0 up."""
         if (number := checks.scalar(exponent)) is None:
             return NotImplemented
         if number.imag or number.real < 0 or number.real % 1:
@@ -220,13 +226,10 @@ class Tucker(AnyTucker["Tucker", "Tucker", "Tucker"]):
     core : array_like, shape (r_0, ..., r_{N-1})
     factors : sequence of array_like
         ``factors[k]`` is n_k × r_k, and need not be orthonormal. The arrays are copied and
-        brought to one dtype; integers become float64.
+        brought to one dtype; integers become float64. The library never writes to the copies.
 
     Attributes
     ----------
-    core : ndarray
-    factors : tuple of ndarray
-        The library never writes to them. Derived tensors may share them, so neither should you.
     info : SumInfo or None
         Set on the result of a rounding.
 
@@ -359,12 +362,12 @@ class Tucker(AnyTucker["Tucker", "Tucker", "Tucker"]):
 
     @property
     def core(self) -> Array:
-        """The core, of shape `ranks`."""
+        """The core, of shape `ranks`. Do not write to it: derived tensors may share it."""
         return self._term.core
 
     @property
     def factors(self) -> tuple[Array, ...]:
-        """One n_k × r_k matrix per mode."""
+        """One n_k × r_k matrix per mode. Do not write to them: derived tensors may share them."""
         return tuple([matrix.T for matrix in self._term.rows])
 
     @property
@@ -422,6 +425,7 @@ for _name, _method in inspect.getmembers(Tucker, inspect.isfunction):
 
 
 def _not_evaluated(x: Any) -> Any:
+    """Raises `AttributeError`, since the tensor is not evaluated. Call `round` first."""
     raise AttributeError(
         f"a {type(x).__name__} is not evaluated, so it has no core and factors yet; "
         "take them from x.round(tol)"

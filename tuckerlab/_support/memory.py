@@ -23,12 +23,16 @@ class TooLargeError(MemoryError, ValueError):
     ----------
     needed : int
         Bytes of the array that was refused.
+    copies : float
+        The work would take this many times `needed`, with its work space.
+    limit : float or None
+        The bytes that were allowed, or None if the refusal was not against such a limit.
     """
 
     __module__ = "tuckerlab"  # Tracebacks and pickles then use the public name.
 
     needed: int = 0
-    copies: float = 1  # The work would take this many times `needed`, with its work space.
+    copies: float = 1
     limit: float | None = None
 
 

@@ -171,6 +171,7 @@ class KroneckerSumInverse:
         return KroneckerSumInverse(self._spectra, _check_shift(shift), self._tol)
 
     def __matmul__(self, x: TensorLike) -> Tucker:
+        """``inverse @ x`` or ``inverse(x)``: the solution for the right-hand side `x`, rounded."""
         total = as_double_sum(x, "x")
         require_fit("inverse", self._shapes, total.shape)  # Refuse before the work of rounding.
         # An error in x can grow by the condition number, relative to the solution.

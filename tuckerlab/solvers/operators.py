@@ -77,6 +77,7 @@ class KroneckerOperator:
         self._shapes = [_mode_shape(column, k) for k, column in enumerate(zip(*self._rows))]
 
     def __matmul__(self, x: TensorLike) -> TuckerSum:
+        """``op @ x``: the exact result, as an unevaluated `TuckerSum`."""
         total = TuckerSum([x])
         require_fit("operator", self._shapes, total.shape)
         rows = [
