@@ -10,7 +10,7 @@ BIN = $(VENV)/bin
 # Two processes of one BLAS thread each: with more threads than cores, BLAS is many times slower.
 PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadscope
 
-.PHONY: reproduce test check lint lab dashboard bounds
+.PHONY: reproduce test check lint docs lab dashboard bounds
 
 reproduce: $(VENV)/.has-core
 	$(BIN)/tuckerlab reproduce --profile $(PROFILE) $(ARGS)
@@ -29,6 +29,13 @@ lint: $(VENV)/.has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# From scratch, since Sphinx does not repeat the warnings of a page that has not changed.
+docs: $(VENV)/.has-docs
+	rm -rf build/docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . build/docs
+	$(BIN)/python .ci/check_site.py build/docs
+	@echo "Open build/docs/index.html"
+
 lab: $(VENV)/.has-lab
 	$(BIN)/jupyter lab notebooks
 
@@ -37,7 +44,7 @@ dashboard: $(VENV)/.has-core
 
 bounds:
 	rm -rf build/newest
-	$(MAKE) lint test VENV=build/newest BOUNDS=
+	$(MAKE) lint docs test VENV=build/newest BOUNDS=
 	build/newest/bin/python .ci/bounds.py renew
 
 $(BIN)/pip:

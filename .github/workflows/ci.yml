@@ -25,7 +25,7 @@ jobs:
       - uses: actions/setup-python@v6
         with:
           python-version: ${{ matrix.python }}
-      - name: Lint, the installed wheel, pytest, and the notebooks by nbval
+      - name: Lint, the site, the installed wheel, pytest, and the notebooks by nbval
         run: bash .ci/run
         env:
           PYTHON: python${{ matrix.python }}
