@@ -16,14 +16,14 @@ import tuckerlab
 ROOT = Path(__file__).parent.parent
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 SOURCES = [*ROOT.glob("tuckerlab/**/*.py"), *ROOT.glob("dashboards/*.py")]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def test_all_that_make_installs_has_a_floor_and_a_ceiling_above_it():
     lines = (ROOT / "constraints.txt").read_text().splitlines()
     ceilings = dict(line.split("<=") for line in lines if line and not line.startswith("#"))
     extras = PROJECT["optional-dependencies"]
-    required = {*PROJECT["dependencies"], *extras["dask"], *extras["lab"], *extras["test"]}
+    required = set(PROJECT["dependencies"]).union(*(extras[x] for x in extras if x != "peers"))
     for requirement in required - {"tuckerlab[dask,lab]"}:
         name, floor = requirement.split(">=")
         assert Version(floor) <= Version(ceilings[name]), name
@@ -41,6 +41,14 @@ def test_conda_stays_within_the_tested_pythons_and_versions():
     assert PROJECT["requires-python"] == f">={tested[0]}"
     assert python == f"python>={tested[0]},<3.{Version(tested[-1]).minor + 1}"
     assert "--constraint constraints.txt" in pip["pip"]
+    assert re.findall(r"Python :: (3\.\d+)", " ".join(PROJECT["classifiers"])) == tested
+
+
+def test_the_citation_agrees_with_the_package():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))
+    assert citation["version"] == tuckerlab.__version__
+    assert (citation["authors"], citation["license"]) == (PROJECT["authors"], PROJECT["license"])
+    assert citation["references"][0]["url"] in PROJECT["urls"].values()
 
 
 @pytest.mark.parametrize(
@@ -55,6 +63,7 @@ def test_documented_examples_print_what_they_say(page, tmp_path, monkeypatch):
 
 
 def test_links_lead_somewhere():
+    """`make docs` also checks the headings that they lead to."""
     for page in PAGES:
         for link in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / link).exists(), f"{page.name} links to {link}"
@@ -64,6 +73,20 @@ def test_every_public_name_is_documented():
     page = (ROOT / "docs/reference/api.md").read_text("utf-8")
     for name in tuckerlab.__all__:
         assert getattr(tuckerlab, name).__doc__ and f"`{name}" in page, name
+
+
+def test_the_check_of_the_site_finds_a_missing_name_and_a_remote_script(tmp_path):
+    check = runpy.run_path(str(ROOT / ".ci/check_site.py"))
+    names = set(check["public_names"]())
+    kinds = "gmres TuckerSum.ttm Tucker.__mul__ Solution.x paper.krp_sum plots.scaling"
+    missing = {f"tuckerlab.{name}" for name in kinds.split()}
+    page = tmp_path / "page.html"
+    page.write_text("".join(f'<dt class="sig" id="{name}">' for name in names))
+    assert not list(check["faults"](tmp_path))
+    entries = "".join(f'<dt class="sig" id="{name}">' for name in names - missing)
+    page.write_text(entries + '<script defer src="https://example.org/a.js">')
+    found = re.findall(r"(?:lacks|network for) (\S*\w)", "\n".join(check["faults"](tmp_path)))
+    assert found == [*sorted(missing), "https://example.org/a.js"]
 
 
 def test_tables_in_the_docs_are_those_of_the_recorded_run():

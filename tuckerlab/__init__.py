@@ -13,7 +13,7 @@ from .solvers.inverse import kronecker_sum_inverse
 from .solvers.operators import KroneckerOperator
 from .tucker import SumInfo, Tucker, TuckerProduct, TuckerSum
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Iteration",
