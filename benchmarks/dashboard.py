@@ -4,8 +4,9 @@ PYTHONPATH=tests/helpers python benchmarks/dashboard.py
 """
 
 from statistics import median
+from time import monotonic
 
-from browser import DASHBOARD, Tab, chromium, served
+from browser import DASHBOARD, Tab, chromium, served, wait_until
 
 from tuckerlab.dashboard import tasks
 
@@ -61,6 +62,35 @@ def change(tab: Tab, control: str, key: str) -> list[float]:
     return [*times, milliseconds(tab.table()["lazy"]["time"])]
 
 
+def drag(tab: Tab) -> dict[str, float]:
+    """Drag d from 40 to about 250, and return the seconds from letting go to each stage."""
+    tab.table()
+    box, mouse = tab.handle("d").bounding_box(), tab.page.mouse
+    mouse.move(box["x"] + 5, box["y"] + 5)
+    mouse.down()
+    for pixels in range(4, 120, 4):
+        mouse.move(box["x"] + 5 + pixels, box["y"] + 5)
+        tab.page.wait_for_timeout(50)
+    mouse.up()
+    start, d = monotonic(), round(float(tab.handle("d").get_attribute("aria-valuenow")))
+    status = tab.page.locator(".status div").last
+
+    def is_drawn(method: str) -> bool:
+        return any(text.endswith(f"d = {d}") for text in tab.markers(f"{method}: time"))
+
+    stages = {
+        "fast plots": lambda: is_drawn("direct"),
+        "lazy's point": lambda: is_drawn("lazy"),
+        "done": lambda: status.inner_text().startswith("Done"),
+        "trail": lambda: "Computed live" in status.inner_text(),
+    }
+    times: dict[str, float] = {"d": d}
+    for name, is_reached in stages.items():
+        wait_until(is_reached, 300)
+        times[name] = round(monotonic() - start, 1)
+    return times
+
+
 def disturbance(tab: Tab) -> dict[str, float]:
     """Return each method's time in the page, over its time while the browser is idle."""
     ratios: dict[str, list[float]] = {}
@@ -88,4 +118,5 @@ if __name__ == "__main__":
                 print(f"| {view}: {control} | {cells} |")
             if view == "sums":
                 print("time shown / time with an idle browser:", disturbance(tab))
+                print("seconds after a drag:", drag(tab))
             tab.page.close()

@@ -132,8 +132,8 @@ def tolerance_control(default: float, lowest: float, meaning: str) -> Control:
 def methods_control(default: list[str], fastest_first: Sequence[str]) -> Control:
     """Return the control of the methods to compare."""
     meaning = (
-        "krp and kron are the paper's Khatri-Rao and Kronecker sketches, and lazy is its "
-        "baseline. The others are explained below the plots."
+        "krp and kron are the paper's Khatri-Rao and Kronecker sketches, and lazy implements "
+        "the paper's baseline. All are explained below the plots."
     )
     return Control("methods", "Methods", meaning, default, fastest_first)
 
@@ -141,7 +141,7 @@ def methods_control(default: list[str], fastest_first: Sequence[str]) -> Control
 OVERSAMPLING = Control(
     "oversampling",
     "Oversampling p",
-    "Spare columns of a random sketch: more are safer.",
+    "Extra columns in a random sketch. More are safer.",
     5,
     (0, 40),
 )
@@ -174,15 +174,15 @@ PRESETS = {
         sizes={"problem": "figure 2", "d": 60, "order": 3, "n": 200, "rank": 12, **_PAPER_ROUNDING},
         ranges={},
         others={"methods": [*_PAPER_METHODS, "literal", "eager"]},
-        remark="The paper's gain is over literal, which is too large to run here; our leaner lazy "
-        "keeps up with the sketches.",
+        remark="On this sum lazy keeps up with the sketches. They gain only over the variant "
+        "literal, which is too large to run here.",
     ),
     "figure 4": Preset(
         view="cookie",
         sizes={"setup": "figure 4", "parameters": 3, "tol": 1e-5, "oversampling": 5},
         ranges={"samples": range(8, 129)},
         others={"samples": 16, "methods": ["krp", "lazy", "kron"]},
-        remark="The paper varies N from 8 to 128, and its kron stalls too.",
+        remark="The paper varies N from 8 to 128. With kron the solver stalls, as in the paper.",
     ),
     "figure 6": Preset(
         view="transport",

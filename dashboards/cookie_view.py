@@ -54,7 +54,7 @@ class CookieView(LiveView):
         Control(
             "samples",
             "Samples per parameter N",
-            "Values of each ξ to solve for. Here N is not the order.",
+            "How many values of each ξ to solve for. Here N is not the order.",
             32,
             (2, 128),
         ),
@@ -70,7 +70,7 @@ class CookieView(LiveView):
         Control(
             "setup",
             "Mesh and solver",
-            "quick: a coarse mesh. figure 4: a finer one, with the paper's inner tolerances.",
+            "“quick” has a coarse mesh. “figure 4” has a finer one, and the paper's tolerances.",
             "quick",
             tuple(SETUPS),
         ),
@@ -79,7 +79,7 @@ class CookieView(LiveView):
             Control(
                 name,
                 f"ξ of the {place} disc",
-                "Interpolates the temperature, with no new solve.",
+                "Redraws the temperature, with no new solve.",
                 10 if name == "xi1" else 1,
                 (1, 10),
             )

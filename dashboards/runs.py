@@ -8,8 +8,10 @@ from __future__ import annotations
 
 import asyncio
 import itertools
+import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
+from time import monotonic
 from typing import Any
 
 from tuckerlab.experiments.measure import Row
@@ -23,6 +25,8 @@ BASELINE = "lazy"
 STOPPED = "stopped"
 # A drag can pass more values than the baseline has time for, so only this many are completed.
 _POINTS_TO_FILL = 8
+# A method that has spent this long on those points starts no more, unless the user asks for them.
+_FILL_SECONDS = 1.5
 
 # A run that is this near its end when a slider moves on still adds its point to the trail.
 _GRACE_SECONDS = 0.15
@@ -126,12 +130,15 @@ class Trail:
         return add_speed_ups([self._rows[key] for key in keys], self.case)
 
     def find_gap(self, methods: Sequence[str]) -> Run | None:
-        """Return a run that is missing from the trail, at one of a few evenly spaced values."""
+        """Return a run that is missing from the trail, at one of a few evenly spaced values.
+
+        Each method's curve is completed before the next, so a slow method delays no faster one.
+        """
         values = sorted(self._visited)
         if len(values) > _POINTS_TO_FILL:
             stride = (len(values) - 1) / (_POINTS_TO_FILL - 1)
             values = [values[round(at * stride)] for at in range(_POINTS_TO_FILL)]
-        for value, method in itertools.product(values, methods):
+        for method, value in itertools.product(methods, values):
             if self.axis and (value, method) not in self._complete:
                 return Run(self.case | {self.axis: value}, method)
         return None
@@ -171,6 +178,7 @@ class Runner:
         self.is_stopped = self.is_sweep = False
         self._waiting: list[Run] = []
         self._earlier: dict[str, Run] = {}  # each method's last result from earlier settings
+        self._fill_seconds: dict[str, float] = {}  # the time that each method has left for gaps
         self._loop: asyncio.Task[None] | None = None
         self._running: asyncio.Task[None] | None = None
 
@@ -178,6 +186,12 @@ class Runner:
     def is_busy(self) -> bool:
         """Whether work is running or waiting."""
         return bool(self.current or self._waiting)
+
+    @property
+    def can_fill(self) -> bool:
+        """Whether the present case is done, and the trail has gaps that nothing is filling."""
+        is_done = not self.is_busy and all(run.is_over for run in self.planned)
+        return is_done and not self.is_sweep and self.trail.find_gap(self.methods) is not None
 
     def visit(self, case: Case, methods: Sequence[str], axes: Collection[str]) -> None:
         """Run one case, which extends the trail if it differs from the last along one of `axes`."""
@@ -189,6 +203,10 @@ class Runner:
         """Run a case with each of the `values` along `axis`."""
         self.trail, self.is_sweep = Trail(case, axis), True
         self._start([case | {axis: value} for value in values], methods)
+
+    def fill_trail(self) -> None:
+        """Run the points that the trail lacks, however long they take."""
+        self._resume(math.inf)
 
     def clear_trail(self) -> None:
         """Keep only the results of the present case."""
@@ -213,11 +231,15 @@ class Runner:
 
     def _start(self, cases: Sequence[Case], methods: Sequence[str]) -> None:
         self._earlier |= {run.method: run for run in self.planned if run.has_outcome}
-        self.methods, self.is_stopped = methods, False
+        self.methods = methods
         self.planned = [Run(case, method) for case in cases for method in methods]
         self._waiting = list(self.planned)
         if self._running is not None:
             asyncio.get_running_loop().call_later(_GRACE_SECONDS, self._running.cancel)
+        self._resume(_FILL_SECONDS)
+
+    def _resume(self, fill_seconds: float) -> None:
+        self.is_stopped, self._fill_seconds = False, dict.fromkeys(self.methods, fill_seconds)
         if self._loop is None or self._loop.done():
             self._loop = self._dispatcher.start(self._work())
         self._changed()
@@ -225,10 +247,14 @@ class Runner:
     async def _work(self) -> None:
         try:
             while run := self._next():
-                self.current = run
+                self.current, start = run, monotonic()
+                # A new setting replaces both the plan and the times left while this run ends.
+                left = {} if run in self.planned else self._fill_seconds
                 self._running = self._dispatcher.start(self._run(run))
                 self._changed()
                 await asyncio.wait([self._running])
+                if left:
+                    left[run.method] -= monotonic() - start
         except Exception:
             self.stop()  # Otherwise the page would wait for runs that never start.
             raise
@@ -238,7 +264,8 @@ class Runner:
     def _next(self) -> Run | None:
         if self._waiting:
             return self._waiting.pop(0)
-        return None if self.is_stopped else self.trail.find_gap(self.methods)
+        with_time = [method for method, left in self._fill_seconds.items() if left > 0]
+        return None if self.is_stopped else self.trail.find_gap(with_time)
 
     async def _run(self, run: Run) -> None:
         def receive(row: Row) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection
 from typing import Any, ClassVar
 
@@ -11,7 +12,7 @@ from tuckerlab.plots.display import legend_entry
 from tuckerlab.problems.catalogue import PROBLEMS
 
 from .charts import RUNTIME, STAGE_COLOURS, Chart, Quantity, draw_ranks, draw_stages
-from .controls import OVERSAMPLING, Control, methods_control, tolerance_control
+from .controls import OVERSAMPLING, Control, methods_control, settings_link, tolerance_control
 from .tasks import MAX_BYTES
 from .views import TIMES, Columns, LiveView, verdict
 
@@ -22,19 +23,22 @@ _SWEEPS: dict[str, Any] = {
     "tol": (1e-2, 1e-4, 1e-6, 1e-8, 1e-10),
     "oversampling": (0, 1, 2, 5, 10, 20),
 }
-_FOLLOW_TOL = "The terms' sizes follow the tolerance, so each tolerance has another sum."
+_FOLLOW_TOL = "The terms' norms depend on the tolerance, so moving that slider changes the sum."
 _ABOUT = {
     "parametric": "Random terms whose singular values decay in three modes. Any further mode has "
     "rank 2, like a parameter, so the sum stays small at every order.",
     "decaying": "Random terms whose singular values decay in every mode. From order 5 on, even the "
     "rounded sum is large.",
-    "figure 1": "Terms of rank 1 in a common subspace. Rank is that of their sum.",
-    "figure 2": "A small sum under huge noise that cancels in pairs, so an odd d is rounded up. "
-    "Rank is that of the noise.",
+    "figure 1": "Terms of rank 1 in a common subspace. The Rank slider sets the rank of their sum.",
+    "figure 2": "A small sum is hidden under huge noise, whose rank the Rank slider sets. The "
+    "noise cancels in pairs of terms, so an odd d is rounded up. <b>Small errors look larger here "
+    "than in the report</b>, because this page compares each result with the noisy terms, and that "
+    "comparison has roundoff of its own. The report compares with the known exact sum.",
     "cancellation": f"A huge term and its negative hide d small ones. {_FOLLOW_TOL}",
-    "flat tail": f"One term, and 2d that are below the tolerance, but not together. {_FOLLOW_TOL}",
+    "flat tail": "One large term is followed by 2d small ones. Each of those is below the "
+    f"tolerance, but their sum is not. {_FOLLOW_TOL}",
     "slow decay": "Singular values fall only like a power of their index.",
-    "hidden scale": "The terms' size lies in a factor, while the paper weighs them by their cores.",
+    "hidden scale": "Each term's scale is in a factor, but the paper weighs a term by its core.",
     "skewed modes": "One mode has length 10n, and the others n/5.",
     "aligned factors": f"Each term is a single entry, and their sizes differ widely. {_FOLLOW_TOL}",
     "faint component": f"One more term lies just above the tolerance. {_FOLLOW_TOL}",
@@ -42,8 +46,8 @@ _ABOUT = {
     "float32": "Terms in single precision, whose roundoff adds to the rank.",
 }
 _KRON_ON_THIN_MODES = (
-    "kron counts on more directions from those modes than they have, so it misses or grows too "
-    "large; “figure 1” suits it better."
+    "kron sizes its sketch as if those modes had a higher rank, so it misses the tolerance or runs "
+    "out of memory. The problem “figure 1” suits kron better."
 )
 _STAGE_LEGEND = '<span style="margin-left: 1.5em">Stages:</span>' + "".join(
     legend_entry("■", colour, stage) for stage, colour in STAGE_COLOURS.items()
@@ -71,21 +75,23 @@ class SumsView(LiveView):
     controls = (
         Control("d", "Number of terms d", "How many Tucker tensors are added.", 40, (1, 500)),
         Control(
-            "order", "Order N", "Modes (axes) per tensor. lazy's cost grows like dᴺ.", 3, (1, 8)
+            "order",
+            "Order N",
+            "The number of modes (axes). lazy's core grows like dᴺ, until it has all nᴺ entries.",
+            3,
+            (1, 8),
         ),
         tolerance_control(1e-6, 1e-14, "The relative error allowed in rounding the sum."),
         OVERSAMPLING,
         Control(
             "n", "Mode size n", "The length of each axis: a tensor has nᴺ entries.", 300, (20, 4000)
         ),
-        Control(
-            "rank", "Rank", "A term's core size, unless the problem says otherwise.", 3, (1, 20)
-        ),
+        Control("rank", "Rank", "Each term's rank, unless the problem says otherwise.", 3, (1, 20)),
         Control("seed", "Seed", "Another seed draws other terms and sketches.", 0, (0, 999)),
         Control(
             "problem",
             "Problem",
-            "The kind of terms, described above the table.",
+            "The kind of terms, described next to the table.",
             "parametric",
             PROBLEMS,
         ),
@@ -93,7 +99,7 @@ class SumsView(LiveView):
         Control(
             "sweep",
             "Sweep",
-            "Runs a whole range of one slider, and draws curves.",
+            "Runs a range of values of one slider, and draws curves.",
             "none",
             ("none", *_SWEEPS),
         ),
@@ -122,12 +128,17 @@ class SumsView(LiveView):
         return [self.settings["sweep"], *([] if has_rank else ["rank"])]
 
     def about(self) -> str:
-        problem, sweep = self.settings["problem"], self.settings["sweep"]
-        has_thin_modes = problem == "parametric" and (
-            self.settings["order"] > 3 or sweep == "order"
-        )
-        remark = _KRON_ON_THIN_MODES if has_thin_modes else ""
-        return f"{_ABOUT[problem]} {remark}"
+        s = self.settings
+        sentences, full_at = [_ABOUT[s["problem"]]], math.ceil(s["n"] / s["rank"])
+        if s["problem"] == "parametric" and (s["order"] > 3 or s["sweep"] == "order"):
+            link = settings_link("12 terms of rank 3", "sums", {"d": 12, "sweep": "order"})
+            sentences += [_KRON_ON_THIN_MODES, f"With {link}, lazy fits in memory up to order 5."]
+        elif s["problem"] in ("parametric", "decaying") and s["order"] > 2 and s["d"] >= full_at:
+            sentences.append(
+                f"<b>lazy's time levels off from d = {full_at}</b>, because "
+                f"a side of its core has length d × rank, but never more than n = {s['n']}."
+            )
+        return " ".join(sentences)
 
     def derive_columns(self, row: Row) -> Row:
         if "error" in row:

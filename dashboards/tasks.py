@@ -36,7 +36,7 @@ from .error_check import check_error
 
 Send = Callable[[Row], None]
 
-MAX_BYTES = 5 * 2**29  # 2.5 GiB, in which the baseline of Figure 1 just fits
+MAX_BYTES = 7 * 2**29  # 3.5 GiB, in which `lazy` fits at order 4 with the default settings
 MOST_RUNS, REPEAT_SECONDS = 3, 0.5  # A sum is repeated until it reaches either limit.
 FRAMES = 8
 CONDITIONS = {"six beams": beams, "figure 5": maxwellian, "figure 6": six_maxwellians}

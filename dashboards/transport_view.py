@@ -31,12 +31,14 @@ _SOLVER = (
     "and each stage of a time step rounds a sum there."
 )
 _ABOUT = {
-    "six beams": "The start is six ever fainter beams, so the rank follows the tolerance.",
-    "figure 5": "The start has rank 1, as in the paper's test of convergence.",
-    "figure 6": "The start is six Maxwellians, which are followed to t = 0.005.",
+    "six beams": "The particles start as six ever fainter beams, so the tolerance sets the rank.",
+    "figure 5": "The initial state has rank 1, as in the paper's test of convergence.",
+    "figure 6": "The particles start as six Maxwellians, and stream until t = 0.005.",
 }
-_AGAINST_EXACT = "The error is against the exact solution, and mostly that of the grid."
-_AGAINST_SCHEME = f"The error is against the same scheme at a tolerance of {REFERENCE_TOL:g}."
+_AGAINST_EXACT = "The error is measured against the exact solution, and comes mostly from the grid."
+_AGAINST_SCHEME = (
+    f"The error is measured against the same scheme at a tolerance of {REFERENCE_TOL:g}."
+)
 
 
 def _stepping_of(case: Case) -> Stepping:
@@ -48,9 +50,15 @@ class TransportView(LiveView):
 
     controls = (
         Control(
-            "degree", "Degree k", "Of the polynomials in x. A sum has 4k + 5 terms.", 1, (0, 3)
+            "degree", "Degree k", "The polynomial degree in x. A sum has 4k + 5 terms.", 1, (0, 3)
         ),
-        Control("cells", "Cells Nx", "Intervals in x, with k + 1 tensors each.", 10, (2, 64)),
+        Control(
+            "cells",
+            "Cells Nx",
+            "The number of intervals in x. Each holds k + 1 tensors.",
+            10,
+            (2, 64),
+        ),
         Control(
             "velocities",
             "Velocity cells Nξ",
@@ -62,7 +70,7 @@ class TransportView(LiveView):
         Control(
             "condition",
             "Initial condition",
-            "How the particles start, described above the table.",
+            "How the particles start, described next to the table.",
             "six beams",
             tuple(CONDITIONS),
         ),
@@ -70,7 +78,7 @@ class TransportView(LiveView):
         Control(
             "final_time",
             "Final time",
-            "How long the particles stream, except in figure 6.",
+            "How long the particles stream, except in “figure 6”.",
             1,
             (1, 8),
         ),

@@ -38,21 +38,22 @@ from .worker import QUEUE
 _TEXT_SECONDS, _CHART_SECONDS = 0.12, 0.45
 
 _MEANINGS = {
-    "krp": "The paper's Khatri-Rao sketch. It guesses the rank from the terms, with no check.",
-    "kron": "The paper's Kronecker sketch, with the same guess.",
-    "lazy": "The paper's baseline: add all terms exactly, then round once.",
-    "literal": "That baseline as printed, which first forms one dense block of all the cores.",
+    "krp": "The paper's Khatri-Rao sketch. It guesses the rank, and does not check its error.",
+    "kron": "The paper's Kronecker sketch. It guesses the rank as krp does.",
+    "lazy": "Our implementation of the paper's baseline: add all terms, then round once.",
+    "literal": "A variant of lazy, which also forms the dense block core of the sum.",
     "eager": "Rounds after every addition.",
     "adaptive": "Our Khatri-Rao sketch, which grows until random probes confirm the tolerance.",
-    "direct": "Ours, with no randomness: lazy with a QR that stops at the numerical rank.",
+    "direct": "Our deterministic method. It is lazy with a QR that stops at the numerical rank.",
     "auto": "The library's default, which picks direct or adaptive.",
 }
 _COMPILED = "On small sums, auto and direct owe part of their gain to compiled code."
 _TRAIL = (
     "<b>Trail</b>: While you move one slider, the plots keep the points that you have visited. "
-    "Large markers are the present setting."
+    "Large markers show the present setting. After a drag, a slow method skips some of those "
+    "points, and <i>Fill trail</i> computes them."
 )
-_LOADING = "Loading the library. After an install, this compiles for up to a minute…"
+_LOADING = "Loading the library. After an install, compiling it takes up to a minute…"
 
 # Maps each heading of the table to a function that writes its cell from a row of results.
 # If the function raises a KeyError, the value has not arrived, and the cell stays empty.
@@ -169,6 +170,7 @@ class LiveView(View):
         self._has_first_row = self._has_drawn_plots = False
         self._about, self._table = text_pane("about"), text_pane("results")
         self._legend, self._code = text_pane("legend"), text_pane("snippet")
+        self._fill = self._button("Fill trail", self.runner.fill_trail)
         self._clear = self._button("Clear trail", self.runner.clear_trail)
         download = pn.widgets.FileDownload(
             callback=self._download,
@@ -181,7 +183,7 @@ class LiveView(View):
         figures = [pn.pane.Bokeh(chart.figure, margin=0) for chart in self._charts]
         self.main = container(
             "main",
-            container("bar", self.status, *buttons, self._clear, download),
+            container("bar", self.status, *buttons, self._fill, self._clear, download),
             self._about,
             self._table,
             self._legend,
@@ -295,6 +297,7 @@ class LiveView(View):
         in_effect = {k: v for k, v in self.settings.items() if k not in self.unused_controls()}
         for name, widget in self.widgets.items():
             widget.disabled = name not in in_effect
+        self._fill.disabled = not runner.can_fill
         self._clear.disabled = runner.is_sweep or runner.trail.axis is None
         found = {row["method"]: row for row in self.rows()}
         rows = [found.get(method) or self._placeholder(method) for method in runner.methods]
@@ -343,6 +346,8 @@ def _status_html(runner: Runner) -> str:
     if not runner.is_busy:
         return "Stopped." if runner.is_stopped else "Done. Computed live, on one thread."
     done, total = sum(run.is_over for run in runner.planned), len(runner.planned)
+    if done == total:
+        return while_connected("Done. Adding points to the trail…")
     text = _activity(runner, done) if QUEUE.is_warm else _LOADING
     bar = f'<progress value="{done}" max="{total}"></progress>'
     return while_connected(bar + html.escape(text))
@@ -350,8 +355,6 @@ def _status_html(runner: Runner) -> str:
 
 def _activity(runner: Runner, done: int) -> str:
     turns = " (taking turns with another tab)" if QUEUE.is_shared else ""
-    if done == len(runner.planned):
-        return f"Running the points that the trail lacks{turns}…"
     run, axis = runner.planned[done], runner.trail.axis
     place = f" at {axis} = {run.case[axis]}" if axis else ""
     return f"Running {run.method}{place}: {done + 1} of {len(runner.planned)}{turns}…"

@@ -183,7 +183,20 @@ def test_every_order_has_two_sketches_while_the_baseline_hits_its_wall(visit):
         assert last[method]["order"] == "8" and last[method]["tolerance"] == "met"
         for quantity in ("time (s)", "error / tolerance", "columns"):
             assert len(tab.markers(f"{method}: {quantity}")) == 7
-    assert len(tab.markers("lazy: time (s)")) == 2 and "over the limit" in last["lazy"]["time"]
+    assert len(tab.markers("lazy: time (s)")) == 3 and "over the limit" in last["lazy"]["time"]
+    assert len(tab.markers("adaptive: times as fast")) == 3
+    tab.click("12 terms of rank 3", "link")
+    tab.code("d=12")
+    wait_until(lambda: any(m.endswith("order = 5") for m in tab.markers("lazy: time (s)")))
+
+
+def test_the_page_says_where_the_baseline_levels_off(visit):
+    tab = visit("?d=9&n=30&methods=lazy")
+    about = tab.page.locator(".about")
+    tab.table()
+    expect(about).not_to_contain_text("levels off")
+    tab.move("d", "ArrowRight")
+    expect(about).to_contain_text("lazy's time levels off from d = 10", timeout=30_000)
 
 
 def test_a_drag_leaves_a_whole_trail_in_the_standing_plots(visit):
@@ -198,7 +211,11 @@ def test_a_drag_leaves_a_whole_trail_in_the_standing_plots(visit):
         tab.page.wait_for_timeout(250)
     tab.page.mouse.up()
     tab.code(f"d={float(tab.handle('d').get_attribute('aria-valuenow')):.0f},")
-    tab.table()
+    tab.status("Computed live")
+    if tab.page.get_by_role("button", name="Fill trail").is_enabled():  # on a busy machine
+        tab.click("Fill trail")
+        expect(tab.page.get_by_role("button", name="Fill trail")).to_be_disabled()
+        tab.status("Computed live")
     krp, lazy = (
         {m.split()[-1] for m in tab.markers(f"{name}: time (s)")} for name in ("krp", "lazy")
     )
@@ -311,9 +328,10 @@ def test_paper_view_has_the_reports_answer_figures_and_claims(visit):
     expect(tab.page.locator(".legend")).to_have_count(1)
 
 
-def test_a_phone_gets_one_column(visit):
-    tab = visit("?methods=krp", width=390)
+def test_a_phone_gets_one_column_with_the_results_on_its_first_screen(visit):
+    tab = visit(width=390)
     tab.table()
+    expect(tab.page.locator(".results tr").last).to_be_in_viewport(ratio=1)
     boxes = [figure.bounding_box() for figure in tab.page.locator(".bk-Figure").all()]
     assert len({box["x"] for box in boxes}) == 1 and min(box["width"] for box in boxes) > 340
     assert tab.page.evaluate("document.documentElement.scrollWidth") <= 390

@@ -1,7 +1,10 @@
 """What the dashboard computes and keeps, with no browser."""
 
+import asyncio
 import math
 import pickle
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,14 +12,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from reference import dense, dense_sum
 
-from tuckerlab import TooLargeError, round_sum
-from tuckerlab.dashboard import tasks
+from tuckerlab import TooLargeError, relative_error, round_sum
+from tuckerlab.dashboard import runs, tasks
 from tuckerlab.dashboard.error_check import check_error
-from tuckerlab.dashboard.runs import Run, Trail
+from tuckerlab.dashboard.runs import Run, Runner, Trail
 from tuckerlab.dashboard.tasks import describe_shortage
 from tuckerlab.experiments import transport_speedup
 from tuckerlab.experiments.measure import sketch_columns
 from tuckerlab.problems.catalogue import example_sum
+from tuckerlab.problems.synthetic import cancelling_sum
 from tuckerlab.summation import sketching
 
 DEFAULTS = {"d": 40, "order": 3, "n": 300, "rank": 3, "tol": 1e-6, "seed": 0}
@@ -74,10 +78,29 @@ def test_krons_columns_are_those_of_the_sketch_that_it_forms(monkeypatch):
 
 def test_a_refusal_gives_the_figure_that_is_over_the_limit():
     with pytest.raises(TooLargeError) as caught:
-        result("lazy", order=4)
-    assert math.isclose(caught.value.needed, 8 * 80 * 120**3)
-    expected = "needs 1.0 GiB, and 3.1 GiB with work space: over the limit of 2.5 GiB"
+        result("lazy", order=4, d=50)
+    assert math.isclose(caught.value.needed, 8 * 100 * 150**3)
+    expected = "needs 2.5 GiB, and 7.5 GiB with work space: over the limit of 3.5 GiB"
     assert describe_shortage(caught.value) == expected
+
+
+def test_the_baselines_core_stops_growing_once_d_times_rank_reaches_n():
+    def core_bytes(d):
+        with pytest.raises(TooLargeError, match="A core") as caught:
+            round_sum(
+                example_sum("parametric", **DEFAULTS | {"d": d}), method="lazy", max_bytes=1e8
+            )
+        return caught.value.needed
+
+    assert core_bytes(99) < core_bytes(100) == core_bytes(254) == 8 * 300**3
+
+
+def test_figure_2s_error_here_is_the_roundoff_of_comparing_with_the_terms():
+    terms, exact = cancelling_sum(20, n=100, rng=0)
+    z = round_sum(terms, tol=1e-7, method="lazy")
+    shown = check_error(terms, z).value
+    assert relative_error([exact], z) < shown / 5
+    assert check_error(terms, exact).value == pytest.approx(shown, rel=0.5)
 
 
 def test_figure_6_is_the_run_of_the_notebook():
@@ -116,3 +139,35 @@ def test_a_trail_follows_one_slider_and_compares_like_with_like():
     trail.record(finished(gap.case, "lazy", 30))  # it was still running
     assert [(row["d"], row["n"]) for row in trail.rows(methods)] == [(2, 5), (2, 5)]
     assert not trail.move_to(trail.case | {"problem": "b"}, sliders).rows(methods)
+
+
+def test_after_a_drag_the_last_point_comes_first_and_slow_points_wait_to_be_asked_for(monkeypatch):
+    ran, cost = [], {"krp": 0.01, "lazy": 1}
+
+    async def run(task, receive):
+        ran.append((task.arguments["method"], task.arguments["d"]))
+        receive({"status": "ok", "seconds": 1})
+
+    monkeypatch.setattr(runs, "QUEUE", SimpleNamespace(run=run))
+    monkeypatch.setattr(runs, "monotonic", lambda: sum(cost[method] for method, _ in ran))
+
+    async def drag():
+        dispatcher = SimpleNamespace(start=asyncio.create_task)
+        runner = Runner("time_sum", 30, {"d": 1}, dispatcher, lambda: None)
+
+        async def finish():
+            await asyncio.gather(*asyncio.all_tasks() - {asyncio.current_task()})
+
+        for d in range(1, 6):
+            runner.visit({"d": d}, ["krp", "lazy"], ["d"])
+        await finish()
+        fast = [("krp", d) for d in range(1, 5)]
+        assert ran == [("krp", 5), ("lazy", 5), *fast, ("lazy", 1), ("lazy", 2)]
+        assert runner.can_fill
+        runner.fill_trail()
+        await finish()
+        assert ran[8:] == [("lazy", 3), ("lazy", 4)] and not runner.can_fill
+
+    # Playwright may hold this thread's event loop.
+    with ThreadPoolExecutor() as pool:
+        pool.submit(asyncio.run, drag()).result()
