@@ -61,7 +61,7 @@ def round_sum(
         ``"direct"``
             Deterministic. Cuts each stacked factor to its numerical rank, then rounds.
         ``"lazy"``, ``"eager"``
-            The baselines of [1]_: round once at the end, or after each addition.
+            Round once at the end, which is the baseline of [1]_, or after each addition.
             ``"eager"`` loses whatever is small next to a partial sum.
         ``"kron"``, ``"krp"``
             Algorithms 4 and 5 of [1]_. ``"krp"`` differs from the print in one step: it drops the

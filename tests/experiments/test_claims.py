@@ -58,6 +58,7 @@ def test_claims_follow_the_measurements():
 def test_a_claim_is_judged_against_lazy_and_says_if_it_needs_a_variant():
     def claim(seconds):
         runs = pd.DataFrame({"method": list(seconds), "seconds": list(seconds.values())})
+        runs["status"] = ["ok" if time else "needs 12 GiB" for time in seconds.values()]
         return (
             claims_table({"figure2": runs})
             .set_index("claim")
@@ -70,6 +71,7 @@ def test_a_claim_is_judged_against_lazy_and_says_if_it_needs_a_variant():
     assert claim({"krp": 2, "lazy": 8, "literal": 40}).verdict == "reproduced"
     assert claim({"krp": 2, "lazy": 1, "literal": 3}).verdict == "not reproduced"
     assert claim({"krp": 2, "lazy": 1}).verdict == "not tested at this size"
+    assert claim({"krp": 2, "lazy": 1, "literal": None}).verdict == "not tested at this size"
 
 
 def test_the_variant_shown_is_the_one_that_suits_the_claim_best():
@@ -91,7 +93,7 @@ def test_an_untested_claim_names_its_variable_and_the_notebook_that_tests_it(rec
         others = {key: table for key, table in recorded.items() if key != name}
         (notebook,) = {item.notebook for item in EXHIBITS.values() if name in item.tables}
         for text in claims_table(others).query("verdict == 'not run'").explanation:
-            assert runner.select(re.findall(r"reproduce (\d+) --profile paper", text)) == [notebook]
+            assert runner.select(re.findall(r"reproduce (\d+)`", text)) == [notebook]
 
 
 def test_the_sizes_of_the_quick_profile_test_most_claims_and_some_of_every_figure(recorded):

@@ -130,9 +130,9 @@ LOCATE = f"""(_, [x, y]) => {{
 
 def test_images_share_a_colour_scale_and_stay_square_in_a_narrow_notebook(browser):
     a = np.arange(16.0).reshape(4, 4)
-    plot = plots.images({"a": a, "half": a / 2, "gap": -a / 2}, differences=["gap"])
+    plot = plots.images({"a": a, "half": a / 2, "gap": -a / 2}, alike=["a", "half"])
     scales = [options_of(panel, "bokeh")["clim"] for panel in plot]
-    assert scales == [(0, 15), (0, 15), (-7.5, 7.5)]
+    assert scales == [(0, 15), (0, 15), (-7.5, 0)]
 
     with mock.patch("tuckerlab.plots.display._is_interactive", return_value=True):
         live = cell_output(plot, b"")["text/html"]

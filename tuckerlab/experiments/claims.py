@@ -51,14 +51,15 @@ def claims_table(tables: Tables) -> pd.DataFrame:
 
 def _judge(claim: Claim, tables: Tables, notebook: str) -> Row:
     """Return the cells of a claim's row that depend on our runs."""
-    advice = f"To test it, run `tuckerlab reproduce {notebook} --profile paper`."
-    row: Row = {"measured": math.nan, "case": "", "verdict": NOT_RUN, "explanation": advice}
+    command = f"tuckerlab reproduce {notebook}"
+    row: Row = {"measured": math.nan, "case": "", "verdict": NOT_RUN, "explanation": ""}
     row |= {"beside": math.nan, "beside_case": ""}
     if lacking := _unmet_needs(claim, tables):
-        return row | {"verdict": NOT_TESTED, "explanation": f"It needs {lacking}. {advice}"}
+        advice = f"It needs {lacking}. To test it, run `{command} --profile paper`."
+        return row | {"verdict": NOT_TESTED, "explanation": advice}
     value, case = _measure(claim, tables)
     if math.isnan(value):
-        return row
+        return row | {"explanation": f"Run `{command}`."}
     judge = partial(verdict, claim["kind"], claim["paper"])
     remarks = [claim.get("note")]
     if needs_explaining(claim["kind"], claim["paper"], value):
@@ -114,9 +115,9 @@ def _variants(claim: Claim) -> Iterator[Claim]:
 def _unmet_needs(claim: Claim, tables: Tables) -> str:
     """Name what the claim needs and its table lacks: a method, say, or a size that large."""
     runs = tables.get(claim["table"], pd.DataFrame())
-    if (
-        "sweep" in runs
-    ):  # Each sweep has its own rows, and calls the variable that it varies "size".
+    if "status" in runs:  # A case that was refused for lack of memory tests nothing.
+        runs = runs[runs["status"] == "ok"]
+    if "sweep" in runs:  # Each sweep has its own rows, whose "size" is the variable that it varies.
         sweep = claim["where"]["sweep"]
         runs = runs[runs["sweep"] == sweep].rename(columns={"size": sweep})
     lacking = []
@@ -177,7 +178,7 @@ def _ratio(
     if pick == "growth":
         return float(ratios[last] / ratios[first]), f"{over} / {method}, {by} = {first} to {last}"
     if pick == "median":
-        return float(ratios.median()), f"{over} / {method}, median over {by}"
+        return float(ratios.median()), f"{over} / {method}, median over {by} = {first} to {last}"
     at = {"largest": ratios.idxmax(), "smallest": ratios.idxmin(), "last": last}[pick]
     values = f" = {medians[over][at]:g} / {medians[method][at]:g}" if column == "max_rank" else ""
     return float(ratios[at]), f"{over} / {method}{values}, {by} = {at}"

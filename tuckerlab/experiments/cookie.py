@@ -142,7 +142,7 @@ def cookie_fields(
 def cookie_benchmark(
     problem: CookieProblem, with_four: CookieProblem, *, seed: int = 0, cache: Path | None = None
 ) -> pd.DataFrame:
-    """Hold the default solver, at a true residual of 1e-5, against its targets.
+    """Measure the time and memory of the default solver, at a true residual of 1e-5.
 
     `with_four` is the same problem with P = 4. The cost of solving every parameter point by
     sparse LU is an estimate: the mean of 200 random points, times their number.

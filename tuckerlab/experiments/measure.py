@@ -121,7 +121,7 @@ def format_sizes(sizes: Sequence[int]) -> str:
 def result_row(z: Tucker) -> Row:
     """Return the ranks of a rounded sum, and what its method tells of its sketch and its stages."""
     row: Row = {"ranks": format_sizes(z.ranks), "max_rank": max(z.ranks)}
-    if z.info is not None:  # the literal baseline has none
+    if z.info is not None:  # the variant "literal" has none
         row |= {"sketch_sizes": format_sizes(z.info.sketch_sizes), "ran": z.info.method}
         row |= {f"{name}_seconds": z.info.timings.get(name, 0.0) for name in STAGES}
     return row

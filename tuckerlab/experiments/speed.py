@@ -53,9 +53,7 @@ _OURS = ("auto", "adaptive", "direct", "krp", "kron", "lazy")
 _ALL = (*_OURS, *PEERS)
 _SMALL = (*_OURS, "auto uncompiled", *PEERS)  # for the sums that `auto` runs in compiled code
 _TRAINS = ("t3toolbox", "tntorch")  # the libraries that store a core as a tensor train
-_LONG = tuple(
-    name for name in _ALL if name != "tntorch tree"
-)  # for sums that take the tree minutes
+_LONG = tuple(name for name in _ALL if name != "tntorch tree")  # where the tree takes minutes
 
 # For each workload, what makes its terms and which methods run on it. A method is left out only if
 # it would take many minutes; and "textbook" on "paper", since Figure 1 times that as "literal".
@@ -155,7 +153,7 @@ def within_tolerance(runs: pd.DataFrame) -> pd.DataFrame:
 
 
 def benchmark_targets(runs: pd.DataFrame) -> pd.DataFrame:
-    """Hold a `benchmark` against the targets. A rival counts only if it met the tolerance."""
+    """Return the main ratios of a `benchmark`. A rival counts only if it met the tolerance."""
     valid = within_tolerance(runs)
     times = valid.groupby(["workload", "method"])["seconds"].median().to_dict()
 
@@ -201,7 +199,7 @@ def targets_table(rows: Sequence[Target]) -> pd.DataFrame:
 
 
 def small_benchmark(trials: int = 21, seed: int = 0) -> pd.DataFrame:
-    """Hold solver-sized calls against their targets, on one thread.
+    """Time calls of the size that a solver makes beside plain NumPy, on one thread.
 
     The rival, "textbook", is the plain NumPy of `tuckerlab.paper`, which checks no argument. Our
     side is the public call, with all of its checks.

@@ -217,7 +217,7 @@ def dense_step(scheme: Transport, f: Array, dt: float, out: Array) -> Array:
 
 
 def transport_benchmark(seed: int = 0) -> pd.DataFrame:
-    """Hold batched sums against their targets, at N_x = 32 and degree 3. Needs 2 GB."""
+    """Time batched sums beside a loop and a dense step, at N_x = 32 and degree 3. Needs 2 GB."""
     scheme, fine = (Transport(3, 32, size, XI_MAX) for size in (100, 1024))
     dt = paper_step(scheme)
     state = scheme.solve(scheme.initial(six_maxwellians), 10 * dt, dt, rng=seed)

@@ -66,7 +66,7 @@ def literal_sum(total: TuckerSum, tol: float, max_bytes: float | None = None) ->
     first_product = block // total.ranks[0] * sizes[0]
     entries = block + max(2 * first_product, _COPIES_IN_AN_SVD * math.prod(sizes))
     advice = 'Use "lazy", which forms no block core.'
-    require_memory(8 * entries, "The literal baseline", advice, max_bytes)
+    require_memory(8 * entries, 'The variant "literal"', advice, max_bytes)
     return Tucker(*paper.lazy_sum(weighted_pairs(total), tol))
 
 

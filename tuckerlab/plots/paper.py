@@ -69,9 +69,15 @@ def figure2(steps: pd.DataFrame, runs: pd.DataFrame) -> Any:
     The variant `literal` stands beside the baseline if it has run, since the paper's gain needs it.
     """
     runs = runs[runs["status"] == "ok"]
-    names = {"eager": "Eager", "lazy": "Lazy", "literal": "Variant", "kron": "Kron", "krp": "KRP"}
+    names = {
+        "eager": "Eager",
+        "lazy": "Lazy",
+        "literal": "Lazy variant",
+        "kron": "Kron",
+        "krp": "KRP",
+    }
     names = {method: name for method, name in names.items() if method in set(runs["method"])}
-    baseline = _NAMES["lazy"]
+    baseline = f"{_NAMES['lazy']} ({', '.join(m for m in names if m not in ('kron', 'krp'))})"
     span = _bar_limits(runs[runs["method"].isin(names)]["seconds"], [0.1, 100])
     layers = []
     for at, method in enumerate(names):

@@ -67,24 +67,20 @@ def cancellation(runs: pd.DataFrame) -> Any:
     )
 
 
-def images(pictures: dict[str, Array], differences: Sequence[str] = ()) -> Any:
-    """Show matrices side by side, by title, with square pixels and on one colour scale.
+def images(pictures: dict[str, Array], alike: Sequence[str] = ()) -> Any:
+    """Show matrices side by side, by title, with square pixels and a colour bar each.
 
-    Those whose titles are in `differences` get a scale of their own, which is centred on zero.
+    Those whose titles are in `alike` share one colour scale, so that they can be compared.
     """
-    alike = [picture for title, picture in pictures.items() if title not in differences]
     panels = []
     for title, picture in pictures.items():
-        if title in differences:
-            largest = float(np.abs(picture).max())
-            scale = {"cmap": "RdBu_r", "clim": (-largest, largest), "clabel": "difference"}
-        else:
-            span = float(min(map(np.min, alike))), float(max(map(np.max, alike)))
-            scale = {"cmap": "viridis", "clim": span, "clabel": "value"}
+        on_its_scale = [pictures[other] for other in alike] if title in alike else [picture]
+        span = float(min(map(np.nanmin, on_its_scale))), float(max(map(np.nanmax, on_its_scale)))
         height, width = picture.shape
-        image = hv.Image(picture, bounds=(0, 0, width, height), vdims=scale["clabel"])
-        options = {"title": title, "colorbar": True, "xaxis": None, "yaxis": None, **scale}
-        panels.append(apply_options(image, options, {"data_aspect": 1}, {"data_aspect": 1}))
+        image = hv.Image(picture, bounds=(0, 0, width, height), vdims="value")
+        options = {"title": title, "xaxis": None, "yaxis": None, "data_aspect": 1}
+        options |= {"cmap": "viridis", "clim": span, "colorbar": True, "clabel": ""}
+        panels.append(apply_options(image, options, {}, {}))
     return grid(panels, len(pictures))
 
 

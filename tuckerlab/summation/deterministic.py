@@ -1,4 +1,4 @@
-"""The deterministic methods: the paper's two baselines, and one that cuts the factors first."""
+"""The deterministic methods: lazy and eager rounding, and one that cuts the factors first."""
 
 from __future__ import annotations
 
