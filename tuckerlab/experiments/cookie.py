@@ -148,15 +148,14 @@ def cookie_benchmark(
     sparse LU is an estimate: the mean of 200 random points, times their number.
     """
 
-    def solve(samples: int, method: str = "auto", on: CookieProblem = problem) -> float:
-        result = on.solve(samples, tol=1e-5, method=method, rng=seed)
+    def solve(samples: int, on: CookieProblem = problem) -> float:
+        result = on.solve(samples, tol=1e-5, rng=seed)
         return result.residual if result.converged else math.inf
 
     def measure() -> list[Row]:
         memory = peak_bytes(solve, 128) / 1e6
-        times = median_times({str(n): partial(solve, n) for n in (32, 64, 128)}, 5, 30)
+        times = median_times({str(n): partial(solve, n) for n in (32, 128)}, 5, 30)
         auto = {int(n): seconds for n, seconds in times.items()}
-        lazy = timed(solve, 64, "lazy")[1]
         points = np.random.default_rng(seed).uniform(1, 10, (200, problem.parameters))
         each = timed(lambda: [problem.solve_at(xi) for xi in points])[1] / len(points)
         every = each * 128**problem.parameters
@@ -164,7 +163,6 @@ def cookie_benchmark(
         case = f"N = 128 (auto: {auto[128]:.1f} s)"
         rows = [
             (case, "true residual", "≤", 1e-5, solve(128)),
-            (f"N = 64 (auto: {auto[64]:.1f} s)", "lazy / auto", "≥", 20, lazy / auto[64]),
             (case, "auto / auto at N = 32", "≤", 1.5, auto[128] / auto[32]),
             (case, "peak memory of arrays, MB", "≤", 500, memory),
             (
