@@ -7,24 +7,26 @@ import pandas as pd
 
 from tuckerlab._support.files import bundled, write_file
 from tuckerlab.experiments import claims_table, summaries
-from tuckerlab.experiments.claims import BEST_FIRST, WITH_VARIANT
+from tuckerlab.experiments.claims import BEST_FIRST
 from tuckerlab.experiments.peers import PEERS
 from tuckerlab.reproduction.exhibits import read_report_text
 from tuckerlab.reproduction.results import read_provenance, read_tables
 
 ROOT = Path(__file__).parent.parent
 RECORDED = ROOT / "benchmarks/recorded"
-# The README's rows: an experiment, how its claim begins, the paper's figure, and how to write ours.
+# The README's rows: an experiment, how its claim begins, the paper's figure, and how to write our
+# value {0} and that of a variant {1}.
+BOTH = "{0:.1f}×, and {1:.1f}× with a variant"
 HEADLINES = [
-    ("Figure 1: KRP's gain on 100 terms", "At d = 100", "almost 100×", "{:.0f}×"),
-    ("Figure 2: error if every addition is rounded", "Eager rounding loses", "6.72", "{:.1f}"),
-    ("Figure 2: KRP's gain on terms that cancel", "KRP is clearly", "clearly faster", "{:.2g}×"),
-    ("Figure 4: KRP's gain in GMRES", "In GMRES", "up to 11×", "{:.3g}×"),
-    ("Figure 4: residual at which Kron stalls", "GMRES with Kron", "about 0.01", "{:.1g}"),
-    ("Figure 5: order of a transport scheme", "NDG3", "3", "{:.1f}"),
-    ("Figure 6: KRP's gain at high order", "KRP is up to 5", "up to 5×", "{:.1f}×"),
-    ("Figure 6: KRP's gain on a fine grid", "KRP is almost 30", "almost 30×", "{:.1f}×"),
-    ("KRP's time for d terms", "KRP's time is linear", "linear in d", "d^{:.1f}"),
+    ("Figure 1: KRP's gain on 100 terms", "At d = 100", "almost 100×", "{0:.0f}×"),
+    ("Figure 2: error if every addition is rounded", "Eager rounding loses", "6.72", "{0:.1f}"),
+    ("Figure 2: KRP's gain on terms that cancel", "KRP is clearly", "clearly faster", BOTH),
+    ("Figure 4: KRP's gain in GMRES", "In GMRES", "up to 11×", BOTH),
+    ("Figure 4: Kron's gain in GMRES", "Kron gains", "slightly faster", BOTH),
+    ("Figure 5: order of a transport scheme", "NDG3", "3", "{0:.1f}"),
+    ("Figure 6: KRP's gain at high order", "KRP is up to 5", "up to 5×", "{0:.1f}×"),
+    ("Figure 6: KRP's gain on a fine grid", "KRP is almost 30", "almost 30×", "{0:.1f}×"),
+    ("KRP's time for d terms", "KRP's time is linear", "linear in d", "grows like d^{0:.1f}"),
 ]
 
 
@@ -47,10 +49,7 @@ def headlines(judged: pd.DataFrame) -> str:
     rows = []
     for experiment, start, paper, form in HEADLINES:
         (claim,) = judged[judged["claim"].str.startswith(start)].itertuples()
-        here = form.format(claim.measured)
-        if claim.verdict == WITH_VARIANT:
-            here += f", and {form.format(claim.beside)} with a variant"
-        rows.append((experiment, paper, here, claim.verdict))
+        rows.append((experiment, paper, form.format(claim.measured, claim.beside), claim.verdict))
     table = pd.DataFrame(rows, columns=["experiment", "paper", "here", "verdict"])
     return f"{markdown(table)}\n\n{count(judged)}"
 

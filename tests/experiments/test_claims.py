@@ -131,13 +131,18 @@ def test_trimming_the_sketch_changes_no_verdict_of_figures_1_and_6(recorded):
     assert claims_table(recorded | as_printed).verdict.equals(claims_table(recorded).verdict)
 
 
+def test_the_written_answer_names_what_needs_a_variant(recorded):
+    helped = claims_table(recorded).query("verdict == 'only with a variant'")
+    assert helped.source.tolist() == ["Figure 2"] * 3 + ["Figure 4"]
+    assert all(case.startswith("literal / ") for case in helped.beside_case)
+
+
 def test_the_written_answer_names_what_is_not_reproduced(recorded):
     """If this list changes, so must `answer` in data/report.toml, and the README."""
     failed = claims_table(recorded).query("verdict == 'not reproduced'")
     assert [(row.source, row.claim[:24]) for row in failed.itertuples()] == [
         ("Figure 1", "KRP is far faster than t"),
         ("Figure 1", "Kron is far faster than "),
-        ("Figure 4", "Kron gains a little over"),
         ("Figure 6", "KRP is almost 30 times f"),
         ("Figure 6", "Kron is almost 30 times "),
         ("Figure 6", "The gain grows steeply w"),

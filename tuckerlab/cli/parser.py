@@ -66,7 +66,7 @@ def _build_parser() -> argparse.ArgumentParser:
         "--profile",
         choices=["quick", "paper"],
         default="quick",
-        help="quick (default) tests most claims in about 5 minutes; paper tests all in an hour",
+        help="quick (default) tests most claims in minutes; paper tests all, within an hour",
     )
     sub.add_argument(
         "-p",

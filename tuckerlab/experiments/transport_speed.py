@@ -43,24 +43,27 @@ def transport_speedup(
     trials: int = 3,
     seed: int = 0,
     cache: Path | None = None,
+    starts: Sequence[str] = ("rank 6", "rounded"),
     ssprk3: bool = True,
 ) -> pd.DataFrame:
     """Measure Figure 6: a row per panel, case, start, method and trial.
 
     The ``panel`` "degree" has N_ξ = 100, "velocities" has degree 1, and "ssprk3", if asked for,
-    repeats the first with that stepper. The ``start`` is the initial condition stored at "rank 6",
-    or "rounded" beforehand. ``seconds`` is the whole run; ``first_seconds`` is its first step and
-    ``later_seconds`` the median of the others. ``error`` is the relative distance from the same
-    scheme at a tolerance of 1e-12.
+    repeats the first with that stepper. Each ``start`` in `starts` is the initial condition stored
+    at "rank 6", as in the paper, or "rounded" beforehand. ``seconds`` is the whole run;
+    ``first_seconds`` is its first step and ``later_seconds`` the median of the others. ``error`` is
+    the relative distance from the same scheme at a tolerance of 1e-12.
 
     The library's methods round all nodes as one batch. The variant "literal" takes a node at a
     time, by Algorithms 1 and 2 with a dense block core. "block core" lies between the two: it forms
     those cores, and then rounds them in batches by `lazy`.
     """
+    if unknown := set(starts) - {"rank 6", "rounded"}:
+        raise ValueError(f'unknown start {unknown.pop()!r}; choose from "rank 6" and "rounded"')
     cases = [("degree", k, 100) for k in degrees] + [("velocities", 1, n) for n in velocities]
     rows = []
     for (panel, degree, size), start in [
-        *itertools.product(cases, ("rank 6", "rounded")),
+        *itertools.product(cases, starts),
         *[(("ssprk3", k, 100), "rounded") for k in degrees if ssprk3],
     ]:
         case: Row = {"scheme": Transport(degree, cells, size, XI_MAX), "start": start}

@@ -163,6 +163,7 @@ def transport_speedup(runs: pd.DataFrame) -> Any:
         curves(own[own["panel"] == x], x, "speed_up", (title, label, _GAIN), logx=x == "velocities")
         for x, label in _TRANSPORT_AXES.items()
         for own, title in views
+        if len(own)
     ]
     if len(three_stages := whole[whole["panel"] == "ssprk3"]):
         labels = ("SSP-RK3, from rounded terms", _TRANSPORT_AXES["degree"], _GAIN)
