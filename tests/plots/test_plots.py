@@ -35,7 +35,7 @@ def recorded():
         (
             "figure2",
             [["a", "b"], ["c"]],
-            [*NAMES[:2], "TuckerAxby+TuckerRounding (eager, literal)"],
+            [*NAMES[:2], "TuckerAxby+TuckerRounding (eager, lazy, literal)"],
         ),
         ("figure4", [["a"], ["b"], ["c", "d"]], [*NAMES, "Mode 1", "Mode 2", "Mode 3", "Mode 4"]),
         ("figure6", [["a", "b"]], NAMES),
