@@ -16,13 +16,14 @@ ROOT = Path(__file__).parent.parent
 RECORDED = ROOT / "benchmarks/recorded"
 # The README's rows: an experiment, how its claim begins, the paper's figure, and how to write our
 # value {0} and that of a variant {1}.
-BOTH = "{0:.1f}×, and {1:.1f}× with a variant"
+OVER_LITERAL = "{0:.1f}×, and {1:.1f}× over a slower variant of the baseline"
+TRIMMED = "{0:.1f}×, and {1:.0f}× with our faster variant of KRP"
 HEADLINES = [
     ("Figure 1: KRP's gain on 100 terms", "At d = 100", "almost 100×", "{0:.0f}×"),
     ("Figure 2: error if every addition is rounded", "Eager rounding loses", "6.72", "{0:.1f}"),
-    ("Figure 2: KRP's gain on terms that cancel", "KRP is clearly", "clearly faster", BOTH),
-    ("Figure 4: KRP's gain in GMRES", "In GMRES", "up to 11×", BOTH),
-    ("Figure 4: Kron's gain in GMRES", "Kron gains", "slightly faster", BOTH),
+    ("Figure 2: KRP's gain on terms that cancel", "KRP is clearly", "clearly faster", OVER_LITERAL),
+    ("Figure 4: KRP's gain in GMRES", "In GMRES", "up to 11×", TRIMMED),
+    ("Figure 4: Kron's gain in GMRES", "Kron gains", "slightly faster", OVER_LITERAL),
     ("Figure 5: order of a transport scheme", "NDG3", "3", "{0:.1f}"),
     ("Figure 6: KRP's gain at high order", "KRP is up to 5", "up to 5×", "{0:.1f}×"),
     ("Figure 6: KRP's gain on a fine grid", "KRP is almost 30", "almost 30×", "{0:.1f}×"),

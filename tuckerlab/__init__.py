@@ -1,4 +1,8 @@
-"""Fast, reliable sums of Tucker tensors, after Smith et al. (2026)."""
+"""Fast, reliable sums of Tucker tensors, after Smith et al. (2026).
+
+Start with `round_sum`, or with the guide in ``docs/guide/sums.md``. An installed package has that
+folder under ``_bundled``, beside this file. ``tuckerlab notebooks`` copies out worked examples.
+"""
 
 from ._support.memory import TooLargeError
 from ._support.messages import RoundoffWarning

@@ -210,8 +210,8 @@ def foreign_terms(value: Any) -> list[Term]:
     if is_from(value, "pyttb", "sumtensor") and value.parts:
         return [term for part in value.parts for term in foreign_terms(part)]
     raise TypeError(
-        "expected a Tucker, a (core, factors) or (weights, factors) pair, or a TensorLy or pyttb "
-        f"tensor that is Tucker, CP or dense, not {type(value).__name__}; {_dense_advice(value)}"
+        "expected a Tucker, a (core, factors) or (weights, factors) pair, or a tensor of TensorLy "
+        f"or pyttb, not {type(value).__name__}; {_dense_advice(value)}"
     )
 
 

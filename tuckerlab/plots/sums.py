@@ -78,7 +78,7 @@ def images(pictures: dict[str, Array], alike: Sequence[str] = ()) -> Any:
         span = float(min(map(np.nanmin, on_its_scale))), float(max(map(np.nanmax, on_its_scale)))
         height, width = picture.shape
         image = hv.Image(picture, bounds=(0, 0, width, height), vdims="value")
-        options = {"title": title, "xaxis": None, "yaxis": None, "data_aspect": 1}
+        options: dict[str, Any] = {"title": title, "xaxis": None, "yaxis": None, "data_aspect": 1}
         options |= {"cmap": "viridis", "clim": span, "colorbar": True, "clabel": ""}
         panels.append(apply_options(image, options, {}, {}))
     return grid(panels, len(pictures))
