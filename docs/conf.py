@@ -35,6 +35,7 @@ smartquotes = False  # They would turn the -- of a flag into a dash.
 
 default_role = "py:obj"  # `name` in a docstring links to that name.
 autodoc_typehints = "none"  # The annotations use internal aliases; the docstrings give the types.
+autodoc_use_type_comments = False  # Looking for them fails on a class that sets its __module__.
 autodoc_default_options = {
     "members": True,
     "inherited-members": "BaseException",
