@@ -36,7 +36,7 @@ def trial_row(family: str, trial: int, seed: int = 0) -> dict[str, Any]:
     f, grids = hard_function(family, order, [seed, trial, *family.encode()])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        z = Tucker.from_function(f, grids, tol, rng=[seed, trial])
+        z = Tucker.from_function(f, grids, tol, verify=False, rng=[seed, trial])
     dense = np.broadcast_to(f(*np.ix_(*grids)), z.shape)
     error = np.linalg.norm(z.to_dense() - dense) / np.linalg.norm(dense)
     row = {"family": family, "trial": trial, "ratio": error / tol, "warned": bool(caught)}
@@ -45,7 +45,7 @@ def trial_row(family: str, trial: int, seed: int = 0) -> dict[str, Any]:
 
 
 def reliability(seed: int = 0) -> pd.DataFrame:
-    """Sum up the trials of each family. The last three columns leave out those that warned."""
+    """Sum up each family's unverified trials. The last three columns omit those that warned."""
     runs = pd.DataFrame(trial_row(*own, seed) for own in itertools.product(FAMILIES, range(TRIALS)))
     rows = []
     for family, own in [*runs.groupby("family", sort=False), ("all", runs)]:
@@ -82,7 +82,7 @@ def is_found(profile: str, order: int, width: float, trial: int) -> bool:
         bump = math.prod(PROFILES[profile](2 * (t - at) / width) for t, at in zip(x, grid[centre]))
         return 1 + sum(x) / order + bump
 
-    z = Tucker.from_function(f, [grid] * order, TOL, rng=rng)
+    z = Tucker.from_function(f, [grid] * order, TOL, verify=False, rng=rng)
     return bool(abs(z[tuple(centre)] - f(*grid[centre])) < 0.01)
 
 

@@ -9,7 +9,7 @@ from tuckerlab._support.files import bundled, write_file
 from tuckerlab.experiments import claims_table, summaries
 from tuckerlab.experiments.claims import BEST_FIRST
 from tuckerlab.experiments.peers import PEERS
-from tuckerlab.reproduction.exhibits import read_report_text
+from tuckerlab.reproduction.exhibits import link_exhibits, read_report_text
 from tuckerlab.reproduction.results import read_provenance, read_tables
 
 ROOT = Path(__file__).parent.parent
@@ -62,7 +62,7 @@ def claims(judged: pd.DataFrame) -> str:
     for source, own in table.groupby("source", sort=False):
         filled = own.drop(columns="source").loc[:, lambda columns: (columns != "").any()]
         parts.append(f"### {source}\n\n{markdown(filled)}")
-    return "\n\n".join(parts)
+    return link_exhibits("\n\n".join(parts), "“[{1}](../../data/recorded/{0}.png)”".format)
 
 
 def departures() -> str:

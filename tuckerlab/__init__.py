@@ -17,7 +17,7 @@ from .solvers.inverse import kronecker_sum_inverse
 from .solvers.operators import KroneckerOperator
 from .tucker import SumInfo, Tucker, TuckerProduct, TuckerSum
 
-__version__ = "0.2.0"
+__version__ = "0.3.0.dev0"
 
 __all__ = [
     "Iteration",

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from ._support import Array, checks, indexing
 from .expressions import contraction, entries, entrywise, norms
+from .expressions.linear_maps import check_matrix
 from .summation.terms import Sum, ones
 
 # What methods return, for type checkers: a tensor of the `Same` class, or a `Mapped` one. The two
@@ -66,7 +67,10 @@ class ArrayLikeTucker(Generic[Same, Mapped]):
         return np.asarray(self[...])
 
     def __getitem__(self, key: Any) -> Any:
-        """Return dense entries; lists of indices select independently in each mode."""
+        """Return the entries that NumPy would, or raise `IndexError` if they are no block.
+
+        Use `numpy.ix_` for lists of indices in several modes, and `entries` for single points.
+        """
         return entries.dense_block(self._expression(), key)
 
     def entries(self, points: ArrayLike) -> Array:
@@ -177,9 +181,10 @@ class ArrayLikeTucker(Generic[Same, Mapped]):
         Parameters
         ----------
         matrix
-            An array, a sparse matrix, a `LinearOperator`, or a linear function that maps each
-            column of an (n, r) array to a column of an (m, r) one. It serves every mode; or give
-            a list with one for each, in which None is the identity.
+            An array, a sparse matrix, a `LinearOperator`, the result of SciPy's `splu` for the
+            inverse of its matrix, or a linear function that maps each column of an (n, r) array to
+            a column of an (m, r) one. It serves every mode; or give a list with one for each, in
+            which None is the identity. A function that a trial shows not to be linear is refused.
         mode : int or sequence of int, optional
             All modes by default.
 
@@ -204,7 +209,7 @@ class ArrayLikeTucker(Generic[Same, Mapped]):
             raise ValueError(f"there are {len(given)} matrices for {len(modes)} modes; {advice}")
         expression = self._expression()
         row = {
-            k: contraction.check_matrix(own, expression, k)
+            k: check_matrix(own, expression, k)
             for k, own in zip(modes, given)
             if own is not None or not is_list
         }
@@ -231,9 +236,10 @@ class ArrayLikeTucker(Generic[Same, Mapped]):
         return self._adopt(entrywise.cast(part, real))
 
     def astype(self, dtype: DTypeLike) -> Same:
-        """Return it in single or double precision, real or complex. Each term of a sum is cast.
+        """Return it in single or double precision, real or complex.
 
-        As in NumPy, a cast from complex to real warns, and keeps the real part.
+        An expression keeps its digits until it is evaluated, since its terms may cancel. As in
+        NumPy, a cast from complex to real warns, and keeps the real part.
         """
         wanted = np.dtype(dtype)
         if wanted not in checks.PRECISION:

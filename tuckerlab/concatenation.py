@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ._support import Array
+from ._support.checks import is_tensor
 from ._support.indexing import one_mode
 from ._support.memory import require_memory
 from .expressions.entries import dense_array
@@ -17,7 +18,7 @@ from .expressions.nodes import (
     join_sums,
     map_rows,
 )
-from .expressions.numpy_functions import FUNCTIONS, is_tensor
+from .expressions.numpy_functions import FUNCTIONS
 from .kernels.multilinear import unfold
 from .summation.terms import Sum, Term, cast_term, in_double, term_from_fibres, term_from_rows
 from .tucker import TuckerSum, check_tensors, expression_of, sum_of

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ._support import Array, checks
-from ._support.checks import floating_array, in_order, is_finite, is_from, numeric_array
+from ._support.checks import floating_array, in_order, is_finite, is_from, is_tensor, numeric_array
 from ._support.memory import require_memory
 from .kernels.budget import NOISE
 from .kernels.hosvd import BLURRED, st_hosvd
@@ -231,10 +231,11 @@ def _is_pair(value: Any) -> bool:
     if isinstance(value, list) and getattr(first, "shape", 0) == getattr(second, "shape", 1):
         return False  # These are two dense terms.
     if not isinstance(first, list | tuple):
-        return first is None or hasattr(first, "__array__") or hasattr(first, "toarray")
+        is_array = hasattr(first, "__array__") and not is_tensor(first)
+        return first is None or is_array or hasattr(first, "toarray")
     try:
         return np.asarray(first).dtype != object
-    except ValueError:  # It is ragged, so it is itself a pair.
+    except (TypeError, ValueError):  # It holds tensors, or is ragged and so itself a pair.
         return False
 
 

@@ -18,18 +18,20 @@ def elementwise(
     tol: float = 1e-6,
     max_rank: int | Sequence[int] | None = None,
     points: ArrayLike | None = None,
-    verify: bool = False,
+    verify: bool | None = None,
     rng: Any = None,
 ) -> Tucker:
     """Approximate ``f(x, y, ...)``, entry by entry, from samples of the tensors.
 
     The promise, the options, the warnings and the errors are those of `Tucker.from_function`.
     `tol` is relative to `f` of the tensors as they are, with any error that they already have.
+    The samples always include the peaks and dips that the tensors' factors show.
 
     Parameters
     ----------
     f : callable
         Gets an array of entries per tensor, in double precision, and returns their results.
+        It must work entry by entry.
     *tensors
         Tensors or expressions of one shape. An expression is not rounded first.
     tol, max_rank, points, verify, rng

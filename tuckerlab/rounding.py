@@ -10,6 +10,7 @@ import numpy as np
 
 from ._support import Array
 from ._support.checks import in_order
+from .expressions.conservation import round_conserving
 from .expressions.expansion import round_expressions
 from .summation.options import Method, Options
 from .summation.terms import warn_if_unreliable
@@ -79,8 +80,8 @@ def round_sum(
     conserve : sequence of tensors, optional
         For each c among them, ``c.inner(z)`` equals ``c.inner(sum)`` to roundoff, about
         ``ε ‖c‖ Σ|w_i|·‖X_i‖``, and the tolerance still holds. They may be dependent, and of any
-        scale. The ranks of z grow by at most the ranks that they have together, and a `max_rank`
-        below those is refused.
+        scale. The correction decays as z does, so it keeps the tails of a distribution. It adds
+        at most the ranks that they have together, and a `max_rank` below those is refused.
 
     Returns
     -------
@@ -114,10 +115,10 @@ def round_sum(
         oversampling=oversampling,
         rng=rng,
         max_bytes=max_bytes,
-        conserve=check_conserve(conserve),
     )
     is_ready = isinstance(terms, TuckerSum) and weights is None
-    return round_tensor(terms if is_ready else TuckerSum(terms, weights), options)
+    total = terms if is_ready else TuckerSum(terms, weights)
+    return round_tensor(total, options, check_conserve(conserve))
 
 
 def round_sums(
@@ -167,8 +168,8 @@ def round_sums(
         oversampling=oversampling,
         rng=rng,
         max_bytes=max_bytes,
-        conserve=check_conserve(conserve),
     )
+    invariants = check_conserve(conserve)
     checked = []
     for index, total in enumerate(in_order(sums, "sums")):
         try:
@@ -177,7 +178,10 @@ def round_sums(
             )
         except (TypeError, ValueError) as error:
             raise type(error)(f"sum {index}: {error}") from None
-    results = round_expressions(checked, options)
+    if invariants:
+        results = round_conserving(checked, options, invariants)
+    else:
+        results = round_expressions(checked, options)
     warn_if_unreliable(results)
     return [tensor_from(result) for result in results]
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,20 +12,25 @@ import numpy as np
 from ._support import Array, checks, indexing
 from ._support.memory import TooLargeError
 from ._support.messages import warn_caller
-from .cross import Indices, cross
+from .cross import Indices, cross, pivots
 from .expressions.entries import at_indices
 from .expressions.entrywise import cast
+from .expressions.nodes import arrays_of, distinct_leaves
+from .expressions.pairs import Pair, as_matrices
+from .kernels.multilinear import all_mttkrp, equilibrate, frobenius, multi_ttm, unfold
 from .summation.terms import Result, Sum, in_double
 
 _MOST_VERIFIED = 2**32  # Comparing this many entries takes minutes.
 _LARGEST_NORM = 1e290  # A larger array would overflow in the weights of the fit.
-# How NumPy words the errors of a function that was written for numbers, and the way out of each.
-_VECTORISE = "use NumPy's functions, such as np.exp and np.where"
-_WRITTEN_FOR_NUMBERS = {
-    "can be converted to": _VECTORISE,
-    "truth value of an array": _VECTORISE,
-    "inhomogeneous shape": "call np.broadcast_arrays before you stack them",
-}
+# How NumPy words the errors of a function that was written for numbers.
+_WRITTEN_FOR_NUMBERS = ("can be converted to", "truth value of an array")
+_VECTORISE = "pass np.vectorize(f, otypes=[float])"
+_NOT_POINTWISE = (
+    "f must work point by point, but what it does at a point depends on the other points of the "
+    "call. Compute a sum or a mean beforehand, as in total = x.sum(), and apply a difference or a "
+    f"cumsum with x.ttm. If f takes only scalars, {_VECTORISE}"
+)
+_PROBES, _GROUPS = 64, 4  # So many points of a call are evaluated again, in so many groups.
 
 
 def sample_grids(f: Any, grids: Any, **options: Any) -> Result:
@@ -42,7 +48,7 @@ def sample_grids(f: Any, grids: Any, **options: Any) -> Result:
         return [axis[at] for axis, at in zip(axes, indices)]
 
     advice = "Move the grid off a singularity, as cell centres do, or give f a value there."
-    return _approximate(f, coordinates, tuple(map(len, axes)), is_single, advice, **options)
+    return _approximate(f, coordinates, tuple(map(len, axes)), [], is_single, advice, **options)
 
 
 def sample_tensors(f: Any, operands: Sequence[Sum], **options: Any) -> Result:
@@ -57,7 +63,47 @@ def sample_tensors(f: Any, operands: Sequence[Sum], **options: Any) -> Result:
         "The small entries of a rounded tensor are noise of either sign, so keep them within f's "
         "domain, as in lambda a: np.sqrt(np.maximum(a, 0))."
     )
-    return _approximate(f, entries, operands[0].shape, is_single, advice, **options)
+    peaks = []
+    for core, rows in _factored_parts(operands):
+        # A low peak on a slope is no extreme of the tensor, but one of its second differences.
+        bends = [np.diff(own, 2, prepend=own[:, :1], append=own[:, -1:]) for own in rows]
+        peaks += [_peaks(core, rows), _peaks(core, bends)]
+    return _approximate(f, entries, operands[0].shape, peaks, is_single, advice, **options)
+
+
+def _factored_parts(operands: Sequence[Sum]) -> Iterator[tuple[Array, list[Array]]]:
+    """Yield the core and the transposed factors of each tensor that the operands are made of."""
+    for node in dict.fromkeys(leaf for x in operands for leaf in distinct_leaves(x)):
+        cores, rows = arrays_of(node)
+        for mode, own in enumerate(rows):
+            # Where an operator has mixed two factors, their sums stand in for them.
+            if isinstance(node, Pair) and len(own) == 1:
+                mixed = as_matrices(node, mode, own[0].T)
+                rows[mode] = [mixed.sum(axis=2).T, mixed.sum(axis=1).T]
+        yield from zip(cores, map(list, zip(*rows)))
+
+
+def _peaks(core: Array, rows: list[Array]) -> Array:
+    """Return points at which a tensor is highest or lowest, a few for each factor column.
+
+    The block at the factors' pivots determines the tensor, so every peak shows in it. Each of its
+    slices gives its extremes, and from these a step along the fibres leads to the very tops.
+    """
+    cores, stacks, _ = equilibrate(core[None], [matrix[None] for matrix in rows])
+    chosen = [pivots(stack[0]) for stack in stacks]
+    (block,) = multi_ttm(cores, [stack[..., at] for stack, at in zip(stacks, chosen)])
+    places, found = np.arange(block.size).reshape(block.shape), []
+    for sign in (1, -1, 1j, -1j)[: 4 if np.iscomplexobj(block) else 2]:
+        heights = (sign * block).real
+        tops = [
+            unfold(places, mode)[range(size), unfold(heights, mode).argmax(axis=1)]
+            for mode, size in enumerate(block.shape)
+        ]
+        in_block = np.unravel_index(np.unique(np.hstack(tops)), block.shape)
+        start = list(map(np.take, chosen, in_block))
+        mixes = all_mttkrp(sign * cores, [stack[..., at] for stack, at in zip(stacks, start)])
+        found += [start, [(mix.mT @ own)[0].real.argmax(axis=1) for mix, own in zip(mixes, stacks)]]
+    return np.hstack(found).T
 
 
 def check_function(f: Any, count: int) -> None:
@@ -89,13 +135,14 @@ def _approximate(
     f: Any,
     arguments: Callable[[Indices], list[Array]],
     shape: tuple[int, ...],
+    peaks: list[Array],
     is_single: bool,
     advice: str,
     *,
     tol: float,
     max_rank: int | Sequence[int] | None,
     points: Any,
-    verify: bool,
+    verify: bool | None,
     rng: Any,
 ) -> Result:
     """Approximate ``f(*arguments(indices))``, and warn if that fails. `advice` is for a NaN."""
@@ -103,64 +150,90 @@ def _approximate(
     limits = checks.rank_limits(max_rank, len(shape))
     places = indexing.points_within([] if points is None else points, shape).astype(int) % shape
     generator = np.random.default_rng(checks.random_state(rng))
-    size = math.prod(shape)
+    size, verify = math.prod(shape), None if verify is None else bool(verify)
     if verify and size > _MOST_VERIFIED:
         raise TooLargeError(
             f"verify=True would compare {size:.1e} entries, and the limit is {_MOST_VERIFIED:.1e}. "
             "Verify on a coarser grid, and name the places that matter in points."
         )
+    largest, most = -1.0, np.float64(_LARGEST_NORM / math.sqrt(size))
 
     def sample(indices: Indices) -> Array:
-        values = _call(f, arguments(indices))
+        nonlocal largest
+        given = arguments(indices)
+        values = answer = _call(f, given, len(shape))
         if is_single:  # Rounding only now keeps f from magnifying the roundoff of its arguments.
             with np.errstate(over="ignore", under="ignore"):
                 values = values.astype(np.complex64 if values.dtype.kind == "c" else np.float32)
-        is_usable = abs(values) <= np.float64(_LARGEST_NORM / math.sqrt(size))
-        if not is_usable.all():
-            first = is_usable.argmin()
-            index, given = (
+        if not (peak := abs(values).max()) <= most:
+            first = (abs(values) <= most).argmin()
+            index, point = (
                 tuple(np.broadcast_to(own, values.shape).flat[first].item() for own in arrays)
-                for arrays in (indices, arguments(indices))
+                for arrays in (indices, given)
             )
             value = values.flat[first]
             way_out = "That is too large; rescale f." if np.isfinite(value) else advice
             raise ValueError(
-                f"f({', '.join(map(str, given))}) is {value}, at index {index}. {way_out}"
+                f"f({', '.join(map(str, point))}) is {value}, at index {index}. {way_out}"
             )
+        if peak > 2 * largest:  # The earlier calls may have met nothing that f could mix up.
+            _require_pointwise(f, given, answer, len(shape), tol)
+            largest = float(peak)
         return values
 
-    result = cross(sample, shape, tol, limits, places, bool(verify), generator)
-    _warn_of_failure(result, tol, limits, verify)
+    result = cross(sample, shape, tol, limits, np.vstack([places, *peaks]), verify, generator)
+    _warn_of_failure(result, tol, limits)
     return result
 
 
-def _call(f: Callable[..., Any], arguments: list[Array]) -> Array:
-    """Return ``f(*arguments)`` as an array of their common shape."""
+def _call(f: Callable[..., Any], arguments: Sequence[Array], order: int) -> Array:
+    """Return `f` of the arguments. It gets copies of one shape with `order` axes, as a meshgrid."""
     shape = tuple(map(max, zip(*[own.shape for own in arguments])))
+    full = shape + (1,) * (order - len(shape))
     try:
-        answer = f(*arguments)
+        answer = f(*[np.full(shape, own).reshape(full) for own in arguments])
     except (TypeError, ValueError) as error:
-        for symptom, way_out in _WRITTEN_FOR_NUMBERS.items():
-            if symptom in str(error):
-                raise TypeError(
-                    f"f seems to take only scalars ({error}). It is given arrays that broadcast "
-                    f"against each other: {way_out}, or pass np.vectorize(f, otypes=[float])"
-                ) from error
+        if any(symptom in str(error) for symptom in _WRITTEN_FOR_NUMBERS):
+            raise TypeError(
+                f"f seems to take only scalars ({error}). It is given arrays: use NumPy's "
+                f"functions, such as np.exp and np.where, or {_VECTORISE}"
+            ) from error
         raise
     values = checks.floating_array(answer, "the result of f")
-    try:
-        return np.broadcast_to(values, shape)
-    except ValueError:
+    if values.size == 1:
+        return np.full(shape, values.squeeze())
+    if values.squeeze().shape != tuple(n for n in shape if n > 1):  # SciPy's densities squeeze.
         raise ValueError(
-            f"f returned shape {values.shape} for arguments that broadcast to {shape}. It must "
+            f"f returned shape {values.shape} for arguments of shape {full}. It must "
             "return one number per point; for several components, make a tensor of each"
-        ) from None
+        )
+    return values.reshape(shape)
 
 
-def _warn_of_failure(
-    result: Result, tol: float, limits: Sequence[int] | None, verify: bool
-) -> None:
-    if not result.term.core.any() and not verify:
+def _require_pointwise(f: Any, given: list[Array], values: Array, order: int, tol: float) -> None:
+    """Refuse an `f` that gives other `values` when the points come in other company."""
+    sizes = abs(values).ravel()
+    places = np.append(np.linspace(0, sizes.size - 1, _PROBES, dtype=int), sizes.argmax())
+    places = places[np.argsort(sizes[places])]  # So the groups differ in mean and in extremes.
+    at = np.unravel_index(places, values.shape)
+    parts = [np.array_split(np.broadcast_to(own, values.shape)[at], _GROUPS) for own in given]
+
+    def in_groups() -> Array:
+        try:
+            with np.errstate(all="ignore"):
+                return np.hstack([_call(f, group, order) for group in zip(*parts)])
+        except (ValueError, IndexError) as error:  # as np.gradient does on a short axis
+            raise ValueError(_NOT_POINTWISE) from error
+
+    before, after = values[at].astype(complex), in_groups()
+    allowed = max(tol, math.sqrt(checks.PRECISION[values.dtype])) * frobenius(before)
+    is_same = frobenius(after - before) <= allowed
+    if not is_same and np.array_equal(after, in_groups(), equal_nan=True):  # Else f is random.
+        raise ValueError(_NOT_POINTWISE)
+
+
+def _warn_of_failure(result: Result, tol: float, limits: Sequence[int] | None) -> None:
+    if not (result.term.core.any() or result.error or result.verified):
         warn_caller(
             "f was zero at every point that was sampled, so the result is zero. If that is wrong, "
             "name a place where it is not in points; verify=True looks at every entry.",
@@ -168,7 +241,7 @@ def _warn_of_failure(
         )
     elif 0 < tol < (result.error or 0):
         way_out = "The values of f may be noisy at that level; raise tol."
-        if limits is not None:
+        if limits and any(map(operator.ge, result.term.ranks, limits)):
             way_out = "Raise max_rank or tol, or pass tol=0 to ask only for the best at max_rank."
         warn_caller(
             f"The cross approximation did not reach tol={tol:g}: at ranks {result.term.ranks} its "

@@ -9,6 +9,7 @@ from __future__ import annotations
 import dataclasses
 import inspect
 import math
+import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Generic, Never, Protocol, Self, TypeVar, overload
 
@@ -22,9 +23,10 @@ from ._support.pickles import State, restore, state_of
 from .array_methods import ArrayLikeTucker, Mapped, Same, Scalar
 from .conversion import check_outer, check_term, compress, foreign_terms, is_foreign
 from .expressions import arithmetic, norms
+from .expressions.conservation import round_conserving
 from .expressions.expansion import round_expression
-from .expressions.invariants import span_finder
-from .expressions.nodes import Node, Product, from_records, to_records
+from .expressions.invariants import Invariants
+from .expressions.nodes import Node, Product, from_records, to_records, with_error_of
 from .expressions.numpy_functions import UfuncHook, call_function
 from .expressions.pairs import Pair
 from .sampling import sample_grids
@@ -55,12 +57,20 @@ class SumInfo:
         mode's sketch has the product of the other modes' columns.
     timings : dict
         Seconds by stage. Sums that share NumPy calls in a batch share their time equally.
+    verified : bool or None
+        For a sampled function, whether every entry was compared, so that `error` is exact and no
+        feature was missed. None for any other result.
     """
 
     method: str
     error: float | None
     sketch_sizes: tuple[int, ...]
     timings: dict[str, float]
+    verified: bool | None = None
+
+
+# A pickle lists the fields, and one from before 0.3.0 lacks the last.
+SumInfo.__setstate__ = lambda self, fields: self.__init__(*fields)  # type: ignore[attr-defined]
 
 
 class AnyTucker(ArrayLikeTucker[Same, Mapped], Generic[Same, Scaled, Mapped]):
@@ -72,6 +82,35 @@ class AnyTucker(ArrayLikeTucker[Same, Mapped], Generic[Same, Scaled, Mapped]):
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
         return call_function(function, args, kwargs)
+
+    if not TYPE_CHECKING:  # A type checker would take a tensor for something like an array.
+
+        def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+            """Refuse to pass for an array, unless it is one of objects that is asked for."""
+            if dtype is None or np.dtype(dtype) != object:
+                raise TypeError(
+                    "a Tucker tensor is not expanded into an array unasked; pass x.to_dense(). "
+                    "For an array of tensors, give dtype=object"
+                )
+            element = np.empty((), object)
+            element[()] = self
+            return element
+
+    def __bool__(self) -> bool:
+        raise TypeError(
+            "a tensor has no truth value; test x.norm(), x.to_dense().any() or x is None"
+        )
+
+    def __eq__(self, other: object) -> bool:
+        """``x == y``: whether two tensors are the same object. Entries cannot be compared."""
+        if isinstance(other, numbers.Number) or is_array(other):
+            raise TypeError(
+                "== and != do not compare the entries of a tensor; use (x - y).norm(), or "
+                "x.to_dense() == y"
+            )
+        return True if self is other else NotImplemented
+
+    __hash__ = object.__hash__
 
     def round(
         self,
@@ -95,7 +134,7 @@ class AnyTucker(ArrayLikeTucker[Same, Mapped], Generic[Same, Scaled, Mapped]):
         """
         if options:
             known = ", ".join(field.name for field in dataclasses.fields(Options))
-            raise TypeError(f"round has no option {min(options)}; it takes {known}")
+            raise TypeError(f"round has no option {min(options)}; it takes {known}, conserve")
         if method is None:
             method = "direct" if isinstance(self, Tucker) else "auto"
         total = self if weights is None else TuckerSum([self], weights)
@@ -107,15 +146,15 @@ class AnyTucker(ArrayLikeTucker[Same, Mapped], Generic[Same, Scaled, Mapped]):
             oversampling=oversampling,
             rng=rng,
             max_bytes=max_bytes,
-            conserve=check_conserve(conserve),
         )
-        return round_tensor(total, checked)
+        return round_tensor(total, checked, check_conserve(conserve))
 
     def inner(self, other: Any) -> Scalar:
         """Return the sum of ``conj(self) * other`` over all entries, as `numpy.vdot` does.
 
-        It is good to the roundoff of the terms, also where one side is large only in the other's
-        tails. With products in either, it may give a `RoundoffWarning` instead.
+        It is as accurate as for the dense arrays, also where both sides are small differences, or
+        where one is large only in the other's tails. With products in either, it may give a
+        `RoundoffWarning` instead.
         """
         if isinstance(self, Tucker) and isinstance(other, Tucker) and self._shape == other._shape:
             return inner_of_terms(self._term, other._term)
@@ -226,7 +265,7 @@ class Tucker(AnyTucker["Tucker", "Tucker", "Tucker"]):
     core : array_like, shape (r_0, ..., r_{N-1})
     factors : sequence of array_like
         ``factors[k]`` is n_k × r_k, and need not be orthonormal. The arrays are copied and
-        brought to one dtype; integers become float64. The library never writes to the copies.
+        brought to one dtype; integers become float64. A tensor never changes.
 
     Attributes
     ----------
@@ -252,9 +291,11 @@ class Tucker(AnyTucker["Tucker", "Tucker", "Tucker"]):
 
     def _hold(self, term: Term, info: SumInfo | None) -> None:
         self._term, self._shape, self.info = term, term.shape, info
+        if info:  # A method without an estimate may be off by anything.
+            term.error = 1.0 if info.error is None else info.error
 
     def __getstate__(self) -> State:
-        return state_of(self, ["_term"], _core=self.core, _columns=self._term.columns)
+        return state_of(self, ["_term"], _core=self._term.core, _columns=self._term.columns)
 
     def __setstate__(self, state: State) -> None:
         fields = restore(self, state, ["_core", "_columns", "_rows"])
@@ -267,7 +308,7 @@ class Tucker(AnyTucker["Tucker", "Tucker", "Tucker"]):
         return Sum((self._term,))
 
     def _scale(self, number: complex) -> Tucker:
-        return tensor_of(self._term.scale(number))
+        return tensor_of(with_error_of(self._term, self._term.scale(number)))
 
     @classmethod
     def outer(cls, vectors: Iterable[ArrayLike]) -> Tucker:
@@ -304,44 +345,48 @@ class Tucker(AnyTucker["Tucker", "Tucker", "Tucker"]):
         *,
         max_rank: int | Sequence[int] | None = None,
         points: ArrayLike | None = None,
-        verify: bool = False,
+        verify: bool | None = None,
         rng: Any = None,
     ) -> Tucker:
         """Approximate the array ``f(grids[0][i], grids[1][j], ...)`` from samples of it.
 
-        The relative error is at most `tol` as far as the samples can tell, or there is a warning.
-        Only `verify` can rule out a spike that no sample has met. ``x.info.error`` is estimated
-        at points that the fit has not used, and is exact with `verify`.
+        The relative error is at most `tol`, or there is a warning. If ``x.info.verified``, every
+        entry was compared, so that is certain and ``x.info.error`` is exact. Otherwise both rest on
+        samples, which can miss a narrow spike. A run stops at the noise of `f`, and its result is
+        never worse than zero.
 
         Parameters
         ----------
         f : callable
-            Gets an array of coordinates per mode. These broadcast against each other, and the
-            result, real or complex, must broadcast to their shape.
+            Gets an array of coordinates per mode, all of one shape as from a meshgrid, and returns
+            a real or complex number per point. It must work point by point.
         grids : sequence of array_like
             A 1-D array per mode. If all have single precision, so has the result.
         tol : float
-            The relative error in the Frobenius norm; 0 asks for all that is above roundoff.
+            The relative error in the Frobenius norm; 0 asks for all that is above the noise.
         max_rank : int or sequence of int, optional
-            A limit on the ranks, which also limits the work.
+            A limit on the ranks, which also bounds the work.
         points : array_like of int, shape (m, N), optional
             Indices at which to look, such as those of narrow peaks.
-        verify : bool
-            Compare every entry, in bounded memory, and go on until `tol` holds.
+        verify : bool, optional
+            Whether to compare every entry, in bounded memory, and go on until `tol` holds. The
+            default does so up to 2²⁴ points, unless the samples show that evaluating them all would
+            take over ten seconds.
         rng : int or numpy.random.Generator, optional
             The seed of the samples.
 
         Warns
         -----
         UserWarning
-            If `tol` was not reached, also because of `max_rank`; or if all samples were zero.
+            If `tol` was not reached, also because of noise or `max_rank`; or if all samples of an
+            unverified result were zero.
 
         Raises
         ------
         ValueError
-            If `f` gives NaN or inf; the message has the point.
+            If `f` gives NaN or inf, at a point that the message names; or is not pointwise.
         TooLargeError
-            If `f` does not compress, or `verify` meets over 2³² entries.
+            If `f` does not compress, or ``verify=True`` meets over 2³² entries.
 
         Examples
         --------
@@ -362,13 +407,13 @@ class Tucker(AnyTucker["Tucker", "Tucker", "Tucker"]):
 
     @property
     def core(self) -> Array:
-        """The core, of shape `ranks`. Do not write to it: derived tensors may share it."""
-        return self._term.core
+        """The core, of shape `ranks`. It is read-only, as other tensors may share it."""
+        return _read_only(self._term.core)
 
     @property
     def factors(self) -> tuple[Array, ...]:
-        """One n_k × r_k matrix per mode. Do not write to them: derived tensors may share them."""
-        return tuple([matrix.T for matrix in self._term.rows])
+        """One n_k × r_k matrix per mode. They are read-only, as other tensors may share them."""
+        return tuple([_read_only(matrix.T) for matrix in self._term.rows])
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -422,6 +467,12 @@ for _name, _method in inspect.getmembers(Tucker, inspect.isfunction):
     if not _name.startswith("_"):
         _method.__module__, _method.__qualname__ = __name__, f"Tucker.{_name}"
         setattr(Tucker, _name, _method)  # Pickle and doctest now look for it there.
+
+
+def _read_only(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view
 
 
 def _not_evaluated(x: Any) -> Any:
@@ -626,27 +677,34 @@ def check_tensors(values: Any, name: str) -> list[Any]:
     return [_as_tensor(x, index, label) for index, x in enumerate(tensors)]
 
 
-def check_conserve(conserve: Any) -> Callable[..., Any] | None:
+def check_conserve(conserve: Any) -> Invariants | None:
     """Check the argument `conserve`: a list of tensors, one tensor, or None."""
     if conserve is None:
         return None
     is_ours = type(conserve) is list and all(isinstance(x, AnyTucker) for x in conserve)
     if not is_ours:
         conserve = check_tensors([conserve] if _is_tensor(conserve) else conserve, "conserve")
-    return span_finder([x._expression() for x in conserve]) if conserve else None
+    return Invariants([x._expression() for x in conserve]) if conserve else None
 
 
-def round_tensor(x: AnyTucker, options: Options, warn: bool = True) -> Tucker:
+def round_tensor(
+    x: AnyTucker, options: Options, invariants: Invariants | None = None, warn: bool = True
+) -> Tucker:
     """Round a tensor, a sum or a product, and `warn` if roundoff is in the way."""
     total = x._expression()
-    result = round_one(total, options) if total.is_plain else round_expression(total, options)
+    if invariants:
+        (result,) = round_conserving([total], options, invariants)
+    else:
+        result = round_one(total, options) if total.is_plain else round_expression(total, options)
     if result.unreliable and warn:
         warn_if_unreliable([result])
     return tensor_from(result)
 
 
 def _info(result: Result) -> SumInfo:
-    return SumInfo(result.method, result.error, result.sketch_sizes, result.timings)
+    return SumInfo(
+        result.method, result.error, result.sketch_sizes, result.timings, result.verified
+    )
 
 
 # The operators

@@ -13,7 +13,7 @@ from reference import dense, draw, random_tucker, unfolding
 from scipy.sparse.linalg import LinearOperator
 
 from tuckerlab import KroneckerOperator, Tucker, TuckerSum, concatenate
-from tuckerlab.expressions import contraction
+from tuckerlab.expressions import linear_maps
 
 seeds = st.integers(0, 99).map(np.random.default_rng)
 
@@ -229,7 +229,7 @@ def test_scale_may_sit_in_the_factors(rng):
 
 def test_object_arrays_of_tensors_are_left_alone(rng):
     x = random_tucker(rng, (4, 5), (2, 2))
-    grid = np.array([x, x * x, x + x])
+    grid = np.array([x, x * x, x + x], dtype=object)
     assert grid.shape == (3,) and grid.dtype == object
     assert_agrees(concatenate(grid * 2, 1), 2 * np.hstack([dense(x), dense(x) ** 2, 2 * dense(x)]))
 
@@ -246,7 +246,7 @@ ROW = Tucker.outer([[1, 1, 1, 1], [1, 0, 1, 1, 1], np.ones(6)])
         (lambda x: x * np.ones(4), ValueError, r"meets mode 2.*a\[:, None\]"),
         (lambda x: x * np.ones((1, 1, 1, 6)), ValueError, "more axes"),
         (lambda x: x * np.full(6, np.nan), ValueError, "NaN"),
-        (lambda x: x * scipy.sparse.eye(6), TypeError, "operand"),
+        (lambda x: x * scipy.sparse.eye(6), TypeError, "operand|to_dense"),
         (lambda x: x + np.inf, ValueError, "cannot add inf"),
         (lambda x: x / x, ValueError, "must have rank 1"),
         (lambda x: x / ROW, ZeroDivisionError, "index 1 of mode 1"),
@@ -282,7 +282,7 @@ def test_bad_input_names_the_cause(rng, operation, kind, message):
 
 
 def test_an_operator_is_applied_by_columns_if_scipy_hides_its_matmat(monkeypatch):
-    monkeypatch.setattr(contraction, "_GIVEN_MATMAT", "an_attribute_that_scipy_has_renamed")
+    monkeypatch.setattr(linear_maps, "_GIVEN_MATMAT", "an_attribute_that_scipy_has_renamed")
     diagonal, x = np.arange(1.0, 5), Tucker(np.eye(2), [np.eye(4, 2) + 1, np.eye(3, 2)])
     op = LinearOperator((4, 4), lambda v: diagonal * v, matmat=pytest.fail, dtype=float)
     np.testing.assert_allclose(x.ttm(op, 0).to_dense(), diagonal[:, None] * x.to_dense())

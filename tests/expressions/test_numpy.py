@@ -6,13 +6,17 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.linalg
+import scipy.ndimage
+import scipy.signal
 from formulas import assert_agrees, example, kinds, shapes
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from numpy.testing import overrides
 from reference import dense, random_tucker
 
-from tuckerlab import Tucker
+from tuckerlab import Tucker, TuckerSum
 from tuckerlab.expressions.numpy_functions import FUNCTIONS
 
 X = random_tucker(np.random.default_rng(0), (3, 4, 5), (2, 3, 2))
@@ -40,6 +44,9 @@ CALLS = [
     lambda x: np.multiply(x, x),
     np.fft.fftn,
     lambda x: np.fft.ifftn(x, axes=[-1], norm="ortho"),
+    lambda x: np.fft.fftn(x, s=[7] * x.ndim, axes=range(x.ndim)),
+    lambda x: np.fft.ifftn(x, s=[2], axes=[0]),
+    lambda x: np.fft.fftn(x, s=[-1], axes=[0]),
 ]
 
 
@@ -58,7 +65,7 @@ def test_every_other_function_of_numpy_points_to_the_dense_array():
     import numpy.fft
     import numpy.polynomial  # noqa: F401
 
-    functions = overrides.get_overridable_numpy_array_functions() - {*FUNCTIONS, np.append}
+    functions = overrides.get_overridable_numpy_array_functions() - {*FUNCTIONS}
     for function in functions:
         with pytest.raises(TypeError, match=r"to_dense\(\)"):
             X.__array_function__(function, (Tucker,), (X, X), {})
@@ -91,7 +98,10 @@ def test_every_other_ufunc_does_so_too():
         lambda: np.concatenate([X, A]),
         lambda: np.stack([X, X]),
         lambda: np.append(X, X, axis=0),
-        lambda: np.fft.fftn(X, s=(8, 8, 8)),
+        lambda: np.append(X, X),
+        lambda: np.where(A[0, 0] > 0, X, X),
+        lambda: np.where(True, X, X),
+        lambda: np.array([X, X], dtype=object) * X,
         lambda: np.vdot(A, X),
         lambda: np.where(A > 0, X, 0),
         lambda: np.where(A[:, :1, :1] > 0, X, X),
@@ -107,19 +117,49 @@ def test_arguments_that_would_be_ignored_are_refused(call):
         call()
 
 
-def test_a_tensor_is_still_one_element_of_a_grid():
+@pytest.mark.parametrize("x", [X, X + X, X * X], ids=["tensor", "sum", "product"])
+@pytest.mark.parametrize(
+    "call",
+    [
+        np.asarray,
+        lambda x: np.array([x, x]),
+        lambda x: np.asarray(x, float),
+        lambda x: np.sum([x, x]),
+        lambda x: scipy.signal.fftconvolve(x, x),
+        lambda x: scipy.ndimage.gaussian_filter(x, 2),
+        scipy.linalg.norm,
+        lambda x: Figure().subplots().plot(range(3), x.sum((1, 2))),
+        lambda x: Figure().subplots().contourf(x.sum(2)),
+        bool,
+        lambda x: x == 0,
+        lambda x: x != 0,
+        lambda x: np.float64(0) == x,
+        lambda x: x == A,
+        lambda x: A != x,  # noqa: SIM300
+    ],
+)
+def test_a_tensor_never_passes_for_one_number(x, call):
+    with pytest.raises((TypeError, IndexError), match=r"to_dense\(\)"):
+        call(x)
+
+
+def test_containers_hold_tensors_by_identity():
     y, z = 2 * X, X * X
-    grid = np.array([X, y])
-    assert list(np.append(grid, z)) == list(np.append(np.append([], X), [y, z])) == [X, y, z]
-    assert list(np.where([True, False], z, grid)) == list(np.where([1, 0], z, y)) == [z, y]
-    assert list(np.insert(grid, 1, z)) == [X, z, y] and list(np.hstack([grid, z])) == [X, y, z]
-    assert (
-        list(np.full(2, z)) == list(np.full(2, z, object)) == list(np.full_like(grid, z)) == [z, z]
-    )
-    assert list(grid == y) == [False, True] and list(np.roll(grid, 1)) == [y, X]
-    assert {X: 1, y: 2, z: 3}[y] == 2 and X in [np.float64(1), X]
-    assert_agrees(np.sum([X, y]), 3 * A)
-    assert_agrees(np.dot([2, 3], grid), 8 * A)
+    grid = np.array([X, y], dtype=object)
+    grid[1] = z
+    assert list(np.roll(grid, 1)) == [z, X] and list(pd.Series([X, y])) == [X, y]
+    assert {X: 1, y: 2, z: 3}[y] == 2 and X in [None, "X", y, X] and 1 * X != X
+    assert_agrees(np.dot([2, 3], grid), 2 * A + 3 * A * A)
+    assert_agrees(TuckerSum([X, (X.core, X.factors)]), 2 * A)
+
+
+def test_the_arrays_of_a_tensor_are_read_only():
+    for x in X, 2 * X, X.round(), pickle.loads(pickle.dumps(X)):
+        for array in x.core, *x.factors:
+            with pytest.raises(ValueError, match="read-only"):
+                array[0] = 0
+    x = Tucker(X.core, X.factors)
+    assert_agrees((x + x).round(0), 2 * A)
 
 
 def test_arrays_of_other_kinds_scale_a_mode_from_either_side():
@@ -143,6 +183,9 @@ def test_arrays_of_other_kinds_scale_a_mode_from_either_side():
         (np.array([[0], [2]]), [1, 2, 3]),
         (..., np.array([[0, 1], [4, 2]])),
         (0, (1, 2)),
+        ([0, 2], slice(None), 1),
+        (slice(None), [0, 2], 1),
+        ([1], [0, 2]),
         (slice(None), np.array([True, False, False, True])),
         (np.array(1), np.uint8(2)),
     ],
@@ -152,26 +195,41 @@ def test_indices_mean_what_they_do_in_numpy(key):
         assert_agrees(x[key], a[key])
 
 
-def test_flat_lists_select_independently():
-    assert_agrees(X[[0, 1], [1, 2]], A[np.ix_([0, 1], [1, 2])])
-    assert_agrees(X[0, :, [1, 2]], A[0][:, [1, 2]])
+@pytest.mark.parametrize(
+    "key",
+    [
+        np.nonzero(A > 0),
+        np.diag_indices(3),
+        ([0, 1], slice(None), [1, 2]),
+        (0, slice(None), [0, 1]),
+        (slice(None), 0, ..., [0, 1]),
+        (A[:, 0, 0] < 9, A[0, :, 0] < 9),
+    ],
+)
+def test_lists_that_numpy_would_pair_up_or_move_are_refused(key):
+    with pytest.raises(IndexError, match=r"entries.*np\.ix_"):
+        X[key]
 
 
+@settings(max_examples=400)
 @given(
     st.lists(
-        st.sampled_from([(), (2,), (1, 2), (2, 1), (2, 2), (2, 1, 1), None]), min_size=3, max_size=3
-    )
+        st.sampled_from([(), (1,), (2,), (1, 2), (2, 1), (2, 2), (2, 1, 1), None]), max_size=4
+    ),
+    st.none() | st.integers(0, 4),
 )
-def test_an_index_with_more_axes_is_numpys_or_refused(sizes):
+def test_any_index_is_numpys_or_refused(sizes, dots):
     rng = np.random.default_rng(0)
-    key = tuple(slice(None) if own is None else rng.integers(3, size=own) for own in sizes)
-    if max(len(own or ()) for own in sizes) > 1:
-        try:
-            found = X[key]
-        except IndexError as error:
-            assert "entries" in str(error)
-        else:
-            assert_agrees(found, A[key])
+    x = random_tucker(rng, (3, 4, 5, 6), (2, 2, 2, 2))
+    key = [slice(None) if own is None else rng.integers(3, size=own) for own in sizes]
+    if dots is not None:
+        key.insert(dots, ...)
+    try:
+        found = x[tuple(key)]
+    except IndexError as error:
+        assert "entries" in str(error) and any(sizes) and sum(own is not None for own in sizes) > 1
+    else:
+        assert_agrees(found, dense(x)[tuple(key)])
 
 
 @pytest.mark.parametrize(

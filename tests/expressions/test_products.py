@@ -374,13 +374,11 @@ def test_a_solvers_calls_agree_between_the_kernel_and_numpy(name):
 
 def test_a_small_expression_is_formed_in_one_call_and_rounded_in_another(rng):
     a, b, c = (smooth(20, 2, rng) for _ in "abc")
-    w, arithmetic, sums = smooth(20, 1, rng), compiled.load_arithmetic(), compiled.load()
-    form, rounds = mock.Mock(wraps=arithmetic.form_products), mock.Mock(wraps=sums.round_sums)
+    w, products, sums = smooth(20, 1, rng), compiled.load_products(), compiled.load()
+    form, rounds = mock.Mock(wraps=products), mock.Mock(wraps=sums.round_sums)
     with (
         mock.patch.object(compiled, "load", lambda _: sums._replace(round_sums=rounds)),
-        mock.patch.object(
-            compiled, "load_arithmetic", lambda _: arithmetic._replace(form_products=form)
-        ),
+        mock.patch.object(compiled, "load_products", lambda _: form),
     ):
         z = (w * (a + (a - b) * (c + 2 * w)) - c).round(1e-9)
     a, b, c, w = map(dense, (a, b, c, w))

@@ -162,6 +162,7 @@ def test_weights_files(folder, valid, edits):
 
 def test_the_files_are_valid_before_they_are_mutated(folder):
     for name, content in TENSORS.items():
-        assert outcome(lambda name=name: load(folder / name), folder / name, content), name
+        loaded = outcome(lambda name=name: load(folder / name), folder / name, content)
+        assert loaded is not None, name
     assert all(system_with(folder, name, content) for name, content in MATRICES.items())
     assert all(weights_from(folder, content) for content in WEIGHTS)

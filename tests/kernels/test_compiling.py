@@ -1,6 +1,7 @@
 """The compiled kernels in other processes: from the cache, after a fork, and where Numba fails."""
 
 import os
+import signal
 import subprocess
 import sys
 import textwrap
@@ -146,6 +147,32 @@ def test_ctrl_c_while_numba_loads_leaves_later_sums_compiled(module):
     except KeyboardInterrupt:
         check()
     assert compiled.load() is not None and gc.isenabled()
+    """
+    assert not [line for line in run(code) if "compiling" not in line]
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="this system has no interval timer")
+@pytest.mark.parametrize("raised", ["KeyboardInterrupt", "SystemExit"])
+def test_a_signal_in_a_loop_of_small_sums_raises_what_its_handler_does(raised):
+    code = f"""
+    import signal
+    def handler(*_):
+        raise {raised}
+    signal.signal(signal.SIGALRM, handler)
+    x, y = decaying_sum(2, n=100, rank=8, rng=0)
+    a, b = decaying_sum(2, n=2000, rank=3, rng=0)
+    calls = (x + y).round, (x + y).norm, (a * b).round, lambda: tuckerlab.round_sums([x + y] * 9)
+    for call in calls:
+        call()
+        for trial in range(100):
+            try:
+                signal.setitimer(signal.ITIMER_REAL, 0.001 + 1e-5 * trial)
+                for _ in range(10_000):
+                    call()
+            except {raised}:
+                continue
+            sys.exit("the signal was lost")
+    check()
     """
     assert not [line for line in run(code) if "compiling" not in line]
 

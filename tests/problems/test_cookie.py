@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.sparse.linalg import spsolve
 
 from tuckerlab import Tucker
@@ -167,10 +169,70 @@ def test_a_solution_remembers_its_samples(coarse):
         np.testing.assert_allclose(field_at(same, [1, 2]), exact, atol=1e-8)
     plain = Tucker(x.core, x.factors)
     np.testing.assert_allclose(field_at(plain, [1, 2], samples), exact, atol=1e-8)
-    with pytest.warns(UserWarning, match="does not know its samples"):
-        field_at(plain, [1, 2])
+    for other in (
+        plain,
+        x[:, ::-1],
+        x.ttm(np.eye(5)[::-1], 1),
+        x.transpose(0, 2, 1),
+        (x + x).round(),
+    ):
+        with pytest.raises(ValueError, match="does not know its samples"):
+            field_at(other, [1, 2])
     with pytest.raises(ValueError, match="there are 4 samples"):
         field_at(x, [1, 2], samples[:4])
+
+
+def field_error(problem, x, xi):
+    exact = problem.solve_at(xi)
+    return np.linalg.norm(field_at(x, xi) - exact) / np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize(
+    ("samples", "xi"),
+    [
+        ([1e-3, 0.05, 2, 40, 900], [400, 0.7]),
+        ([300, 0, 1], [20, 0.4]),
+        ([0, 100, 200, 300], [3, 150]),
+        (3, [2, 9]),
+        (4, [2, 2]),
+        ([2, 2.5], [2.2, 2.4]),
+        ([7], [7, 7]),
+    ],
+)
+def test_few_or_uneven_samples_give_the_field_between_them(coarse, samples, xi):
+    assert field_error(coarse, coarse.solve(samples, tol=1e-6, rng=0).x, xi) < 1e-3
+
+
+@given(
+    st.lists(st.sampled_from([0, 1e-3, 0.1, 1, 1.001, 2, 7, 60, 1e3]), min_size=1, max_size=5),
+    st.tuples(st.floats(0, 1), st.floats(0, 1)),
+)
+def test_a_field_is_near_the_solution_or_refused(coarse, samples, places):
+    fields = [[coarse.solve_at([a, b]) for b in samples] for a in samples]
+    x = Tucker.from_dense(np.moveaxis(fields, 2, 0), 1e-7)
+    xi = np.quantile(samples, places)
+    try:
+        field = field_at(x, xi, samples)
+    except ValueError as refusal:
+        assert "too far apart" in str(refusal)
+    else:
+        assert np.linalg.norm(field - coarse.solve_at(xi)) < 0.02 * np.linalg.norm(field)
+
+
+@pytest.mark.parametrize("samples", [[1, 2.5], [0, 1], [0.01, 1, 100], [0, 10, 20, 30]])
+def test_samples_that_cannot_resolve_the_solution_are_refused(samples):
+    scales = np.logspace(-2, 2, 9)[:, None]
+    x = Tucker.from_dense(scales / (scales + samples))
+    with pytest.raises(ValueError, match="too far apart"):
+        field_at(x, [np.mean(samples[:2])], samples)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_failed_solve_warns_its_caller_but_not_an_experiments(coarse):
+    assert cookie_timings(coarse, [4], ["lazy"], trials=1, maxiter=2).residual.iloc[-1] > 1e-5
+    with pytest.warns(UserWarning, match="not converged") as caught:
+        coarse.solve(4, maxiter=2)
+    assert [warning.filename for warning in caught] == [__file__]
 
 
 def load_market(folder, text):

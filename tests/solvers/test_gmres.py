@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from reference import dense, draw, error, random_tucker
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu, spsolve
-from systems import assembled, cube, kronecker_sum, true_residual
+from systems import assembled, cube, kronecker_sum, laplacian, true_residual
 
 from tuckerlab import (
     KroneckerOperator,
@@ -18,6 +18,8 @@ from tuckerlab import (
     gmres,
     kronecker_sum_inverse,
 )
+
+may_not_converge = pytest.mark.filterwarnings("ignore:gmres ended")
 
 
 def convection_diffusion(n=14):
@@ -100,6 +102,7 @@ def test_callables_restarts_and_a_first_guess():
     assert warm.converged and len(warm.history) < len(cold.history)
 
 
+@may_not_converge
 def test_a_gap_to_the_estimate_is_closed_by_default_and_reported_with_the_papers_stop():
     rows, b = convection_diffusion()
     op = KroneckerOperator(rows)
@@ -121,6 +124,7 @@ def test_zero_right_hand_side_and_lucky_breakdown(rng):
 
 
 @pytest.mark.parametrize("diagonal", [[0, 1, 2, 3], [0, 0, 0, 0]])
+@may_not_converge
 def test_singular_operator_gives_the_least_squares_residual_and_says_why(diagonal):
     b = Tucker([[1]], [np.ones((4, 1)), np.ones((5, 1))])
     r = gmres(KroneckerOperator([[np.diag(diagonal), None]]), b, rng=0)
@@ -136,7 +140,10 @@ def test_an_early_end_returns_the_best_iterate_and_says_why():
         ({"callback": lambda step: step.iteration == 5}, "callback"),
         ({"max_bytes": 30_000, "method": "lazy"}, "memory"),
     ]:
-        r = gmres(KroneckerOperator(rows), b, rng=0, **options)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            r = gmres(KroneckerOperator(rows), b, rng=0, **options)
+        assert len(caught) == (reason != "callback")
         assert not r.converged and reason in r.message
         assert isinstance(r.error, TooLargeError) == (reason == "memory")
         assert r.residual == pytest.approx(true_residual(rows, b, r.x)) and r.residual < 0.9
@@ -145,6 +152,7 @@ def test_an_early_end_returns_the_best_iterate_and_says_why():
 @pytest.mark.parametrize("preconditioned", [True, False])
 @pytest.mark.parametrize("method", ["auto", "adaptive", "lazy", "krp"])
 @pytest.mark.parametrize("max_rank", [3, (5, 2, 4)])
+@may_not_converge
 def test_a_binding_max_rank_holds_and_is_named_with_the_true_residual(
     max_rank, method, preconditioned
 ):
@@ -157,6 +165,7 @@ def test_a_binding_max_rank_holds_and_is_named_with_the_true_residual(
     assert r.residual == pytest.approx(true_residual(rows, b, r.x)) and r.residual < 0.5
 
 
+@may_not_converge
 def test_max_rank_costs_little_beyond_truncating_the_solution_and_also_cuts_a_first_guess():
     diffusion, rows, b = cube(20, wind=True)
     op, inverse = KroneckerOperator(rows), kronecker_sum_inverse(diffusion)
@@ -170,6 +179,64 @@ def test_max_rank_costs_little_beyond_truncating_the_solution_and_also_cuts_a_fi
     assert "max_rank" not in gmres(op, b, max_rank=12, maxiter=2).message
     r = gmres(op, b, preconditioner=inverse, max_rank=4, final_tol=1e-7, rng=0)
     assert "raise max_rank" in r.message
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"maxiter": 0}, {"maxiter": 2}, {"max_rank": 1}, {"final_tol": 1e-2}, {"max_bytes": 100}],
+)
+def test_a_failed_solve_warns_once_at_the_callers_line_with_its_message(options):
+    rows, b = convection_diffusion(6)
+    with pytest.warns(UserWarning) as caught:
+        r = gmres(KroneckerOperator(rows), b, rng=0, callback=lambda _: False, **options)
+    (warning,) = caught
+    assert not r.converged and r.message in str(warning.message) and warning.filename == __file__
+
+
+@may_not_converge
+@pytest.mark.parametrize("max_rank", [2, (4, 2, 3)])
+def test_the_operator_never_meets_a_rank_above_max_rank(rng, max_rank):
+    diffusion, rows, b = cube(14, wind=True)
+    op, seen = KroneckerOperator(rows), []
+
+    def watched(v):
+        seen.append(v.ranks)
+        return op @ v
+
+    options = {"preconditioner": kronecker_sum_inverse(diffusion), "maxiter": 4, "rng": 0}
+    gmres(watched, b, x0=random_tucker(rng, b.shape, (6, 6, 6)), max_rank=max_rank, **options)
+    assert len(seen) > 4 and (np.array(seen) <= max_rank).all()
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-10])
+def test_a_max_rank_just_above_the_solutions_costs_no_iteration(tol):
+    diffusion, rows, b = cube(40, wind=True)
+    options = {"preconditioner": kronecker_sum_inverse(diffusion), "tol": tol, "rng": 0}
+    free = gmres(KroneckerOperator(rows), b, **options)
+    limited = gmres(KroneckerOperator(rows), b, max_rank=max(free.x.ranks) + 2, **options)
+    assert len(limited.history) == len(free.history) and true_residual(rows, b, limited.x) <= tol
+
+
+@may_not_converge
+def test_the_advice_of_a_solve_that_outgrows_the_memory_works():
+    diffusion = [laplacian(30)] * 6
+    op, b = KroneckerOperator(kronecker_sum(diffusion)), Tucker.outer([np.ones(30)] * 6)
+    inverse, options = kronecker_sum_inverse(diffusion), {"max_bytes": 2e6, "maxiter": 2, "rng": 0}
+    refused = gmres(op, b, preconditioner=inverse, **options)
+    assert "Set max_rank" in str(refused.error) and str(refused.error) in refused.message
+    limited = gmres(op, b, preconditioner=inverse, max_rank=3, **options)
+    assert limited.error is None and limited.residual < 0.1
+
+
+@may_not_converge
+def test_a_refusal_names_only_what_the_solver_takes():
+    a, b = laplacian(100), Tucker.outer([np.ones(100)] * 12)
+    op, inverse = KroneckerOperator(kronecker_sum([a] * 12)), kronecker_sum_inverse([a] * 12)
+    with pytest.raises(TooLargeError, match="inverse itself to gmres") as refusal:
+        inverse @ b
+    assert "max_rank" not in str(refusal.value) and refusal.value.needed > 0
+    wrapped = gmres(op, b, preconditioner=lambda v: inverse @ v, max_rank=2, rng=0)
+    assert "unwrapped" in wrapped.message
 
 
 def test_progress_prints_each_iteration_as_it_ends_and_is_off_by_default(capsys):
@@ -200,7 +267,8 @@ def test_ranks_that_run_away_warn_once_at_that_moment(preconditioner, advice):
             KroneckerOperator(rows), b, preconditioner=preconditioner, maxiter=40, rng=0,
             callback=lambda _: counts.append(len(caught)),
         )  # fmt: skip
-    (warning,) = caught
+    warning, at_the_end = caught
+    assert r.message in str(at_the_end.message)
     assert warning.filename == __file__
     assert "kronecker_sum_inverse" in str(warning.message) and advice in str(warning.message)
     first = next(at for at, step in enumerate(r.history) if min(step.ranks) >= 12)
@@ -213,7 +281,8 @@ def test_high_ranks_do_not_warn_if_the_solve_is_quick_or_bounded():
     op = KroneckerOperator(rows)
     r = gmres(op, b, tol=1e-11, preconditioner=kronecker_sum_inverse(diffusion), rng=0)
     assert r.converged and max(max(step.ranks) for step in r.history) == 16
-    assert not gmres(op, b, max_rank=4, maxiter=20, rng=0).converged
+    with pytest.warns(UserWarning, match="not converged"):  # Any other warning is still an error.
+        gmres(op, b, max_rank=4, maxiter=20, rng=0)
     windy = KroneckerOperator([*rows, *rows[3:], *rows[3:], *rows[3:]])  # a slow first step
     assert gmres(windy, b, tol=1e-9, preconditioner=kronecker_sum_inverse(diffusion)).converged
 

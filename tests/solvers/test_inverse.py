@@ -113,6 +113,9 @@ A = laplacian(6)
         ([laplacian(40, "periodic"), laplacian(31, "free")], {}, "singular.*Pass a shift above 0"),
         ([laplacian(40, "free").astype("f4") / 3], {}, "singular"),
         ([None, None], {}, "singular"),
+        ([np.diag([0, 1]), np.diag([2, 0])], {}, "singular"),
+        ([np.diag([0.1, 1]), np.diag([0.2, 1])], {"shift": -0.3}, "singular"),
+        ([np.diag([1e-200, 1e200])], {}, "singular to working precision"),
         ([-A, -A], {}, "negative.*Pass -A"),
         ([np.diag([1, 5])], {"shift": -3}, "indefinite.*from -2 to 2.*shift above -1"),
         (A, {}, r"such as \[A, A, A\]"),
@@ -139,6 +142,78 @@ def test_what_cannot_be_inverted_says_what_to_pass(matrices, options, message):
         kronecker_sum_inverse(matrices, **options)
 
 
+def with_penalty(matrix, penalty, rows=(0, -1)):
+    matrix = matrix.copy()
+    matrix[rows, rows] = penalty
+    return matrix
+
+
+@given(
+    st.floats(8, 30),
+    st.sampled_from([(0,), (0, -1), (7,), tuple(range(3, 12))]),
+    st.sampled_from([("f8", 1e-6), ("f8", 0.5), ("f4", 1e-4), ("c16", 1e-3)]),
+    st.sampled_from([np.asarray, sp.csr_array]),
+)
+def test_no_penalty_hides_convection(log_penalty, rows, kind, form):
+    dtype, wind = kind
+    windy = 3 * np.eye(12) - (1 - wind) * np.eye(12, k=1) - (1 + wind) * np.eye(12, k=-1)
+    matrix = form(with_penalty(windy, 10**log_penalty, rows).astype(dtype))
+    with pytest.raises(ValueError, match="matrix of mode 0 is not Hermitian"):
+        kronecker_sum_inverse([matrix])
+    with pytest.raises(ValueError, match="mass of mode 0 is not Hermitian"):
+        kronecker_sum_inverse([np.eye(12)], mass=[matrix])
+
+
+def test_the_fine_end_of_a_graded_mesh_hides_no_convection_at_the_coarse_end():
+    stiffness = np.logspace(13, 0, 41)
+    a = np.diag(stiffness[:-1] + stiffness[1:]) - 2 * np.diag(stiffness[1:-1], 1)
+    a = (a + a.T) / 2 + 0.1 * (np.eye(40, k=1) - np.eye(40, k=-1))
+    with pytest.raises(ValueError, match="not Hermitian"):
+        kronecker_sum_inverse([a])
+
+
+def test_the_roundoff_of_assembly_or_of_a_change_of_basis_is_no_asymmetry(rng):
+    n, grading = 300, np.logspace(0, 3, 300)
+    q, fourier = np.linalg.qr(draw(rng, (n, n)))[0], np.fft.fft(np.eye(n), norm="ortho")
+    spectral, single = q * grading @ q.T, q.astype("f4")
+    for a in (
+        spectral,
+        grading[:, None] * spectral * grading,
+        single * grading.astype("f4") @ single.T,
+        fourier @ laplacian(n, "periodic").toarray() @ fourier.conj().T,
+    ):
+        assert (a != a.conj().T).any()
+        assert kronecker_sum_inverse([a], shift=1.0).condition > 1
+
+
+@pytest.mark.parametrize("penalty", [1e8, 1e11, 1e13, 1e20, 1e30])
+@pytest.mark.parametrize("rows", [(0, -1), (5,)])
+@pytest.mark.parametrize("mass", [None, 4 * np.eye(12) + np.eye(12, k=1) + np.eye(12, k=-1)])
+@pytest.mark.parametrize("boundary_value", [0, 1])
+def test_a_symmetric_penalty_is_solved_to_tol_or_must_go(penalty, rows, mass, boundary_value):
+    a = with_penalty(laplacian(12).toarray(), penalty, rows)
+    if penalty > 1e16:
+        with pytest.raises(ValueError, match=r"Drop any rows .* penalty"):
+            kronecker_sum_inverse([a, a], mass=[mass, mass])
+        return
+    load = np.ones(12)
+    load[list(rows)] = boundary_value * penalty
+    b = Tucker.outer([load, np.ones(12)])
+    matrix = assembled([[a, mass], [mass, a]], b.shape).toarray()
+    scales = matrix.diagonal()
+    exact = np.linalg.solve(matrix / scales[:, None], dense(b).ravel() / scales).reshape(b.shape)
+    assert error(kronecker_sum_inverse([a, a], mass=[mass, mass]) @ b, exact) <= 1e-8
+
+
+@pytest.mark.parametrize("form", [np.diag, sp.diags_array])
+@pytest.mark.parametrize(("dtype", "decades"), [("f4", 9), ("f4", 30), ("f8", 20), ("f8", 100)])
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_positive_diagonal_is_never_singular(form, dtype, decades, first):
+    values, load = np.array([10.0**-decades, 1, 2, 3], dtype), np.array([first, 1.0, 2, 1])
+    z = kronecker_sum_inverse([form(values)] * 2) @ Tucker.outer([load, np.ones(4)])
+    assert error(z, load[:, None] / np.add.outer(values, values, dtype=float)) <= 1e-8
+
+
 def test_a_wrong_tensor_or_too_much_work_is_refused():
     inverse = kronecker_sum_inverse([A, None])
     for shape, message in ((6, 6, 6), "2 modes, the tensor 3"), ((5, 6), "mode 0"):
@@ -147,7 +222,9 @@ def test_a_wrong_tensor_or_too_much_work_is_refused():
     with pytest.raises(TooLargeError, match="Diagonalising the matrix of mode 0"):
         kronecker_sum_inverse([sp.eye_array(10**6, k=1) + sp.eye_array(10**6, k=-1)])
     op, b = KroneckerOperator([[A, None]]), Tucker.outer([np.ones(6), np.ones(1000)])
-    assert isinstance(gmres(op, b, preconditioner=inverse, max_bytes=1e5).error, TooLargeError)
+    with pytest.warns(UserWarning, match="outgrew the memory"):
+        r = gmres(op, b, preconditioner=inverse, max_bytes=1e5)
+    assert isinstance(r.error, TooLargeError)
 
 
 @pytest.mark.parametrize("wind", [False, True])

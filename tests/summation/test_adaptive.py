@@ -1,5 +1,6 @@
 """The promise of the default method."""
 
+import warnings
 from unittest import mock
 
 import numpy as np
@@ -19,6 +20,7 @@ from reference import (
 
 from tuckerlab import RoundoffWarning, Tucker, relative_error, round_sum
 from tuckerlab.kernels import hosvd
+from tuckerlab.kernels.budget import MOST_MISSED, allowance
 from tuckerlab.problems.hard import FAMILIES, hard_sum
 from tuckerlab.problems.synthetic import decaying_sum, low_rank_sum, unrelated_sum
 from tuckerlab.summation import adaptive, probes
@@ -178,3 +180,22 @@ def test_rounding_one_large_tensor_still_gives_its_leading_vectors(rng):
         unfolding = np.moveaxis(dense(x), mode, 0).reshape(30, -1)
         values = np.linalg.svd(unfolding, compute_uv=False)[:28]
         np.testing.assert_allclose(np.linalg.norm(factor.T @ unfolding, axis=1), values)
+
+
+@given(st.floats(0, 0.6), st.floats(0, 0.2), st.floats(0, MOST_MISSED))
+def test_the_parts_of_the_error_add_up_to_the_budget_or_there_is_a_warning(noise, storage, missed):
+    allowed = allowance(1e6, 1.0, noise, storage, missed)
+    assert allowed.out_of_reach or np.hypot(missed, allowed.cut) + noise + storage <= 1 + 1e-15
+
+
+@pytest.mark.parametrize("tol", [3e-7, 1e-6, 3e-6])
+def test_a_flat_tail_just_above_the_roundoff_of_terms_that_cancel(rng, tol):
+    shape = (30, 30, 30)
+    large, small = random_tucker(rng, shape, (2, 2, 2)), mixed_terms(rng, shape, 8)
+    weights = [1.0, *[0.3 * tol] * 7]
+    size = 1e8 * small[0].norm() / large.norm()
+    terms = [large, Tucker(large.core, large.factors), *small]
+    with warnings.catch_warnings(record=True) as warned:
+        warnings.simplefilter("always")
+        z = round_sum(terms, [size, -size, *weights], tol=tol, method="adaptive", rng=0)
+    assert error(z, dense_sum(small, weights)) <= tol or (warned and tol < 1e-6)

@@ -64,6 +64,7 @@ def test_subranks_are_those_of_algorithm_3(targets):
 
 @pytest.mark.parametrize("maxiter", [1, 4, 20])
 @pytest.mark.parametrize("method", ["lazy", "krp"])
+@pytest.mark.filterwarnings("ignore:gmres ended")  # It is stopped early on purpose.
 def test_gmres_with_the_papers_settings_is_algorithm_6(method, maxiter):
     op, b, preconditioner = CookieProblem.assemble(2, 0.25).system(4)
     tol, inner_tol, images = 1e-4, 1e-6, []

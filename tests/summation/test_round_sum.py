@@ -160,8 +160,7 @@ def test_svd_failure_falls_back_to_the_other_driver(method, rng, monkeypatch):
 
 def test_bad_input_names_the_term_and_the_mode(rng):
     x, single = random_tucker(rng, (4, 5), (2, 3)), random_tucker(rng, (4, 5), (2, 3), np.float32)
-    spoiled = Tucker(x.core, x.factors)
-    spoiled.factors[1][0, 0] = np.nan
+    spoiled = x.core, [x.factors[0], np.nan * x.factors[1]]
     cases = [
         ([x, random_tucker(rng, (4, 6), (1, 1))], {}, "term 1 has size 6 in mode 1"),
         ([x, random_tucker(rng, (4,), (1,))], {}, "term 1 has 1 modes"),

@@ -38,9 +38,12 @@ def floating_array(value: Any, name: str) -> Array:
     if type(value) is not list:
         value = _unwrap(value, name)
     try:
-        array = np.asarray(value)
+        array = np.asanyarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array of numbers") from error
+    if np.ma.is_masked(array) or _holds_mask(value):
+        raise ValueError(f"{name} has masked entries; fill them first")
+    array = np.asarray(array)
     if array.dtype not in PRECISION:
         kind, size = array.dtype.kind, array.dtype.itemsize
         if kind in "biu":
@@ -55,10 +58,20 @@ def floating_array(value: Any, name: str) -> Array:
     return array
 
 
+def _holds_mask(value: Any) -> bool:
+    """Tell whether a list holds an array with masked entries, whose mask NumPy would drop."""
+    if not isinstance(value, list | tuple) or (value and isinstance(value[0], Number)):
+        return False
+    return any(
+        _holds_mask(item)
+        if isinstance(item, list | tuple)
+        else np.ma.is_masked(np.asanyarray(item))
+        for item in value
+    )
+
+
 def _unwrap(value: Any, name: str) -> Any:
     """Expand a sparse or pyttb array, and refuse what NumPy would misread."""
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; fill them first")
     if is_from(value, "pyttb", "tensor"):
         value = value.data
     elif hasattr(value, "toarray") or (is_from(value, "pyttb") and hasattr(value, "full")):
@@ -67,7 +80,7 @@ def _unwrap(value: Any, name: str) -> Any:
         value = value.toarray() if hasattr(value, "toarray") else value.full().data
     elif isinstance(value, Mapping | set | frozenset):  # NumPy would take a mapping's keys.
         raise TypeError(f"{name} must be an array of numbers, not a {type(value).__name__}")
-    elif is_from(value, "tuckerlab") and hasattr(value, "to_dense"):
+    elif is_tensor(value):
         raise TypeError(f"{name} must be an array, not a compressed tensor; pass x.to_dense()")
     return value
 
@@ -83,6 +96,11 @@ def is_from(value: Any, package: str, name: str | None = None) -> bool:
         kind.__module__.partition(".")[0] == package and name in (None, kind.__name__)
         for kind in type(value).__mro__
     )
+
+
+def is_tensor(value: Any) -> bool:
+    """Tell whether `value` is one of our tensors, sums or products."""
+    return hasattr(value, "to_dense") and is_from(value, "tuckerlab")
 
 
 def in_order(values: Any, name: str) -> list[Any]:

@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from functools import lru_cache
 from numbers import Integral
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
 
 from . import Array
-from .checks import in_order, numeric_array
+from .checks import in_order, is_tensor, numeric_array
 
 
 def one_mode(axis: Any, order: int, name: str = "axis") -> int:
@@ -72,33 +73,43 @@ def points_within(points: Any, shape: tuple[int, ...]) -> Array:
 def per_mode(key: Any, shape: tuple[int, ...]) -> tuple[list[Any], list[int]]:
     """Return what ``x[key]`` selects in each mode, as a slice or a vector, and the result's shape.
 
-    Flat lists select independently of each other. Arrays with more axes must do so in NumPy too,
-    as those of `numpy.ix_` do.
+    The shape is NumPy's. A key is refused if NumPy would give no block in the order of the modes.
     """
     key = key if isinstance(key, tuple) else (key,)
     dots = [at for at, index in enumerate(key) if index is Ellipsis]
     missing = len(shape) - len(key) + len(dots)
     if len(dots) > 1 or missing < 0 or any(index is None for index in key):
-        raise IndexError(f"give at most one index for each of the {len(shape)} modes")
+        raise IndexError(
+            f"give at most one index for each of the {len(shape)} modes, and add no axis; for a "
+            "function that expects an array, such as a plot, pass x.to_dense()"
+        )
     at = dots[0] if dots else len(key)
     given = [*key[:at], *[slice(None)] * missing, *key[at + 1 :]]
     indices = [_index(index, size, mode) for mode, (index, size) in enumerate(zip(given, shape))]
-    shapes = [
-        (len(range(size)[index]),) if isinstance(index, slice) else index.shape
-        for index, size in zip(indices, shape)
-    ]
-    if max(map(len, shapes)) > 1:
-        modes = [mode for mode, index in enumerate(indices) if not isinstance(index, slice)]
-        shapes[modes[0] : modes[-1] + 1] = [_mesh_shape([shapes[k] for k in modes], modes)]
-    flat = [index if isinstance(index, slice) else index.ravel() for index in indices]
-    return flat, [size for own in shapes for size in own]
+    sliced = [mode for mode, index in enumerate(indices) if isinstance(index, slice)]
+    arrays = {mode: index.shape for mode, index in enumerate(indices) if mode not in sliced}
+
+    # NumPy puts the axes of all arrays in their place if they are neighbours, and otherwise first.
+    places = [at for at, index in enumerate(key) if not isinstance(index, slice | EllipsisType)]
+    before = min(arrays) if places and places[-1] - places[0] < len(places) else 0
+    varying = [axis for own in arrays.values() for axis in range(-len(own), 0) if own[axis] != 1]
+    is_moved = any(before <= k < mode for k in sliced for mode, own in arrays.items() if own)
+    if is_moved or varying != sorted(set(varying)):
+        raise IndexError(
+            "NumPy would pair these indices up, or move their axis to the front. For entries at a "
+            "list of points, use x.entries(points). For a block, use np.ix_, as in "
+            "x[np.ix_(rows, range(n), columns)]"
+        )
+    sizes = [len(range(shape[mode])[indices[mode]]) for mode in sliced]
+    sizes[before:before] = np.broadcast_shapes(*arrays.values())
+    return [index if isinstance(index, slice) else index.ravel() for index in indices], sizes
 
 
 def _index(index: Any, size: int, mode: int) -> Any:
     """Return a slice as it is, and anything else as an array of integers."""
     if isinstance(index, slice):
         return index
-    array = np.asarray(index)
+    array = np.asarray(index, object if is_tensor(index) else None)
     if array.dtype.kind == "b":
         if array.shape != (size,):
             raise IndexError(
@@ -110,18 +121,6 @@ def _index(index: Any, size: int, mode: int) -> Any:
         raise IndexError(f"mode {mode}: give an integer, a slice or a list of integers")
     require_within(array, size, mode)
     return array.astype(np.intp)
-
-
-def _mesh_shape(shapes: list[tuple[int, ...]], modes: list[int]) -> tuple[int, ...]:
-    """Return the shape of index arrays that each vary along axes of their own, in order."""
-    varying = [axis for own in shapes for axis in range(-len(own), 0) if own[axis] != 1]
-    are_neighbours = modes[-1] - modes[0] < len(modes)
-    if not are_neighbours or varying != sorted(set(varying)):
-        raise IndexError(
-            "NumPy would pair these index arrays up or reorder their axes. For entries at a list "
-            "of points use x.entries(points), and for a block a flat list per mode or np.ix_"
-        )
-    return np.broadcast_shapes(*shapes)
 
 
 def as_floats(value: Any, name: str) -> Array:
@@ -146,7 +145,7 @@ def is_array(value: Any) -> bool:
     """Tell whether `value` is meant as an array of numbers. For np.matrix, ``*`` means ``@``."""
     if isinstance(value, (np.ndarray, np.generic)):
         return value.dtype.kind in "biufc" and not isinstance(value, np.matrix)
-    if hasattr(value, "__array__"):  # such as a pandas Series
+    if hasattr(value, "__array__") and not is_tensor(value):  # such as a pandas Series
         return is_array(np.asarray(value))
     return isinstance(value, list | tuple | range)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import cmath
+import math
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,12 @@ import numpy as np
 from .._support import Array
 from .._support.checks import is_finite
 from .._support.indexing import along_one_mode, as_floats
+from ..kernels.multilinear import frobenius
 from ..summation import terms
 from ..summation.terms import Sum, Term, cast_term, drop_unused_ranks, in_double, outer
 from .entries import dense_block
 from .entrywise import scale_along, take_slices
-from .nodes import Product
+from .nodes import Product, distinct_leaves
 from .values import without_products
 
 
@@ -88,6 +90,7 @@ def reciprocal(expression: Sum) -> Term:
         raise ZeroDivisionError("the divisor is zero")
     inverse = _invert(term, weight)
     if is_finite(inverse.columns) and cmath.isfinite(inverse.core.item()):
+        _require_above_error(term, expression)
         return cast_term(inverse, expression.dtype)
     for mode, (vector,) in enumerate(term.rows):
         if not vector.all():
@@ -95,6 +98,18 @@ def reciprocal(expression: Sum) -> Term:
                 f"the divisor is zero at index {abs(vector).argmin()} of mode {mode}"
             )
     raise ValueError(f"the divisor is so small that its reciprocal is beyond {work}; rescale it")
+
+
+def _require_above_error(divisor: Term, origin: Sum) -> None:
+    """Refuse a divisor of rank 1 if the error of a rounding could make one of its entries zero."""
+    error = max([leaf.error for leaf in distinct_leaves(origin)])
+    least = error and math.prod(abs(row).min() / frobenius(row) for row in divisor.rows)
+    if least < error:
+        raise ValueError(
+            f"the divisor comes from a rounding with a relative error of up to {error:.0e}, and "
+            f"its smallest entry is {least:.0e} of its norm, so that entry may be noise. Build the "
+            "divisor from its vectors with Tucker.outer, or round it more tightly"
+        )
 
 
 @np.errstate(all="ignore")

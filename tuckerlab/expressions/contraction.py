@@ -8,12 +8,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from .._support import Array
 from .._support.checks import numeric_array, require_few_terms
 from .._support.memory import require_memory
-from ..kernels.multilinear import CHUNK, frobenius, khatri_rao, ttm, unfold
+from ..kernels.multilinear import CHUNK, khatri_rao, ttm, unfold
 from ..summation.terms import (
     Sum,
     Term,
@@ -24,79 +23,35 @@ from ..summation.terms import (
     term_from_rows,
 )
 from .entrywise import postpone_cast, scale_along_each
+from .expansion import cancels
 from .flat import entries_to_form, form_products
-from .nodes import Leaf, arrays_of, require_copies
+from .linear_maps import apply_matrix, may_work_in_single
+from .nodes import Leaf, arrays_of, require_copies, with_error_of
+from .norms import round_to_roundoff
 from .pairs import ROUND_FIRST, Pair, PairBlock, require_work_space
 from .values import flatten
 
 _FORMED = 2**15  # A product of this many entries is formed, so that the kernel can round it.
 _LARGEST_CORE = 4 * CHUNK  # A contracted product becomes one term up to this many entries.
 _FACTOR_COPIES = 4  # Applying a matrix to a product's factor takes this many times its memory.
-_LINEAR = 1e-3  # A function may be this far from linear, as an iterative solver is.
 _DOUBLE = np.dtype(np.float64)
-_GIVEN_MATMAT = "_CustomLinearOperator__matmat_impl"
 
 Matrices = Mapping[int, Any]  # by mode: arrays, sparse matrices or operators
-
-
-def check_matrix(matrix: Any, expression: Sum, mode: int) -> Any:
-    """Return an array, an operator or a function of columns as a matrix that fits a mode."""
-    size = expression.shape[mode]
-    if not hasattr(matrix, "shape"):
-        if callable(matrix):
-            return _ColumnFunction(matrix, size, expression.dtype)
-        if not np.ndim(matrix):
-            raise ValueError(
-                f"ttm takes matrices, operators or functions, not a {type(matrix).__name__}"
-            )
-        matrix = np.asarray(matrix)
-    if len(matrix.shape) != 2 or matrix.shape[1] != size:
-        raise ValueError(
-            f"mode {mode} has size {size}, so the matrix needs that many columns; "
-            f"its shape is {matrix.shape}"
-        )
-    return matrix
-
-
-class _ColumnFunction:
-    """A linear function of columns as a matrix. One trial finds its `shape` and its `dtype`.
-
-    The trial also catches a function that is not linear, or that works along the rows, as SciPy's
-    transforms do by default. Either would give a wrong tensor of the right shape.
-    """
-
-    def __init__(self, function: Callable[[Array], Any], size: int, dtype: np.dtype[Any]) -> None:
-        self.function = function
-        columns = np.random.default_rng(0).standard_normal((size, 2))
-        mix = np.array([0.6, -1.3j if dtype.kind == "c" else -1.3])
-        trial = np.column_stack([columns, columns @ mix, np.zeros(size)]).astype(dtype)
-        image = numeric_array(self @ trial, "the function's result for random columns")
-        if image.ndim != 2 or image.shape[1] != trial.shape[1] or not image.size:
-            raise ValueError(
-                f"the function turned a trial of shape {trial.shape} into shape {image.shape}; it "
-                "must map each column to a column, so give a transform axis=0"
-            )
-        defect = frobenius(image[:, :2] @ mix - image[:, 2])
-        if defect > _LINEAR * frobenius(image) or image[:, 3].any():
-            raise ValueError(
-                f"the function is not linear on each column of a {dtype} array. Give a transform "
-                "axis=0, and leave boundary values out. For a function of entries, use elementwise"
-            )
-        self.shape, self.dtype = (len(image), size), image.dtype
-
-    def __matmul__(self, columns: Array) -> Array:
-        """The function may work in place or reuse its output, so both are copied."""
-        return np.array(self.function(columns.copy("K")))
 
 
 def apply_matrices(expression: Sum, rows: Sequence[Matrices]) -> Sum:
     """Apply a sum of Kronecker products, each given by its matrices that are not the identity."""
     if len(rows) > 1:
         require_few_terms(len(expression.terms) * (len(rows) - 1))
-    if expression.is_plain:
+    is_coarse = any(may_work_in_single(matrix) for row in rows for matrix in row.values())
+    if is_coarse and cancels(flatten(expression)):  # Term by term, the difference would be lost.
+        expression = Sum([cast_term(round_to_roundoff(expression), expression.dtype)])
+    flat = expression
+    if not expression.is_plain:
+        flat = flatten(expression, then=partial(_images, rows=rows, image=_image_in_double))
+        flat = form_products(flat, lambda pair: entries_to_form([pair]) <= _FORMED)
+    elif expression.is_one_term or {term.dtype.char for term in expression.terms} <= {"d", "D"}:
         return _images(expression, rows, _term_image)
-    flat = flatten(expression, then=partial(_images, rows=rows, image=_image_in_double))
-    flat = form_products(flat, lambda pair: entries_to_form([pair]) <= _FORMED)
     return _images(flat, rows, partial(_image_in_double, dtype=flat.dtype))
 
 
@@ -104,7 +59,7 @@ def _images(leaves: Sum, rows: Sequence[Matrices], image: Callable[[Any, Matrice
     if len(leaves.terms) > 1:
         sizes = {mode: matrix.shape[0] for row in rows for mode, matrix in row.items()}
         require_copies(leaves, sizes, count=len(rows))
-    images = [image(leaf, row) for leaf in leaves.terms for row in rows]
+    images = [with_error_of(leaf, image(leaf, row)) for leaf in leaves.terms for row in rows]
     return Sum(images, leaves.weights.repeat(len(rows)) if len(rows) > 1 else leaves.weights)
 
 
@@ -138,7 +93,7 @@ def _complex_if_found(dtype: np.dtype[Any], found: np.dtype[Any]) -> np.dtype[An
 
 
 def _rows_image(rows: Array, matrix: Any, mode: int) -> Array:
-    image = numeric_array(_apply(matrix, rows.T), f"the factor of mode {mode}")
+    image = numeric_array(apply_matrix(matrix, rows.T), f"the factor of mode {mode}")
     if image.ndim != 2 or image.shape[1] != len(rows) or not image.size:
         raise ValueError(f"the matrix of mode {mode} gave a factor of shape {image.shape}")
     return image.T
@@ -148,7 +103,7 @@ def contract_modes(expression: Sum, vectors: Mapping[int, Array]) -> Sum:
     """Contract some modes, but not all, with their vectors."""
     dtype = np.result_type(expression.dtype, *vectors.values())
     if expression.is_plain:
-        nodes: list[Any] = [_contract_term(term, vectors) for term in expression.terms]
+        nodes: list[Any] = [with_error_of(x, _contract_term(x, vectors)) for x in expression.terms]
         weights = expression.weights
     else:
         flat = flatten(expression, then=partial(scale_along_each, vectors=vectors))
@@ -163,7 +118,8 @@ def contract_modes(expression: Sum, vectors: Mapping[int, Array]) -> Sum:
             numbers += [weight] * len(own)
         weights = np.array(numbers, in_double(flat.dtype))  # Complex terms may have cancelled.
     adopt = cast_term if len(nodes) == 1 else postpone_cast
-    return Sum([adopt(x, dtype) if isinstance(x, Term) else x for x in nodes], weights)
+    leaves = [with_error_of(x, adopt(x, dtype)) if isinstance(x, Term) else x for x in nodes]
+    return Sum(leaves, weights)
 
 
 def _contract_term(term: Term, vectors: Mapping[int, Array]) -> Term:
@@ -212,55 +168,3 @@ def _smallest_term(core: Array, rows: list[Array]) -> Term:
     if core.shape[mode] ** 2 > core.size:  # An SVD would do too, but lose the small entries.
         return term_from_fibres(rows.pop(mode).T @ unfold(core, mode), mode, rows)
     return term_from_rows(core, rows)
-
-
-def is_operator(value: Any) -> bool:
-    """Tell whether `value` is a `LinearOperator`, or has what SciPy needs to make one."""
-    return hasattr(value, "matvec") and hasattr(value, "shape")
-
-
-def _apply(matrix: Any, factor: Array) -> Any:
-    """Return ``matrix @ factor``, and leave `factor` as it is."""
-    if not is_operator(matrix):
-        return matrix @ factor
-    dtype = np.dtype(getattr(matrix, "dtype", None))
-    if dtype.kind == "c":
-        factor = factor.astype(np.result_type(factor, np.complex64))
-    elif factor.dtype.kind == "c":  # A real operator, such as an LU solve, may refuse these.
-        return _apply(matrix, factor.real) + 1j * _apply(matrix, factor.imag)
-    try:
-        return _apply_operator(matrix, factor)
-    except TypeError:  # An LU solve in single precision refuses double vectors.
-        if dtype.kind not in "fc" or dtype == factor.dtype:
-            raise
-        return _apply_operator(matrix, factor.astype(dtype))
-
-
-def _apply_operator(operator: Any, factor: Array) -> Array:
-    """An operator may work in place or reuse its output, so both are copied."""
-    if _has_own_matmat(operator):
-        product = np.array(operator.matmat(factor.copy("K")))
-    else:
-        product = np.array([np.array(operator.matvec(c.copy())).ravel() for c in factor.T]).T
-    if product.shape != (operator.shape[0], factor.shape[1]):
-        raise ValueError(
-            f"an operator of shape {operator.shape} turned {factor.shape[1]} vectors into an "
-            f"array of shape {product.shape}; correct its shape, matvec or matmat"
-        )
-    return product
-
-
-def _has_own_matmat(operator: Any) -> bool:
-    """Tell whether an operator was given a `matmat`, and not only SciPy's stand-in for one.
-
-    The stand-in passes (n, 1) arrays to `matvec`, and a `matvec` that was written for 1-D vectors
-    can be silently wrong on those. SciPy has no public way to ask. So this reads its attribute if
-    that is there, and otherwise the operator is applied column by column, which is always right.
-    """
-    if not isinstance(operator, LinearOperator):
-        return False
-    if type(operator).__module__.startswith("scipy"):
-        wraps_matrix = type(operator).__name__ == "MatrixLinearOperator"
-        return wraps_matrix or getattr(operator, _GIVEN_MATMAT, None) is not None
-    # SciPy documents `_matmat` as the method that a subclass overrides.
-    return type(operator)._matmat is not LinearOperator._matmat

@@ -19,14 +19,14 @@ from ..summation.terms import (
     equilibrate_term,
     in_double,
 )
-from .nodes import Leaf, Product, arrays_of, leaf_from
+from .nodes import Leaf, Product, arrays_of, leaf_from, map_leaves
 from .pairs import Pair, as_matrices, normalise_pair, require_work_space
 
 _MOST_POINTS = 2**14  # Entries are computed for this many points at a time.
 
 
 def dense_block(expression: Sum, key: Any) -> Any:
-    """Return ``dense[key]``, where lists of indices select independently in each mode."""
+    """Return ``dense[key]``, for a key that selects a block."""
     return evaluate_block(expression, key).astype(expression.dtype, copy=False)[()]
 
 
@@ -51,7 +51,19 @@ def at_indices(expression: Sum, indices: Sequence[Array]) -> Array:
     """Return NumPy's ``dense[indices]``, for flat arrays of indices or for those of `numpy.ix_`."""
     if indices[0].ndim == 1:
         return at_points(expression, np.transpose(indices))
-    return evaluate_block(expression, tuple(own.ravel() for own in indices))
+    return evaluate_block(expression, tuple(indices))
+
+
+def bound_entries(expression: Sum) -> float:
+    """Return a bound on the size of every entry, from the largest entry of each factor column."""
+
+    def largest(leaf: Leaf) -> Leaf:
+        cores, rows = arrays_of(leaf)
+        peaks = [[abs(matrix).max(axis=1, keepdims=True) for matrix in own] for own in rows]
+        return leaf_from(list(map(abs, cores)), peaks, np.dtype(float))
+
+    with np.errstate(over="ignore"):
+        return evaluate_block(map_leaves(expression, largest, abs), ...).item()
 
 
 def _evaluate(

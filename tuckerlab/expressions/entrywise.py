@@ -24,6 +24,7 @@ from .nodes import (
     map_leaves,
     map_rows,
     require_copies,
+    with_error_of,
 )
 from .pairs import Pair
 
@@ -49,9 +50,10 @@ def take_slices(expression: Sum, indices: Array, mode: int) -> Sum:
 
 def scale_along(expression: Sum, vector: Array, mode: int) -> Sum:
     """Multiply slice i along `mode` by ``vector[i]``."""
-    if len(expression.terms) == 1 and type(term := expression.terms[0]) is Term:
-        # A single term has nothing to cancel against, so it can keep its own precision.
-        return Sum([multiply_within_range(_scale_factor, term, vector, mode)], expression.weights)
+    if expression.is_one_term:
+        (term,) = expression.terms
+        scaled = multiply_within_range(_scale_factor, term, vector, mode)
+        return Sum([with_error_of(term, scaled)], expression.weights)
     require_copies(expression, {})
 
     def change(leaf: Leaf) -> Leaf:
@@ -86,9 +88,11 @@ def cast(expression: Sum, dtype: np.dtype[Any]) -> Sum:
     """Return the expression in another type, which is complex if the expression is."""
 
     def change(leaf: Leaf) -> Leaf:
-        if isinstance(leaf, Term):
+        if isinstance(leaf, Pair):
+            return Pair(leaf.cores, leaf.rows, dtype)
+        if expression.is_one_term or np.can_cast(leaf.dtype, dtype):
             return cast_term(leaf, dtype)
-        return Pair(leaf.cores, leaf.rows, dtype)
+        return postpone_cast(leaf.astype(in_double(leaf.dtype)), dtype)
 
     return map_leaves(expression, change)
 

@@ -20,7 +20,6 @@ from .._support.memory import TooLargeError, format_bytes
 from ..kernels.budget import NOISE
 from ..kernels.multilinear import EPS, frobenius, multi_ttm, squared_norms
 from ..summation.dispatch import round_all, round_one
-from ..summation.norms import norm_of_sum
 from ..summation.options import Options
 from ..summation.terms import ONE, Result, Sum, equilibrate_term, in_double
 from .flat import (
@@ -53,6 +52,7 @@ _MOST_PAIRS = 2**18  # One product of two sums may give this many pairs.
 _BYTES_PER_PAIR = 2**12  # This is a guess, for `TooLargeError.needed`.
 # Multiplying out two sums squares their cancellation. Below this share of their terms, it shows.
 _CANCELLED = 1e-2
+_PROBES = 8  # This many random vectors give a norm's order of magnitude.
 _CALL_OVERHEAD = 2**15  # Handling one more pair takes as long as this many operations.
 _LEAST_WEIGHT = 1e-300  # A product of weights above this has not underflowed.
 _EXTREME_WEIGHT = 1e10  # A weight beyond this, or its inverse, may make up for a pair's scale.
@@ -108,7 +108,7 @@ def _form_or_round(expression: Sum, options: Options, careful: bool = False) -> 
     if options.method not in ("auto", "adaptive"):
         return _form_exactly(expression, options)
     tol = _FIRST_OPERAND_TOL * options.tol or _OPERAND_TOL_UNDER_ATOL
-    if careful or options.conserve or not (options.tol or options.atol) or tol < _TIGHTEST:
+    if careful or not (options.tol or options.atol) or tol < _TIGHTEST:
         tol = 0.0
     expansion = _Expansion(options, tol, _QUICK)
     flat = expansion.multiply_out(expression)
@@ -141,6 +141,7 @@ def _round_within_bound(expression: Sum, flat: Sum, tol: float, given: Options) 
     limits, is_first = _QUICK, True
     while True:
         result = round_flat(flat, options)
+        result = result._replace(bound=result.bound + flat.error_bound)
         norm = frobenius(result.term.core)
         budget = max(given.tol * norm, given.atol)
         if flat.error_bound <= _OPERANDS_SHARE * budget or not (given.tol or given.atol):
@@ -284,7 +285,7 @@ class _Expansion:
             other = short if left is right else self._round(right)
             if _work(short, other) < _work(left, right):
                 return short, other, None
-        if self._tol == 0 and _cancels(left) and _cancels(right):
+        if self._tol == 0 and cancels(left) and cancels(right):
             # The left one keeps its terms, whose size shows how much roundoff is unavoidable.
             short = self._round(left)
             other = short if left is right else self._round(right)
@@ -312,13 +313,13 @@ def _is_rank_one(expression: Sum) -> bool:
     return len(expression.terms) == 1 and max(expression.terms[0].ranks) == 1
 
 
-def _cancels(operand: Sum) -> bool:
-    """Tell whether an operand is far smaller than its largest term."""
-    with suppress(TooLargeError):
-        plain = form_products(operand)
-        sizes = abs(plain.weights) * [norm_of_sum(Sum([term])) for term in plain.terms]
-        return norm_of_sum(plain) < _CANCELLED * float(sizes.max())
-    return False
+def cancels(flat: Sum) -> bool:
+    """Tell from a sketch whether a flat sum is far smaller than its largest term."""
+    if len(flat.terms) == 1:
+        return False
+    terms = FlatTerms(flat)
+    norm = max(map(frobenius, terms.sketch(0, _PROBES))) / math.sqrt(_PROBES)
+    return bool(norm < _CANCELLED * terms.term_norms.max())
 
 
 def _work(left: Sum, right: Sum) -> float:

@@ -15,7 +15,6 @@ from .._support.threads import on_one_blas_thread
 from ..kernels.compiled import NARROW
 from ..kernels.kronecker import largest_partial
 from ..summation.adaptive import adaptive_sum
-from ..summation.conservation import cut_after_conserving, restore_invariants, span_for
 from ..summation.dispatch import round_one
 from ..summation.options import Job, Options
 from ..summation.small import SMALL_ENTRIES
@@ -63,17 +62,11 @@ def round_with_pairs(flat: Sum, options: Options) -> Result:
     """Round a flat sum by the adaptive sketch, with its pairs left unformed."""
     terms = FlatTerms(flat, options.max_bytes)
     job = Job(options, flat.dtype, len(terms.shape))
-    span_for(options, terms.shape, flat.dtype)  # This refuses a bad `conserve` before the work.
     cores = [block.pair.cores for block in terms.pairs]
     # Guess that rank(x·y) is rank(x) + rank(y), as degrees of polynomials add.
     rank_guess = max(max(left.shape) + max(right.shape) for left, right in cores)
     is_small = max(largest_partial(*own) for own in cores) < _THREADED_OPERAND
-
-    def run() -> Result:
-        (result,) = adaptive_sum(terms, job, rank_guess)
-        return cut_after_conserving(restore_invariants(result, terms, job), options)
-
-    return on_one_blas_thread(run, is_small)
+    return on_one_blas_thread(lambda: adaptive_sum(terms, job, rank_guess)[0], is_small)
 
 
 def form_products(

@@ -7,7 +7,7 @@ A `Product` has two expressions as operands, so an expression is a tree. Its *le
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -73,6 +73,12 @@ def leaf_from(cores: Sequence[Array], rows: Rows, dtype: np.dtype[Any]) -> Leaf:
     return term_from_rows(cores[0].astype(dtype, copy=False), [matrix for (matrix,) in rows])
 
 
+def with_error_of(origin: Leaf, derived: Any) -> Any:
+    """Return a new leaf, which inherits the `error` of the leaf that it was made from."""
+    derived.error = origin.error
+    return derived
+
+
 def map_leaves(
     expression: Sum,
     change: Callable[[Any], Leaf],
@@ -93,7 +99,7 @@ def map_leaves(
                 right = map_sum(node.right) if both_operands else node.right
                 nodes[node] = Product(map_sum(node.left), right)
             else:
-                nodes[node] = change(node)
+                nodes[node] = with_error_of(node, change(node))
         return nodes[node]
 
     def map_sum(old: Sum) -> Sum:
@@ -125,19 +131,27 @@ def require_copies(expression: Sum, sizes: Mapping[int, int], count: int = 1) ->
 def bytes_of_copy(expression: Sum, sizes: Mapping[int, int]) -> int:
     """Return the bytes of all distinct leaves, with these new `sizes` of some modes."""
     shape = [sizes.get(mode, size) for mode, size in enumerate(expression.shape)]
-    seen, pending, entries = set(), list(expression.terms), 0
+    entries = 0
+    for leaf in distinct_leaves(expression):
+        if isinstance(leaf, Pair):
+            heights = [sum(map(len, matrices)) for matrices in leaf.rows]
+            entries += sum(map(operator.mul, shape, heights))
+        else:
+            entries += stored_entries(shape, leaf.ranks)
+    return entries * expression.dtype.itemsize
+
+
+def distinct_leaves(expression: Sum) -> Iterator[Leaf]:
+    """Yield each leaf once."""
+    seen, pending = set(), list(expression.terms)
     for node in pending:  # The list grows by the operands of products.
         if node in seen:
             continue
         seen.add(node)
         if isinstance(node, Product):
             pending += [*node.left.terms, *node.right.terms]
-        elif isinstance(node, Pair):
-            heights = [sum(map(len, matrices)) for matrices in node.rows]
-            entries += sum(map(operator.mul, shape, heights))
         else:
-            entries += stored_entries(shape, node.ranks)
-    return entries * expression.dtype.itemsize
+            yield node
 
 
 def to_records(root: Node) -> list[dict[str, Any]]:

@@ -14,12 +14,12 @@ from .._support import Array
 from ..kernels.bases import left_singular
 from ..kernels.budget import NOISE
 from ..kernels.multilinear import frobenius, unfold
-from ..summation.norms import Judge, inner_of_sums, inner_with, norm_of_sum
+from ..summation.norms import Judge, inner_of_sums, inner_of_terms, inner_with, norm_of_sum
 from ..summation.options import Options
 from ..summation.small import SMALL_ENTRIES
 from ..summation.terms import ONE, Sum, Term, in_double, ones, outer
 from .entrywise import conjugate, scale_along_each
-from .expansion import expand_to_roundoff
+from .expansion import cancels, expand_to_roundoff
 from .flat import entries_to_form, form_products, round_flat
 from .nodes import Product
 from .pairs import OUT_OF_RANGE, FlatTerms
@@ -27,6 +27,7 @@ from .values import flatten, is_accurate
 
 # What rounding leaves out is orthogonal to the rest, so this changes a norm by its square.
 _NORM_TOL = 1e-8
+_SAFETY = 4  # The bound of `_as_one_term` is the usual loss, and this many times it is the worst.
 
 
 def norm(expression: Sum) -> float:
@@ -41,6 +42,24 @@ def norm(expression: Sum) -> float:
 
 def inner(left: Sum, right: Sum) -> Any:
     """Return the sum of ``conj(left) * right`` over all entries.
+
+    Term by term, two sums that both cancel lose twice the digits. Adding each up first avoids
+    that, but loses the tails. So that value is taken only if it proves the other one wrong.
+    """
+    product = _inner_by_terms(left, right)
+    if left.is_one_term or right.is_one_term:
+        return product
+    sides = expand_to_roundoff(left), expand_to_roundoff(right)
+    if not all(map(cancels, sides)):
+        return product
+    ours, theirs = map(_as_one_term, sides)
+    added_up = inner_of_terms(ours.terms[0], theirs.terms[0])
+    doubt = ours.error_bound * norm_of_sum(theirs) + theirs.error_bound * norm_of_sum(ours)
+    return added_up if abs(added_up - product) > _SAFETY * doubt else product
+
+
+def _inner_by_terms(left: Sum, right: Sum) -> Any:
+    """Return the inner product, good to the roundoff of all pairs of terms.
 
     The side with less in products is written as Tucker terms, and the other is projected on them.
     If rounding on that way may have cost too much, their product is added up as any other.
@@ -69,8 +88,7 @@ def add_entries(expression: Sum) -> Any:
     """Return the sum of all entries: an inner product, if it is plain or a term times anything."""
     dtype, node = expression.dtype, expression.terms[0]
     is_product = type(node) is Product and expression.is_single
-    # If both operands held sums, both could cancel, and `inner` does not look for that.
-    if is_product and (_is_term(node.left) or _is_term(node.right)):
+    if is_product and (node.left.is_one_term or node.right.is_one_term):
         total = inner(conjugate(node.left) if dtype.kind == "c" else node.left, node.right)
         if not cmath.isfinite(total):
             raise ValueError(OUT_OF_RANGE)
@@ -78,10 +96,6 @@ def add_entries(expression: Sum) -> Any:
     if expression.is_plain:
         return dtype.type(inner(_ones(node.shape), expression))
     return dtype.type(contract_all_modes(expression, dict(enumerate(map(np.ones, node.shape)))))
-
-
-def _is_term(expression: Sum) -> bool:
-    return len(expression.terms) == 1 and type(expression.terms[0]) is Term
 
 
 @lru_cache(maxsize=1)

@@ -14,13 +14,12 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
+from .._support.checks import is_tensor
 from .._support.indexing import distinct_modes
 
 
 def call_function(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     """Answer for a NumPy function that has met a tensor among its arguments."""
-    if _takes_as_element(function, [*args, *kwargs.values()]):
-        return function(*map(_box, args), **{name: _box(own) for name, own in kwargs.items()})
     if function not in FUNCTIONS:
         raise _refusal(function)
     try:
@@ -51,14 +50,10 @@ def _call_ufunc(x: Any, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) ->
             answer = _UNARY[ufunc](x)
         elif ufunc is np.power and inputs[0] is x:
             answer = x.__pow__(inputs[1])
-        elif ufunc in (np.equal, np.not_equal) and getattr(inputs[0], "shape", None) == ():
-            answer = ufunc is np.not_equal  # A NumPy scalar compares as Python's numbers do.
         elif ufunc in _OPERATORS:
             left, right = inputs
             forward, reflected = _OPERATORS[ufunc]
             answer = getattr(x, forward)(right) if left is x else getattr(x, reflected)(left)
-    if answer is NotImplemented and _takes_as_element(ufunc, list(inputs)):
-        answer = getattr(ufunc, method)(*map(_box, inputs), **kwargs)
     if answer is NotImplemented:
         advice = "To apply a matrix along a mode, use x.ttm(A, mode). " * (ufunc is np.matmul)
         if method == "__call__" and ufunc.signature is None and ufunc.nout == 1:
@@ -67,44 +62,11 @@ def _call_ufunc(x: Any, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) ->
     return answer
 
 
-def is_tensor(value: Any) -> bool:
-    """Tell whether `value` is one of our tensors, sums or products."""
-    return getattr(type(value), "__array_ufunc__", None) is _call_ufunc
-
-
 def _refusal(function: Any, how: str = "", advice: str = "") -> TypeError:
     return TypeError(
         f"NumPy's {function.__name__}{how} has no compressed form for a Tucker tensor. {advice}"
         "If the full array fits in memory, pass x.to_dense()."
     )
-
-
-def _takes_as_element(function: Any, arguments: list[Any]) -> bool:
-    """Tell whether the call builds or changes an object array, such as a grid of tensors."""
-    listed = [item for own in arguments if isinstance(own, list | tuple) for item in own]
-    if any(isinstance(own, np.ndarray) and own.dtype == object for own in [*arguments, *listed]):
-        return True
-    if function is np.append:
-        return len(arguments) == 2  # With an axis, it is meant for the tensors' modes.
-    return function is np.where and not _selects_entries(*arguments)
-
-
-def _selects_entries(mask: Any, *choices: Any) -> bool:
-    """Tell whether `numpy.where` is meant for the tensors' entries, as with a mask ``vx > 0``."""
-    if is_tensor(mask):
-        return True
-    given, shape = np.shape(mask), next(own.shape for own in choices if is_tensor(own))
-    fits = 0 < len(given) <= len(shape) and all(
-        a in (1, b) for a, b in zip(given[::-1], shape[::-1])
-    )
-    return fits and (len(given) == len(shape) or not all(map(is_tensor, choices)))
-
-
-def _box(value: Any) -> Any:
-    """Put a tensor, also one in a list, into an array of no axes, which hides it from NumPy."""
-    if type(value) in (list, tuple):
-        return type(value)(_box(item) for item in value)
-    return np.array(value, object) if is_tensor(value) else value
 
 
 def _norm(x: Any, ord: Any = None) -> Any:
@@ -141,9 +103,12 @@ def _fourier(
     transform: Any, a: Any, s: Any = None, axes: Any = None, norm: str | None = None
 ) -> Any:
     """Apply a one-dimensional transform to the factors of the modes `axes`."""
-    if s is not None:
-        return NotImplemented
-    return a.ttm(partial(transform, axis=0, norm=norm), distinct_modes(axes, a.ndim))
+    modes = distinct_modes(range(-len(s), 0) if axes is None and s is not None else axes, a.ndim)
+    sizes = [-1] * len(modes) if s is None else s
+    if len(sizes) != len(modes):
+        raise ValueError(f"s has {len(sizes)} sizes for {len(modes)} axes; give one for each")
+    along = [partial(transform, n=None if n == -1 else n, axis=0, norm=norm) for n in sizes]
+    return a.ttm(along, modes)
 
 
 def _dtype_or_self(value: Any) -> Any:

@@ -50,6 +50,7 @@ class Pair:
     # Only `Pair.of` sets these: its two operands, and all terms that are multiplied in them.
     operands: tuple[Term | Pair, ...] = ()
     terms: tuple[Term, ...] = ()
+    error = 0.0  # as for a `Term`
 
     def __init__(self, cores: Sequence[Array], rows: Rows, dtype: np.dtype[Any]) -> None:
         self.cores, self.rows, self.dtype = tuple(cores), tuple(map(tuple, rows)), dtype

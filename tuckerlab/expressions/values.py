@@ -15,10 +15,10 @@ import numpy as np
 from .._support import Array
 from .._support.messages import warn_roundoff
 from ..kernels.multilinear import frobenius, unfold
-from ..summation.terms import ONE, Sum, Term, term_from_fibres, term_from_rows
+from ..summation.terms import ONE, Sum, Term, cast_term, in_double, term_from_fibres, term_from_rows
 from .entries import at_points, evaluate_block
 from .entrywise import scale_along_each
-from .expansion import expand_to_roundoff
+from .expansion import cancels, expand_to_roundoff
 from .flat import form_products
 from .pairs import FlatTerms
 
@@ -54,6 +54,14 @@ def flatten(expression: Sum, then: LinearMap | None = None) -> Sum:
 def without_products(expression: Sum) -> Sum:
     """Return the same sum in Tucker terms, with products formed in double precision."""
     return expression if expression.is_plain else form_products(flatten(expression))
+
+
+def as_stored(expression: Sum) -> Sum:
+    """Return it in Tucker terms of its own precision; in double if that would lose a difference."""
+    exact, dtype = without_products(expression), expression.dtype
+    if dtype != in_double(dtype) and cancels(exact):
+        dtype = in_double(dtype)
+    return Sum([cast_term(term, dtype) for term in exact.terms], exact.weights)
 
 
 def is_accurate(left: Sum, right: Sum, product: complex, doubt: float) -> bool:

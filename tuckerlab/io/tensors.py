@@ -28,7 +28,7 @@ from .._support.files import atomic_write
 from .._support.memory import TooLargeError
 from .._support.messages import printable
 from ..conversion import check_entries, densify, rank_one_terms, sparse_terms
-from ..expressions.values import without_products
+from ..expressions.values import as_stored
 from ..kernels.multilinear import EPS
 from ..tucker import TensorLike, Tucker, TuckerSum, expression_of, sum_of, tensor_of, total_of
 from .limits import Limits, check_modes
@@ -71,7 +71,7 @@ def save(path: str | os.PathLike[str], x: TensorLike | Iterable[TensorLike]) -> 
     write = find_writer(Path(path))
     total = TuckerSum(x)
     if not (expression := expression_of(total)).is_plain:
-        total = sum_of(without_products(expression)).astype(expression.dtype)
+        total = sum_of(as_stored(expression))
     # A sum or a list of one term stays a sum, so that `load` returns the type that was saved.
     is_single = not isinstance(x, TuckerSum | list) and total.weights.tolist() == [1]
     with atomic_write(path) as stream:

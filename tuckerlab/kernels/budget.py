@@ -41,11 +41,16 @@ def allowance(
     A `missed_bound` above `MOST_MISSED` of the budget counts as that much; the caller must warn.
     """
     usable = max(budget - noise - storage, _LEAST_POSITIVE)
-    missed_share = min(missed_bound, MOST_MISSED * usable) / usable
-    left = usable * math.sqrt(1 - missed_share**2)
-    out_of_reach = budget < _LEAST_BUDGET_OVER_NOISE * (noise + storage)
-    floor = _FLOOR_OVER_NOISE * noise if out_of_reach else noise
+    missed = min(missed_bound, MOST_MISSED * budget)
+    left = usable * math.sqrt(1 - (min(missed, usable) / usable) ** 2)
+    out_of_reach = budget < _LEAST_BUDGET_OVER_NOISE * (noise + storage) or missed > usable
+    floor = _FLOOR_OVER_NOISE * noise if out_of_reach else min(noise, left)
     return Allowance(max(left, floor), norm <= floor, out_of_reach)
+
+
+def usable_budget(budget: float, roundoff: float) -> float:
+    """Return what `roundoff` leaves of a budget; half of it if the tolerance is out of reach."""
+    return max(budget - roundoff, budget / _LEAST_BUDGET_OVER_NOISE)
 
 
 def estimated_error(
@@ -54,18 +59,3 @@ def estimated_error(
     """Return the likely relative error; `spread` is the root sum square of ``|w_i|·‖X_i‖``."""
     roundoff = EPS * spread + _ROUNDOFF_OF_THE_CORE * norm + _TYPICAL_STORAGE * storage
     return math.hypot(math.hypot(discarded, missed), roundoff) / math.hypot(norm, missed)
-
-
-def negligible_leak(norm: float, term_norms: float, storage_eps: float) -> float:
-    """Return the leak that is only the roundoff of finding it, for the option `conserve`.
-
-    The *leak* is the part of the rounding error that lies in the span of the conserved tensors.
-    To restore one this small would add ranks of pure noise to a result of this `norm`. `term_norms`
-    is the sum of the terms' norms, and `storage_eps` the relative error of storing the result.
-    """
-    return (NOISE + _TYPICAL_STORAGE * storage_eps) * norm + EPS * term_norms
-
-
-def negligible_residual(norm: float, leak: float) -> float:
-    """Return how much of a unit vector a result's basis may miss, and still take up a `leak`."""
-    return NOISE + EPS * norm / leak

@@ -9,14 +9,13 @@ from __future__ import annotations
 import math
 import operator
 import os
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.interpolate import make_interp_spline
+from scipy.linalg import norm
 from scipy.sparse.linalg import splu
 from scipy.spatial import Delaunay
 
@@ -30,6 +29,8 @@ CENTRES = np.array([(-0.5, 0.5), (0.5, 0.5), (0.5, -0.5), (-0.5, -0.5)])
 RADIUS = 0.25
 # A solve holds at least this many factor columns, in its Krylov vectors and in their images.
 _VECTORS_IN_A_SOLVE = 64
+_LARGEST_ERROR = 0.01  # `field_at` refuses a field whose estimated relative error is above this.
+_LINE_RATIO = 3  # If there are only two samples, they must lie within this factor.
 
 
 @dataclass(frozen=True)
@@ -183,31 +184,78 @@ def sample_points(samples: int | Sequence[float]) -> Array:
 
 
 def field_at(x: Tucker, xi: Sequence[float], samples: Sequence[float] | None = None) -> Array:
-    """Evaluate a solution between its samples, by cubic splines through the factors' rows.
+    """Evaluate a solution between its samples, by rational interpolation in each parameter.
 
     The result of `CookieProblem.solve` knows its `samples`. For any other tensor, such as one
-    from a file, pass them; otherwise an even spread on [1, 10] is assumed, with a warning.
+    from a file, pass them.
+
+    Raises
+    ------
+    ValueError
+        If the samples are unknown, or too far apart around `xi`: interpolation would add an
+        estimated error above 1% in norm, or there are only two, over a factor of 3 apart.
     """
     if samples is None and not isinstance(x, SampledTucker):
-        warnings.warn(
-            "this tensor does not know its samples, so they are taken to be spread evenly on "
-            "[1, 10]; pass the samples that were solved for",
-            stacklevel=2,
-        )
-    given = sample_points(getattr(x, "samples", x.shape[1]) if samples is None else samples)
+        raise ValueError("this tensor does not know its samples; pass those that were solved for")
+    given = sample_points(x.samples if samples is None else samples)  # type: ignore[attr-defined]
     if set(x.shape[1:]) != {len(given)}:
         raise ValueError(f"there are {len(given)} samples, but the tensor has shape {x.shape}")
     values, order = np.unique(given, return_index=True)
     xi = in_order(xi, "xi")
     if len(xi) != x.ndim - 1 or not all(values[0] <= value <= values[-1] for value in xi):
         raise ValueError(f"give {x.ndim - 1} values from {values[0]:g} to {values[-1]:g}, not {xi}")
-    degree = min(3, len(values) - 1)
-    rows = [make_interp_spline(values, f[order], degree)([v]) for f, v in zip(x.factors[1:], xi)]
-    return Tucker(x.core, [x.factors[0], *rows]).to_dense().ravel()
+
+    def fields(rows: list[Array]) -> Array:
+        return Tucker(x.core, [x.factors[0], *rows]).to_dense().reshape(x.shape[0], -1)
+
+    factors = [factor[order] for factor in x.factors[1:]]
+    # Start at the nearest samples, and move to xi one parameter at a time.
+    rows = [factor[[abs(values - value).argmin()]] for factor, value in zip(factors, xi)]
+    error = 0.0
+    for mu, value in enumerate(xi):
+        if value not in values:
+            first = max(0, min(int(np.searchsorted(values, value)) - 2, len(values) - 4))
+            near = slice(first, first + 4)  # two samples on each side, where there are
+            known = fields([*rows[:mu], factors[mu][near], *rows[mu + 1 :]])
+            weights, own_error = _interpolate(values[near], known, value)
+            rows[mu], error = weights[None] @ factors[mu][near], error + own_error
+    field = fields(rows).ravel()
+    if not error <= _LARGEST_ERROR * norm(field):
+        raise ValueError(
+            f"the samples are too far apart to interpolate at {xi}; "
+            "solve with more samples around these values, or use solve_at"
+        )
+    return field
+
+
+def _interpolate(nodes: Array, fields: Array, value: float) -> tuple[Array, float]:
+    """Return the weights that interpolate the columns of `fields` at `value`, and an error.
+
+    A solution is rational in a parameter, with poles below the samples. So this takes a
+    polynomial in 1 / (ξ − pole), for the pole that leaves its highest term the least to do.
+    """
+    # In these units the nodes span [0, 1]. The first pole is at −∞, for a polynomial in ξ.
+    at, t = ((own - nodes[0]) / np.ptp(nodes) for own in (value, nodes))
+    if len(t) == 2:  # These fix no pole. Take the line, and its miss if all decay were like 1 / ξ.
+        decay = norm(np.maximum(abs(fields[:, 0]) - abs(fields[:, 1]), 0))
+        is_close = nodes[1] <= _LINE_RATIO * nodes[0]
+        miss = decay * at * (nodes[1] - value) / value if is_close else math.inf
+        return np.array([1 - at, at]), miss
+    slopes = np.append(0, np.geomspace(1e-3, 1e3 / t[1], 200))  # −1 / pole
+    denominators = 1 + np.outer(slopes, t)
+    barycentric = 1 / (t[:, None] - t + np.eye(len(t))).prod(axis=1)
+    # Each row is a divided difference, which vanishes on polynomials of the next lower degree.
+    differences = barycentric * denominators ** (len(t) - 2)
+    misfits = [norm(fields @ row) / norm(row) for row in differences]
+    best = np.argmin(misfits)
+    lagrange = barycentric * (at - t).prod() / (at - t)
+    weights = lagrange * (denominators[best] / (1 + slopes[best] * at)) ** (len(t) - 1)
+    # The misfit acts as an error in the fields, which the weights can magnify.
+    return weights, misfits[best] * float(abs(weights).sum())
 
 
 def mean_and_deviation(x: Tucker) -> tuple[Array, Array]:
-    """Return the mean and the standard deviation over all parameters, with no dense tensor."""
+    """Return the mean and the standard deviation over the samples, which all count equally."""
     averaged = [np.broadcast_to(f.mean(axis=0), f.shape) for f in x.factors[1:]]
     mean = Tucker(x.core, [x.factors[0], *averaged])
     centred = (x - mean).round(0, method="direct")

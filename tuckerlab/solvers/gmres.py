@@ -11,7 +11,8 @@ import itertools
 import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from time import perf_counter
 from typing import Any
@@ -24,7 +25,7 @@ from .._support.messages import say, warn_caller
 from ..kernels.multilinear import EPS, frobenius
 from ..summation.options import Method, Options
 from ..tucker import TensorLike, Tucker, TuckerProduct, TuckerSum
-from .inverse import KroneckerSumInverse
+from .inverse import KroneckerSumInverse, replace_advice
 from .operators import TIGHTEST, KroneckerOperator, as_double_sum, round_quietly
 
 Operator = KroneckerOperator | Callable[[Tucker], TensorLike]
@@ -52,6 +53,9 @@ _SLOW_START = 10  # The pace of a preconditioned solve says little before this i
 
 _STALLED = "the residual has stopped falling"
 _ESTIMATE_MET = "the estimate met tol"
+_STOPPED = "the callback stopped the solve"
+
+_IS_QUIET = ContextVar("quiet solves", default=False)
 
 
 @dataclass(frozen=True)
@@ -153,8 +157,9 @@ def gmres(
         Do as the paper does: stop on the Arnoldi estimate, and round the solution to this
         tolerance whatever that does to the residual. ``converged`` stays truthful.
     max_rank : int or sequence of int, optional
-        A limit on the ranks of the Krylov vectors and of x. ``residual`` is that of the limited x,
-        so a limit below what `tol` needs gives ``converged=False``.
+        A limit on the ranks of the Krylov vectors, of x, and of the results of a preconditioner
+        from `kronecker_sum_inverse`. ``residual`` is that of the limited x, so a limit below what
+        `tol` needs gives ``converged=False``.
     progress : bool
         Print a line per iteration, and each true residual, to standard error.
 
@@ -165,7 +170,8 @@ def gmres(
     Warns
     -----
     UserWarning
-        Once, as soon as a Krylov vector has stopped compressing while the end is still far.
+        With the solution's ``message``, if the solve has not converged and `callback` did not stop
+        it. Also once, as soon as a Krylov vector has stopped compressing while the end is far.
 
     Examples
     --------
@@ -188,7 +194,6 @@ def gmres(
         rng=np.random.default_rng(checks.random_state(rng)),
         max_bytes=max_bytes,
     )
-    system = _System(op, rhs, preconditioner, options)
     tol = _check_tolerance(tol, "tol")
     if final_tol is not None:
         final_tol = _check_tolerance(final_tol, "final_tol")
@@ -201,11 +206,16 @@ def gmres(
 
     # From here on, x is the best iterate, and `residual` is its true relative residual.
     x, residual = (0 * rhs.terms[0]).round(), 1.0
-    if system.rhs_norm == 0:
-        return Solution(x, True, 0.0, "converged: the right-hand side is zero", [])
-    if guess is not None:
-        x = round_quietly(guess, Options(tol=0, method="direct", max_rank=limits))
-        residual = system.residual(x)
+    try:
+        system = _System(op, rhs, preconditioner, options)
+        if system.rhs_norm == 0:
+            return Solution(x, True, 0.0, "converged: the right-hand side is zero", [])
+        if guess is not None:
+            x = system.round_safely(guess, 0, "direct")
+            residual = system.residual(x)
+    except TooLargeError as error:
+        replace_advice(error, "Round b and x0 to lower ranks.")
+        raise
 
     goal = tol if final_tol else _GOAL * tol
     first_residual = residual
@@ -231,7 +241,7 @@ def gmres(
         has_warned = has_warned or _warn_of_high_ranks(system, step, first_residual, tol)
         answer = callback(step) if callback else None
         if answer is True or answer is np.True_:
-            failure = "the callback stopped the solve"
+            failure = _STOPPED
         return bool(failure) or estimate <= goal or len(history) == maxiter
 
     while residual > tol and not failure and len(history) < maxiter:
@@ -270,6 +280,7 @@ def gmres(
         stalls = stalls + 1 if residual > _PROGRESS * previous else 0
         tightening_may_help = has_gap and inner_tol > TIGHTEST and stalls <= _MOST_STALLS
         if refusal:
+            replace_advice(refusal, system.memory_advice)
             failure = f"the ranks outgrew the memory. {refusal}"
         elif failure:
             break
@@ -289,7 +300,27 @@ def gmres(
         is_limited = limits is not None and _is_at_rank_limit(limits, x, history)
         message = f"not converged: {_explain_failure(failure, maxiter, is_limited, system.advice)}"
     report(f"{message}; x has ranks {x.ranks}, residual {residual:.1e}")
+    if not converged and failure != _STOPPED:
+        _warn(f"gmres ended at a residual of {residual:.1e} for tol = {tol:g}, {message}")
     return Solution(x, converged, residual, message, history, refusal)
+
+
+@contextmanager
+def quiet_solves() -> Iterator[None]:
+    """Keep `gmres` from warning in this thread, for an experiment that reports the residual.
+
+    This is not public. Unlike `warnings.catch_warnings`, it leaves the process's filters alone.
+    """
+    token = _IS_QUIET.set(True)
+    try:
+        yield
+    finally:
+        _IS_QUIET.reset(token)
+
+
+def _warn(message: str) -> None:
+    if not _IS_QUIET.get():
+        warn_caller(message, UserWarning)
 
 
 def _arnoldi(
@@ -368,7 +399,9 @@ class _System:
         self.apply = _extend_to_sums(op, "op", rhs.shape)
         inverse: Operator = (lambda x: x) if preconditioner is None else preconditioner
         self._apply_inverse = _extend_to_sums(inverse, "preconditioner", rhs.shape)
-        self._defaults = Options(rng=options.rng, max_bytes=options.max_bytes)
+        self._defaults = Options(
+            max_rank=options.max_rank, rng=options.rng, max_bytes=options.max_bytes
+        )
         self.rhs_norm = rhs.norm()
 
     def precondition(self, x: Tucker, tol: float) -> Tucker | TuckerSum:
@@ -387,8 +420,9 @@ class _System:
 
     def round_safely(self, total: TuckerSum, tol: float, method: Method) -> Tucker:
         """Round within the user's `max_rank`, by a method that keeps its tolerance."""
-        options = replace(self._defaults, tol=tol, method=method, max_rank=self.options.max_rank)
-        return round_quietly(total, options)
+        if self.options.max_rank:  # "direct" would form the whole core first, and then cut it.
+            method = "auto"
+        return round_quietly(total, replace(self._defaults, tol=tol, method=method))
 
     @property
     def advice(self) -> str:
@@ -396,6 +430,16 @@ class _System:
         if self.preconditioner is None:
             return "try a preconditioner, such as kronecker_sum_inverse of the operator's diffusion"
         return "try a preconditioner that is closer to the inverse (see kronecker_sum_inverse)"
+
+    @property
+    def memory_advice(self) -> str:
+        """What the user can try when the ranks outgrow the memory."""
+        advice = f"{'Lower' if self.options.max_rank else 'Set'} max_rank, or raise tol."
+        if self.options.method != "auto":
+            advice += ' Use method="auto".'
+        if not isinstance(self.preconditioner, KroneckerOperator | KroneckerSumInverse | None):
+            advice += " No limit reaches into a function: pass a kronecker_sum_inverse unwrapped."
+        return advice
 
 
 def _extend_to_sums(
@@ -446,11 +490,10 @@ def _warn_of_high_ranks(
     compresses = full < _SMALLEST_ARRAY or core < min(_FULL_SHARE * full, _HUGE_CORE)
     if compresses or not is_far:
         return False
-    warn_caller(
+    _warn(
         f"The Krylov vectors have stopped compressing: at iteration {step.iteration} they have "
         f"ranks {step.ranks} for shape {system.rhs.shape}, and the residual is still {wanted:.1e} "
-        f"times tol; {system.advice}.",
-        UserWarning,
+        f"times tol; {system.advice}."
     )
     return True
 
@@ -464,8 +507,8 @@ def _is_at_rank_limit(limits: Sequence[int], x: Tucker, history: list[Iteration]
 def _explain_failure(failure: str, maxiter: int, is_limited: bool, advice: str) -> str:
     """Say why a solve has failed, and what to try. With no `failure`, it ran out of iterations."""
     if not failure:
-        limit = ", and the ranks are at max_rank" if is_limited else ""
-        return f"maxiter = {maxiter} was reached{limit}; raise maxiter, or {advice}"
+        limit = "max_rank, which the ranks have reached, or " if is_limited else ""
+        return f"maxiter = {maxiter} was reached; raise {limit}maxiter, or {advice}"
     if is_limited and failure in (_STALLED, _ESTIMATE_MET):
         return f"{failure}, with the ranks at max_rank; raise max_rank or tol"
     if failure == _ESTIMATE_MET:

@@ -18,9 +18,9 @@ import scipy.sparse
 from scipy.sparse.linalg import SuperLU
 
 from .._support import Array, checks
-from .._support.memory import require_memory
+from .._support.memory import TooLargeError, require_memory
 from .._support.pickles import keep_old_module
-from ..expressions.contraction import is_operator
+from ..expressions.linear_maps import is_operator
 from ..kernels.exponentials import reciprocal_as_exponentials
 from ..kernels.multilinear import EPS
 from ..summation.options import Options
@@ -41,10 +41,14 @@ _EXPONENTIALS_SHARE, _INPUT_SHARE, _OUTPUT_SHARE = 0.5, 0.1, 0.3
 _NEGLIGIBLE = 100  # exp(−100) counts as zero, because arithmetic near underflow is slow.
 
 _EIGH_COPIES = 6  # eigh needs the matrix, its Hermitian part, the vectors, and work space.
-_ASSEMBLY_ERROR = 1e-12  # Asymmetry below this share of the largest entry is taken for roundoff.
+_RESOLVED = 1e-6  # eigh leaves too few digits in eigenvalues below this share of the largest.
+# Asymmetry below the first share of its rows' scale is roundoff; cancellation may cause the second.
+_ASSEMBLY_ERROR, _CANCELLATION_ERROR = 1e-12, 1e-8
 _ROUNDINGS = 16  # Roundoff moves an eigenvalue or an entry by at most 16 ε times the largest.
+_LARGEST_CONDITION = 1e250  # Beyond this, the rates of the exponentials could underflow.
 
 _FOR_GMRES = "and give the result to gmres as the preconditioner of the true operator"
+_DROP_PENALTIES = "Drop any rows that set boundary values, as by a penalty, and their columns"
 
 
 def kronecker_sum_inverse(
@@ -74,7 +78,8 @@ def kronecker_sum_inverse(
         Per mode a Hermitian array or SciPy sparse matrix, or None for a mode of any size that
         adds nothing to A. Each may be singular or indefinite, as long as A is positive definite.
         A matrix of size n is diagonalised densely, in about n³ operations; one object that is
-        given for several modes, only once. A diagonal matrix needs no such work.
+        given for several modes, only once. A diagonal matrix needs no such work, and its
+        eigenvalues count as exact.
     shift : float
         For an implicit Euler step of ``u' = −(A_0 ⊕ A_1 ⊕ ...) u``, this is ``1 / dt``.
     tol : float
@@ -130,7 +135,7 @@ class Spectrum(NamedTuple):
 
     values: Array
     vectors: Any  # V, which is sparse if it is diagonal
-    doubt: float  # how far roundoff may have moved an eigenvalue
+    doubt: float  # how far roundoff may have moved the least eigenvalue
     skew: float = 1.0  # the condition number of V, by which it can magnify a relative error
 
 
@@ -176,20 +181,28 @@ class KroneckerSumInverse:
         require_fit("inverse", self._shapes, total.shape)  # Refuse before the work of rounding.
         # An error in x can grow by the condition number, relative to the solution.
         tol = _INPUT_SHARE * self._tol / (self.condition * self._skew**2)
-        rounded = round_quietly(total, Options(tol=tol if tol > TIGHTEST else 0, rng=0))
-        return self.apply(rounded, Options(tol=_OUTPUT_SHARE * self._tol, rng=0))
+        try:
+            rounded = round_quietly(total, Options(tol=tol if tol > TIGHTEST else 0, rng=0))
+            return self.apply(rounded, Options(tol=_OUTPUT_SHARE * self._tol, rng=0))
+        except TooLargeError as error:
+            replace_advice(
+                error,
+                "Round the right-hand side, build the inverse with a larger tol, or give the "
+                "inverse itself to gmres as the preconditioner, with a limit on the ranks.",
+            )
+            raise
 
     __call__ = __matmul__
 
     def apply(self, x: Tucker, options: Options) -> Tucker:
         """Apply the exponentials to `x`, and round with an error δ of ``‖Aδ‖ ≤ options.tol·‖x‖``.
 
-        This is not public. It lets `gmres` choose that tolerance anew in each step.
+        This is not public. It lets `gmres` choose that tolerance anew in each step, and pass on
+        its `max_rank`, which takes precedence.
         """
         require_fit("inverse", self._shapes, x.shape)
         needed = self.term_count * (x.nbytes - x.core.nbytes)
-        advice = "Round x, or raise tol."
-        require_memory(needed, "A sum of exponentials", advice, options.max_bytes, copies=3)
+        require_memory(needed, "A sum of exponentials", "", options.max_bytes, copies=3)
         vectors = [None if own is None else own.vectors for own in self._spectra]
         y = x.conj().ttm([None if own is None else own.T for own in vectors]).conj()
         by_mode = [self._apply_exponentials(u, own) for u, own in zip(y.factors, self._spectra)]
@@ -214,6 +227,11 @@ class KroneckerSumInverse:
             f"KroneckerSumInverse({self.term_count} terms, modes=({sizes}), "
             f"condition={self.condition:.1e}, tol={self._tol:g})"
         )
+
+
+def replace_advice(error: TooLargeError, advice: str) -> None:
+    """Keep a refusal's first sentence. The rest names options of a rounding, not of a solver."""
+    error.args = (f"{str(error).partition('. ')[0]}. {advice}",)
 
 
 def _diagonalise_modes(matrices: Any, mass: Any) -> list[Spectrum | None]:
@@ -264,20 +282,32 @@ def _diagonalise(matrix: Any, mass: Any, mode: int) -> Spectrum:
         weights = m.diagonal().real if scipy.sparse.issparse(m) else np.linalg.eigvalsh(m)
         if weights.min() <= _ROUNDINGS * EPS * abs(weights).max():
             raise ValueError(
-                f"{mass_name} is not positive definite: its eigenvalues run from "
-                f"{weights.min():.3g} to {weights.max():.3g}. Drop any rows of boundary values"
+                f"{mass_name} is not positive definite to working precision: its eigenvalues run "
+                f"from {weights.min():.3g} to {weights.max():.3g}. {_DROP_PENALTIES}"
             )
         skew = math.sqrt(weights.max() / weights.min())
 
     if scipy.sparse.issparse(a) and (m is None or scipy.sparse.issparse(m)):
         values = a.diagonal().real / weights
         vectors = scipy.sparse.diags_array(weights**-0.5, format="csr", dtype=a.dtype)
-    elif m is None:
-        values, vectors = np.linalg.eigh(a)
-    else:
-        values, vectors = scipy.linalg.eigh(*[checks.floating_array(own, name) for own in (a, m)])
+        # These values are exact, but adding the least to those of other modes is not.
+        return Spectrum(values, vectors, _ROUNDINGS * EPS * abs(float(values.min())), skew)
+    arrays = [checks.floating_array(own, name) for own in (a, m) if own is not None]
+    values, vectors = _eigh(*arrays)
     roundoff = max(precision, mass_precision, _ROUNDINGS * EPS)
     return Spectrum(values, vectors, roundoff * float(abs(values).max()), skew)
+
+
+def _eigh(a: Array, m: Array | None = None) -> tuple[Array, Array]:
+    """Diagonalise so that a few huge entries, such as penalties, spoil no small eigenvalue."""
+    values, vectors = np.linalg.eigh(a) if m is None else scipy.linalg.eigh(a, m)
+    small = abs(values) < _RESOLVED * abs(values).max()
+    if small.any():  # Clear their span of the other vectors, and diagonalise anew within it.
+        span, others = vectors[:, small], vectors[:, ~small]
+        span -= (others / values[~small]) @ (others.conj().T @ (a @ span))
+        values[small], rotation = _eigh(span.conj().T @ a @ span)
+        vectors[:, small] = span @ rotation
+    return values, vectors
 
 
 def _check_matrix(value: Any, name: str, advice: str) -> tuple[Any, float]:
@@ -317,8 +347,17 @@ def _check_matrix(value: Any, name: str, advice: str) -> tuple[Any, float]:
 
 
 def _require_hermitian(matrix: Any, precision: float, name: str, advice: str) -> None:
-    asymmetry, largest = abs(matrix - matrix.conj().T).max(), abs(matrix).max()
-    if asymmetry <= max(_ASSEMBLY_ERROR, _ROUNDINGS * precision) * largest:
+    """Judge each entry's asymmetry by its own two rows, so that a huge row hides no other."""
+    scales = scipy.sparse.coo_array(abs(matrix).max(axis=1).reshape(-1, 1)).toarray().ravel()
+    asymmetry = scipy.sparse.coo_array(abs(matrix - matrix.conj().T))
+    first, second = scales[asymmetry.row], scales[asymmetry.col]
+    assembly = max(_ASSEMBLY_ERROR, _ROUNDINGS * precision) * np.sqrt(first) * np.sqrt(second)
+    # A change of basis leaves the roundoff of the largest entry in small rows too.
+    spread = np.minimum(
+        _ROUNDINGS * EPS * scales.max(), _CANCELLATION_ERROR * np.maximum(first, second)
+    )
+    excess = asymmetry.data - np.maximum(assembly, spread)
+    if (excess <= 0).all():
         return
     # A first or last row with only a diagonal entry sets a boundary value. The Hermitian part of
     # such a matrix is indefinite, so it needs other advice.
@@ -326,14 +365,16 @@ def _require_hermitian(matrix: Any, precision: float, name: str, advice: str) ->
     above, below = rows[columns > rows], rows[columns < rows]
     start = "1" if above.size and above.min() > 0 else ""
     end = "-1" if below.size and below.max() < matrix.shape[0] - 1 else ""
+    advice = f"{_DROP_PENALTIES}. {advice}"
     if start or end:
         advice = (
             "Drop the rows that set boundary values, and their columns: pass "
             f"A[{start}:{end}, {start}:{end}], and solve for the other points"
         )
+    at = excess.argmax()
+    i, j = asymmetry.row[at], asymmetry.col[at]
     raise ValueError(
-        f"{name} is not Hermitian: A − Aᴴ reaches {asymmetry / largest:.1e} of its largest entry. "
-        f"{advice}"
+        f"{name} is not Hermitian: see its entries ({i}, {j}) and ({j}, {i}). {advice}"
     )
 
 
@@ -346,13 +387,15 @@ def _eigenvalue_range(spectra: list[Spectrum | None], shift: float) -> tuple[flo
     span = f"its eigenvalues run from {least:.3g} to {largest:.3g}"
     if not np.isfinite(largest - least):
         raise ValueError("the sum's eigenvalues are beyond double precision; rescale it")
+    doubt = max(doubt, largest / _LARGEST_CONDITION)
     if least > doubt:
         return least, largest
     if least >= -doubt:
         raise ValueError(
-            f"the sum is singular to working precision: {span}. Periodic and Neumann Laplacians "
-            f"need a shift. Pass a shift above {shift:g}, but far below the least eigenvalue that "
-            f"is not zero, {_FOR_GMRES}"
+            f"the sum is singular to working precision: {span}. {_DROP_PENALTIES}, and build the "
+            "matrices in double precision. Periodic and Neumann Laplacians need a shift. Pass a "
+            f"shift above {shift:g}, but far below the least eigenvalue that is not zero, "
+            f"{_FOR_GMRES}"
         )
     if largest <= doubt:
         raise ValueError(

@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
-import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator, SuperLU
 
 from .._support.checks import numeric_array
-from .._support.threads import on_one_blas_thread
-from ..expressions.contraction import apply_matrices, is_operator
+from ..expressions.contraction import apply_matrices
+from ..expressions.linear_maps import inverse_operator, is_operator
 from ..kernels.multilinear import EPS
 from ..summation.options import Options
 from ..summation.terms import in_double
@@ -95,7 +94,7 @@ def _check_entry(value: Any, where: str) -> Any:
     if value is None or is_operator(value):
         return value
     if isinstance(value, SuperLU):
-        return _inverse_operator(value)
+        return inverse_operator(value)
     if scipy.sparse.issparse(value):
         matrix = scipy.sparse.csr_array(value, copy=True)
         numeric_array(matrix.data, where)
@@ -104,18 +103,6 @@ def _check_entry(value: Any, where: str) -> Any:
     if matrix.ndim != 2:
         raise ValueError(f"{where} has shape {matrix.shape}; give a matrix, or None")
     return matrix
-
-
-def _inverse_operator(factors: SuperLU) -> LinearOperator:
-    """Return the operator that solves with LU factors."""
-
-    def solve(columns: Any) -> Any:
-        # SuperLU works on blocks that are too small to gain from threads.
-        return on_one_blas_thread(lambda: factors.solve(columns))
-
-    # A trial solve shows the dtype. Asking `factors.U` for it would copy that whole factor.
-    dtype = solve(np.zeros(factors.shape[0], np.float32)).dtype
-    return LinearOperator(factors.shape, solve, matmat=solve, dtype=dtype)
 
 
 def _mode_shape(column: Sequence[Any], mode: int) -> tuple[int, int] | None:

@@ -14,9 +14,9 @@ import statistics
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, checks
 from ..kernels.bases import deflate, extend_basis, left_singular
-from ..kernels.budget import MOST_MISSED, NOISE
+from ..kernels.budget import MOST_MISSED, NOISE, usable_budget
 from ..kernels.multilinear import EPS, frobenius
 from .options import Job
 from .probes import probe_count, safety_margin
@@ -85,14 +85,23 @@ def _start(terms: Terms, job: Job, rank_guess: int) -> tuple[list[RangeFinder], 
     # Each row's expected square is ‖sum‖². The median over the modes tames the heavy tails.
     norm = statistics.median_high(map(frobenius, sketches)) / math.sqrt(len(sketches[0]))
     finders = [RangeFinder(terms, job, mode) for mode in range(order)]
-    _grow(finders, sketches, job, job.budget(norm))
-    return finders, job.budget(norm)
+    budget = _budget(terms, job, norm)
+    _grow(finders, sketches, job, budget)
+    return finders, budget
+
+
+def _budget(terms: Terms, job: Job, norm: float) -> float:
+    """Return the error that the bases and the truncation have to share, after roundoff."""
+    storage = (checks.PRECISION[job.dtype] - EPS) * norm
+    return usable_budget(job.budget(norm), NOISE * float(terms.term_norms.sum()) + storage)
 
 
 def _finish(terms: Terms, job: Job, finders: list[RangeFinder], budget: float) -> Result:
     """Grow the bases until the probes pass, then form the core and truncate it."""
     while True:
         while (size := _columns_wanted(finders, budget)) > 0:
+            if job.max_rank is None:  # Bases only grow, so a core that is too large will stay so.
+                job.require(terms, "A core", [len(own.basis) for own in finders], _advice(job))
             _grow(finders, _sketch(terms, job, size), job, budget)
         bases = [finder.basis[None] for finder in finders]
         sketch_sizes = tuple(finder.rows_drawn for finder in finders)
@@ -100,7 +109,7 @@ def _finish(terms: Terms, job: Job, finders: list[RangeFinder], budget: float) -
             return result._replace(sketch_sizes=sketch_sizes)
         core = project(terms, bases, job, _advice(job))
         # The core's norm is at most ‖sum‖, so unlike the first guess this budget is safe.
-        budget = job.budget(frobenius(core))
+        budget = _budget(terms, job, frobenius(core))
         if _columns_wanted(finders, budget) == 0:
             break
 
@@ -113,7 +122,7 @@ def _finish(terms: Terms, job: Job, finders: list[RangeFinder], budget: float) -
             finder.max_rank, finder.tail = math.inf, 0.0
         return _finish(terms, job, finders, budget)
     # Unless `max_rank` stopped the bases, only roundoff can have kept the bound this high.
-    is_unproven = bound > MOST_MISSED * budget > 0 and not is_capped
+    is_unproven = bound > MOST_MISSED * job.budget(frobenius(core)) > 0 and not is_capped
     return result._replace(sketch_sizes=sketch_sizes, unreliable=result.unreliable or is_unproven)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -65,7 +65,10 @@ def _full_ranges(terms: StackedTerms, job: Job) -> list[Array]:
 def direct_sum(terms: StackedTerms, job: Job, bases: list[Array] | None = None) -> list[Result]:
     """Round as `lazy_sum` does, in bases that have only the factors' numerical ranks."""
     with job.stage("bases"):
-        bases = bases or numerical_ranges(terms)
+        if bases is None:
+            for bases in _growing_ranges(terms):
+                job.require(terms, "A core", [basis.shape[1] for basis in bases], _ADVICE)
+    assert bases is not None
     return truncate(terms, project(terms, bases, job, _ADVICE), bases, job, "direct")
 
 
@@ -74,13 +77,19 @@ def numerical_ranges(terms: StackedTerms, largest_core: float = math.inf) -> lis
 
     Once the core in these bases would exceed `largest_core` entries, they are left incomplete.
     """
+    for bases in _growing_ranges(terms):
+        if math.prod(basis.shape[1] for basis in bases) > largest_core:
+            break
+    return bases
+
+
+def _growing_ranges(terms: StackedTerms) -> Iterator[list[Array]]:
+    """Yield the bases after each block of terms."""
     bases = [np.zeros((terms.count, 0, n), terms.dtype) for n in terms.shape]
     for block in terms.blocks():
         for mode, threshold in enumerate(_negligible(block)):
             bases[mode] = extend_basis(bases[mode], block.rows[mode], threshold)
-        if math.prod(basis.shape[1] for basis in bases) > largest_core:
-            break
-    return bases
+        yield bases
 
 
 def _negligible(block: Block) -> list[Array]:

@@ -17,7 +17,6 @@ from .._support.threads import on_one_blas_thread
 from ..kernels.compiled import NARROW
 from ..kernels.multilinear import CHUNK
 from .adaptive import adaptive_sum, adaptive_sum_if_compressible
-from .conservation import cut_after_conserving, restore_invariants, span_for
 from .deterministic import direct_sum, eager_sum, full_matrix_sum, lazy_sum, numerical_ranges
 from .options import WORK_COPIES, Job, Options
 from .sketching import kron_sum, krp_sum
@@ -52,8 +51,7 @@ def round_one(total: Sum, options: Options, form: Form | None = None) -> Result:
     result = round_small(total, options) if _may_compile(options) else None
     if result is None and form and not total.is_plain:
         return round_one(form(total), options)
-    result = result or _round_with_numpy([total], options)[0]
-    return cut_after_conserving(result, options) if options.conserve else result
+    return result or _round_with_numpy([total], options)[0]
 
 
 def round_all(sums: Sequence[Sum], options: Options, form: Form | None = None) -> list[Result]:
@@ -68,8 +66,7 @@ def round_all(sums: Sequence[Sum], options: Options, form: Form | None = None) -
         others = iter(round_all(list(map(form, left)), options))
     else:
         others = iter(_round_with_numpy(left, options))
-    rounded = [result or next(others) for result in results]
-    return [cut_after_conserving(own, options) for own in rounded] if options.conserve else rounded
+    return [result or next(others) for result in results]
 
 
 def auto_sum(terms: StackedTerms, job: Job) -> list[Result]:
@@ -109,15 +106,9 @@ def _may_compile(options: Options) -> bool:
 
 
 def _round_with_numpy(sums: Sequence[Sum], options: Options) -> list[Result]:
-    # Asking for the spans first refuses a `conserve` that does not suit, before any work.
-    spans = [options.conserve and span_for(options, total.shape, total.dtype) for total in sums]
     results: dict[int, Result] = {}
-    for indices, ranks in _batches(sums, options):
+    for indices, ranks in batches(sums, options):
         results.update(zip(indices, _round_batch([sums[at] for at in indices], options, ranks)))
-    for at, total in enumerate(sums):
-        if spans[at]:
-            job = Job(options, total.dtype, len(total.shape))
-            results[at] = restore_invariants(results[at], StackedTerms([total]), job)
     return [results[at] for at in range(len(sums))]
 
 
@@ -145,7 +136,7 @@ def _run(method: str, terms: StackedTerms, job: Job) -> list[Result]:
     return on_one_blas_thread(lambda: function(terms, job), small_terms and small_core)
 
 
-def _batches(sums: Sequence[Sum], options: Options) -> Iterator[tuple[list[int], Array]]:
+def batches(sums: Sequence[Sum], options: Options) -> Iterator[tuple[list[int], Array]]:
     """Yield the indices and the term ranks of sums that can share padded arrays and NumPy calls."""
     if len(sums) == 1 or options.method == "adaptive":
         for index, total in enumerate(sums):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,7 +24,7 @@ WORK_COPIES = 3  # Factorising a core or a sketch takes about three times its ow
 
 @dataclass(slots=True, kw_only=True)
 class Options:
-    """The keyword arguments of `round_sum`. `Job` checks those that depend on the terms."""
+    """The keywords of `round_sum` but `conserve`. `Job` checks those that depend on the terms."""
 
     tol: float = 1e-6
     atol: float = 0.0
@@ -33,9 +33,6 @@ class Options:
     oversampling: int = 5
     rng: Any = None
     max_bytes: float | None = None
-    # Takes the shape and the dtype of a sum, and returns an orthonormal basis of the tensors to
-    # conserve, as a `conservation.Span`.
-    conserve: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         check_method(self.method)

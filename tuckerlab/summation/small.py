@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,6 @@ from .._support.threads import run_on_threads
 from ..kernels import compiled
 from ..kernels.compiled import NARROW
 from ..kernels.multilinear import EPS
-from .conservation import Span, span_for
 from .options import WORK_COPIES, Options
 from .terms import (
     Layout,
@@ -42,6 +41,8 @@ _LARGEST_SINGLE = float(np.finfo(np.float32).max)
 _LEAST_SINGLE = 1e-30  # A norm nearer to underflow in single precision is left to NumPy to judge.
 _INDEX = np.dtype(np.int64)
 _NO_LIMITS = np.zeros(0, _INDEX)
+
+Packed = tuple[Array, Array, Array]  # the cores, columns and sizes of terms, each end to end
 
 
 def round_small(total: Sum, options: Options) -> Result | None:
@@ -98,10 +99,9 @@ def small_product(terms: Sequence[Term], layout: Layout, dtype: np.dtype[Any]) -
     """Return the elementwise product of terms, which has this `layout`, in double precision."""
     if layout.entries - layout.ends[-1] > SMALL_CORE:
         return None
-    work = in_double(dtype)
-    if (kernels := compiled.load_arithmetic(work.kind == "c")) is None:
+    if (packed := _multiply([terms], in_double(dtype))) is None:
         return None
-    core, columns, _ = kernels.form_products(*_join(terms, work), np.array([len(terms)], _INDEX))
+    core, columns, _ = packed
     return Term(core.reshape(layout.ranks), columns, layout) if core[0] == core[0] else None
 
 
@@ -145,36 +145,25 @@ def _round_together(sums: list[Sum], options: Options) -> list[Result | None]:
     room = SMALL_CORE if may_cut else _MOST_CORE_ENTRIES
     if options.max_bytes is not None:
         room = int(min(room, options.max_bytes / (WORK_COPIES * work.itemsize)))
-    span = span_for(options, shape, dtype)
     outcomes = kernels.round_sums(
         *packed, max_rank, tol, options.atol, storage, room, may_cut, norm_only
     )
 
     results: list[Result | None] = []
-    parts = _split(*packed) if span and len(sums) > 1 else itertools.repeat(packed[:-1])
-    for own, outcome in zip(parts, outcomes):
-        core, columns, ranks, norm, error, out_of_reach, bases, project, truncate = outcome
+    for core, columns, ranks, norm, error, bound, out_of_reach, *seconds in outcomes:
         is_done = not math.isnan(norm)
         if storage and norm:
             is_done = _LEAST_SINGLE < norm < _LARGEST_SINGLE
-        if span and is_done:
-            core, columns, ranks, is_done = _restore(own, outcome[:3], span, storage, room)
         if not is_done:
             results.append(None)
             continue
-        layout = layout_of(shape, tuple(ranks.tolist()))
-        term = drop_unused_ranks(Term(core.reshape(layout.ranks), columns, layout)).astype(dtype)
-        timings = {"bases": bases, "project": project, "truncate": truncate}
+        layout = layout_of(shape, tuple(memoryview(ranks).cast("q")))
+        term = Term(np.ndarray(layout.ranks, work, core), np.frombuffer(columns, work), layout)
+        term = drop_unused_ranks(term).astype(dtype)
+        timings = dict(zip(("bases", "project", "truncate"), seconds))
         unreliable = out_of_reach and (tol > 0 or options.atol > 0)
-        results.append(Result(term, "direct", error, (), timings, unreliable))
+        results.append(Result(term, "direct", error, (), timings, unreliable, bound=bound))
     return results
-
-
-def _restore(packed: Any, rounded: Any, span: Span, storage: float, room: int) -> Any:
-    """Do the work of `restore_invariants`; return the core, columns, ranks and whether it could."""
-    if (kernels := compiled.load_arithmetic(span.cores.dtype.kind == "c")) is None:
-        return (*rounded, False)
-    return kernels.restore(*packed, *rounded, *span.packed, storage, room)
 
 
 def _pack(sums: Sequence[Sum], work: np.dtype[Any]) -> tuple[Array, ...] | None:
@@ -188,18 +177,23 @@ def _pack(sums: Sequence[Sum], work: np.dtype[Any]) -> tuple[Array, ...] | None:
         weights = np.concatenate([total.weights for total in sums])
         ends = list(itertools.accumulate([len(total.terms) for total in sums]))
     if Sum(leaves).is_plain:
-        packed = _join(leaves, work)
-    elif kernels := compiled.load_arithmetic(work.kind == "c"):
-        runs = [(leaf,) if type(leaf) is Term else leaf.terms for leaf in leaves]
-        terms, counts = [term for run in runs for term in run], np.array([*map(len, runs)], _INDEX)
-        packed = kernels.form_products(*_join(terms, work), counts)
+        packed: Packed | None = _join(leaves, work)
     else:
+        packed = _multiply([(leaf,) if type(leaf) is Term else leaf.terms for leaf in leaves], work)
+    return packed and (*packed, weights.astype(work), np.array(ends, _INDEX))
+
+
+def _multiply(runs: Sequence[Sequence[Term]], work: np.dtype[Any]) -> Packed | None:
+    """Return the product of each run of terms."""
+    if (form_products := compiled.load_products(work.kind == "c")) is None:
         return None
-    return *packed, weights.astype(work), np.array(ends, _INDEX)
+    terms, counts = [term for run in runs for term in run], np.array([*map(len, runs)], _INDEX)
+    cores, columns, sizes = form_products(*_join(terms, work), counts)
+    table = np.ndarray((len(runs), 2, len(terms[0].shape)), _INDEX, sizes)
+    return np.frombuffer(cores, work), np.frombuffer(columns, work), table
 
 
-def _join(terms: Sequence[Term], work: np.dtype[Any]) -> tuple[Array, Array, Array]:
-    """Return the terms' cores, columns and sizes, each end to end."""
+def _join(terms: Sequence[Term], work: np.dtype[Any]) -> Packed:
     terms = [term if term.dtype == work else term.astype(work) for term in terms]
     if len(terms) == 1:
         return terms[0].core_entries, terms[0].columns, terms[0].layout.table
@@ -209,15 +203,3 @@ def _join(terms: Sequence[Term], work: np.dtype[Any]) -> tuple[Array, Array, Arr
     columns = np.frombuffer(join([term.columns for term in terms]), work)
     sizes = join([term.layout.table for term in terms])
     return cores, columns, np.ndarray((len(terms), 2, len(terms[0].shape)), _INDEX, sizes)
-
-
-def _split(
-    cores: Array, columns: Array, table: Array, weights: Array, ends: Array
-) -> Iterator[tuple[Array, ...]]:
-    """Yield the first four arrays of `_pack` from each sum's first term on."""
-    shapes, ranks = table[:, 0], table[:, 1]
-    in_cores = [0, *ranks.prod(axis=1).cumsum().tolist()]
-    in_columns = [0, *(shapes * ranks).sum(axis=1).cumsum().tolist()]
-    for start, end in itertools.pairwise([0, *ends.tolist()]):
-        own = slice(start, end)
-        yield cores[in_cores[start] :], columns[in_columns[start] :], table[own], weights[own]

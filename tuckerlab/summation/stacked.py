@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._support import Array
-from .._support.checks import numeric_array
 from ..kernels.multilinear import (
     CHUNK,
     TINY,
@@ -104,7 +103,7 @@ class StackedTerms:
         def by_sum(array: Array) -> Array:
             return array[picks].reshape(*weights.shape, *array.shape[1:])
 
-        cores, rows = _pack(distinct, tuple(ranks.max(axis=0).tolist()), self.dtype)
+        cores, rows = pack_terms(distinct, tuple(ranks.max(axis=0).tolist()), self.dtype)
         with np.errstate(all="ignore"):
             if index not in self._scales:
                 cores, rows, found = _measure(cores, rows)
@@ -222,7 +221,7 @@ def _distinct(terms: list[Term]) -> tuple[list[Term], Any]:
     return list(places), np.array([places[term] for term in terms])
 
 
-def _pack(terms: list[Term], top: tuple[int, ...], dtype: Any) -> tuple[Array, list[Array]]:
+def pack_terms(terms: list[Term], top: tuple[int, ...], dtype: Any) -> tuple[Array, list[Array]]:
     """Copy terms into a stack of cores and a stack of rows per mode, padded to the ranks `top`."""
     count, all_ranks = len(terms), [term.ranks for term in terms]
     factors = zip(*[term.rows for term in terms], strict=True)
@@ -278,9 +277,6 @@ def _check_sizes(sizes: Array, terms: list[Term], weights: Array, places: list[i
     """Refuse a term whose size is not finite, and raise the size of a tiny one to `TINY`."""
     for at in np.flatnonzero(~np.isfinite(sizes)):
         name = f"term {places[at % len(places)]}"
-        numeric_array(terms[at].core, f"{name}: the core")
-        for mode, factor in enumerate(terms[at].rows):
-            numeric_array(factor, f"{name}: the factor of mode {mode}")
         raise ValueError(f"{name} has a norm beyond the range of float64; rescale the terms")
     # Below TINY, roundoff stops shrinking with the term, which may even underflow to zero.
     for at in np.flatnonzero((sizes < TINY) & (weights != 0)):

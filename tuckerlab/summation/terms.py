@@ -50,21 +50,30 @@ def product_layout(left: Layout, right: Layout) -> Layout:
 
 
 class Term:
-    """One Tucker tensor: a core and its factors, C-contiguous and of one dtype.
+    """One Tucker tensor: a core and its factors, C-contiguous, writable and of one dtype.
 
     `columns` holds the factors end to end, each column by column. One array for all modes is
     what lets a small sum reach the compiled kernel in a few microseconds. Terms compare by
-    identity.
+    identity. `error` is the relative error of the rounding that the term comes from, if any.
     """
 
-    __slots__ = ("_rows", "columns", "core", "core_entries", "dtype", "layout", "ranks", "shape")
+    __slots__ = (
+        "_rows",
+        "columns",
+        "core",
+        "core_entries",
+        "dtype",
+        "error",
+        "layout",
+        "ranks",
+        "shape",
+    )
 
     def __init__(self, core: Array, columns: Array, layout: Layout) -> None:
-        # Numba needs writable arrays, and a user may have locked a core that this term shares.
-        self.core = core if core.flags.writeable else core.copy()
-        self.core_entries = self.core.ravel()  # This view stays writable if `core` is locked later.
+        self.core, self.core_entries = core, core.ravel()
         self.columns = columns
         self.layout = layout
+        self.error = 0.0
         self.shape, self.ranks, self.dtype = layout.shape, layout.ranks, core.dtype
         self._rows: tuple[Array, ...] | None = None
 
@@ -139,6 +148,11 @@ class Sum(NamedTuple):
         return _PLAIN.issuperset(map(type, self.terms))
 
     @property
+    def is_one_term(self) -> bool:
+        """Whether it is a multiple of one `Term`, which has nothing to cancel against."""
+        return len(self.terms) == 1 and type(self.terms[0]) is Term
+
+    @property
     def is_single(self) -> bool:
         """Whether it is one term, which its weight changes neither in value nor in type."""
         if self.weights is ONE:
@@ -190,6 +204,8 @@ class Result(NamedTuple):
     sketch_sizes: tuple[int, ...]
     timings: dict[str, float]
     unreliable: bool = False  # whether roundoff may have pushed the error above the tolerance
+    verified: bool | None = None
+    bound: float = 0.0  # on the absolute error, as far as the method knows it
 
 
 def warn_if_unreliable(results: Sequence[Result]) -> None:

@@ -65,19 +65,18 @@ def truncate(
 
     has_tolerance = job.options.tol > 0 or job.options.atol > 0
     timings = {stage: seconds / terms.count for stage, seconds in job.timings.items()}
-    per_sum = zip(
-        allowances, core_norms.tolist(), batch.discarded.tolist(), norms(terms.term_norms).tolist()
-    )
+    sizes = np.transpose([core_norms, batch.discarded, norms(terms.term_norms), totals]).tolist()
     results = []
-    for index, (allowed, norm, discarded, spread) in enumerate(per_sum):
+    for index, (allowed, (norm, discarded, spread, total)) in enumerate(zip(allowances, sizes)):
         if allowed.is_noise:
-            term = _zero(terms.shape, job.dtype)
+            term, discarded = _zero(terms.shape, job.dtype), norm
             error = float(spread > 0)  # Zero is exact only if every term is zero.
         else:
             term = _take_term(batch, index).astype(job.dtype)
             error = estimated_error(norm, discarded, missed, spread, storage * norm)
         unreliable = has_tolerance and allowed.out_of_reach
-        results.append(Result(term, method, error, (), dict(timings), unreliable))
+        bound = math.hypot(discarded, missed_bound) + NOISE * total + storage * norm
+        results.append(Result(term, method, error, (), dict(timings), unreliable, bound=bound))
     return results
 
 

@@ -26,13 +26,6 @@ class Kernels(NamedTuple):
     threads: int  # the cores that this process may use, or NUMBA_NUM_THREADS
 
 
-class Arithmetic(NamedTuple):
-    """The entry points for products and conservation, which a plain sum need not wait for."""
-
-    form_products: Callable[..., Any]
-    restore: Callable[..., Any]
-
-
 _loaded: dict[tuple[str, bool], Any] = {}
 _lock = threading.RLock()
 
@@ -42,8 +35,8 @@ def load(is_complex: bool = False) -> Kernels | None:
     return _loaded.get(("sums", is_complex)) or _load_once("sums", is_complex)
 
 
-def load_arithmetic(is_complex: bool = False) -> Arithmetic | None:
-    """Do the same for the second group of kernels."""
+def load_products(is_complex: bool = False) -> Callable[..., Any] | None:
+    """Do the same for the kernel that forms products, which a plain sum need not wait for."""
     if load(is_complex) is None:
         return None
     return _loaded.get(("products", is_complex)) or _load_once("products", is_complex)
@@ -77,7 +70,7 @@ def _hold_forks_while_loading() -> None:
         )
 
 
-def _build(group: str, is_complex: bool) -> Kernels | Arithmetic | None:
+def _build(group: str, is_complex: bool) -> Any:
     try:
         import numba
     except (ImportError, OSError):  # Numba is absent, or does not suit this NumPy or this system.

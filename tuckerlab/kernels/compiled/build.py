@@ -14,7 +14,7 @@ import numba
 from numba import types
 from numba.core import event
 
-from . import Arithmetic, Kernels, conservation, products, sums
+from . import Kernels, products, sums
 
 _HERE = Path(__file__).parent
 _SOURCES = [*sorted(_HERE.glob("*.py")), _HERE.parent / "budget.py"]
@@ -37,14 +37,13 @@ class _Notice(event.Listener):
         pass
 
 
-def build(group: str, is_complex: bool) -> Kernels | Arithmetic:
+def build(group: str, is_complex: bool) -> Any:
     """Return the kernels for "sums" or for "products", of real or of complex numbers."""
     notice = _Notice()
     kind = "complex" if is_complex else "real"
-    work = "sums" if group == "sums" else "products and conservation"
-    start = f"tuckerlab: compiling the kernels for small {kind} {work}, which takes some seconds"
+    start = f"tuckerlab: compiling the kernels for small {kind} {group}, which takes some seconds"
     number = types.complex128 if is_complex else types.float64
-    compile_group = _compile_sums if group == "sums" else _compile_arithmetic
+    compile_group = _compile_sums if group == "sums" else _compile_products
     with event.install_listener("numba:compile", notice):
         try:
             notice.message = f"{start}, once for this install"
@@ -65,14 +64,8 @@ def _compile_sums(numbers: Any, cache: bool) -> Kernels:
     )
 
 
-def _compile_arithmetic(numbers: Any, cache: bool) -> Arithmetic:
-    terms = (numbers, numbers, _SIZES)
-    total = (*terms, numbers)
-    result = span = (numbers, numbers, _INTEGERS)
-    return Arithmetic(
-        form_products=_entry(products.form_products, (*terms, _INTEGERS), cache),
-        restore=_entry(conservation.restore, (*total, *result, *span, _REAL, types.int64), cache),
-    )
+def _compile_products(numbers: Any, cache: bool) -> Any:
+    return _entry(products.form_products, (numbers, numbers, _SIZES, _INTEGERS), cache)
 
 
 def _entry(function: Callable[..., Any], arguments: tuple[Any, ...], cache: bool) -> Any:

@@ -34,7 +34,7 @@ from .loops import (
 
 # A vector that keeps this share of its length is orthogonal to roundoff (Daniel, Gragg, Kaufman
 # and Stewart, 1976).
-KEPT_LENGTH = 0.7
+_KEPT_LENGTH = 0.7
 
 # The QR may leave this share of what a mode may discard. It counts as discarded, and it moves the
 # singular values and vectors only by its square.
@@ -99,9 +99,9 @@ def factorise(state: Factorisation, size: int, goal: Goal) -> tuple[int, float]:
         state.lengths[size], state.lengths[pivot] = state.lengths[pivot], state.lengths[size]
         state.origins[size], state.origins[pivot] = state.origins[pivot], state.origins[size]
         before = state.lengths[size]
-        if goal.orthonormal and before < KEPT_LENGTH:  # Every vector started at length 1.
+        if goal.orthonormal and before < _KEPT_LENGTH:  # Every vector started at length 1.
             _orthogonalise_again(state, size)
-            if state.lengths[size] < KEPT_LENGTH * before:  # It was mostly roundoff.
+            if state.lengths[size] < _KEPT_LENGTH * before:  # It was mostly roundoff.
                 continue
         _accept(state, size)
         size += 1

@@ -19,7 +19,8 @@ from .loops import (
     padded_matrix,
     scale_into,
 )
-from .sums import TRUSTED, count_entries
+from .simd import memory
+from .sums import TRUSTED
 
 _LARGEST_CORE = 2**18  # entries of the core on its way from one term's ranks to the other's
 
@@ -68,8 +69,8 @@ def inner(
 
 def form_products(
     cores: Array, columns: Array, table: Array, counts: Array
-) -> tuple[Array, Array, Array]:
-    """Multiply runs of packed terms, of `counts` terms each, and return the products packed.
+) -> tuple[Any, Any, Any]:
+    """Multiply runs of packed terms, of `counts` terms each; return the packed products' `memory`.
 
     A product that could overflow or underflow gets a NaN, so that the next kernel declines it.
     """
@@ -80,7 +81,7 @@ def form_products(
             sizes[product, 0, mode], sizes[product, 1, mode] = table[0, 0, mode], 1
         for term in range(first, first + count):
             _multiply_ranks(sizes[product], table[term])
-        own_core, own_columns = count_entries(sizes[product])
+        own_core, own_columns = _count_entries(sizes[product])
         first, in_cores, in_columns = first + count, in_cores + own_core, in_columns + own_columns
 
     all_cores, all_columns = np.empty(in_cores, cores.dtype), np.empty(in_columns, cores.dtype)
@@ -88,7 +89,7 @@ def form_products(
     for count in counts:
         core, factors, so_far = cores, columns, table[first].copy()
         for term in range(first, first + count):
-            own_core, own_columns = count_entries(table[term])
+            own_core, own_columns = _count_entries(table[term])
             if term == first:
                 core, factors = cores[:own_core], columns[:own_columns]
             else:
@@ -100,7 +101,17 @@ def form_products(
         scale_into(all_cores[in_cores:], 1.0, core)
         scale_into(all_columns[in_columns:], 1.0, factors)
         first, in_cores, in_columns = first + count, in_cores + len(core), in_columns + len(factors)
-    return all_cores, all_columns, sizes
+    return memory(all_cores), memory(all_columns), memory(sizes)
+
+
+@compiled
+def _count_entries(sizes: Array) -> tuple[int, int]:
+    """Return the entries of a term's core and of its factors, from its row of a `table`."""
+    in_core, in_columns = 1, 0
+    for mode in range(sizes.shape[1]):
+        in_core *= sizes[1, mode]
+        in_columns += sizes[1, mode] * sizes[0, mode]
+    return in_core, in_columns
 
 
 @compiled

@@ -3,6 +3,7 @@
 LLVM's own vectoriser is made for long loops, and on rows of 10 to 100 entries it runs mostly its
 scalar remainder. These operations always take `WIDTH` entries, real or complex, and LLVM maps them
 to whatever registers the processor has. Only `loops` uses them, and says what each loop computes.
+The last function, `memory`, is here because it is LLVM code too.
 """
 
 from __future__ import annotations
@@ -146,3 +147,20 @@ def add_up(_: Any, lanes: Any) -> Any:
         return parts[0] if lanes.parts == 1 else cgutils.pack_struct(builder, parts)
 
     return lanes.dtype(lanes), generate
+
+
+@intrinsic
+def memory(_: Any, array: Any) -> Any:
+    """Return the whole allocation behind an array, which Python reads with `numpy.frombuffer`.
+
+    Kernels return this and no arrays. Numba runs Python code to hand an array over, and if Ctrl-C
+    strikes there, it goes on regardless: to a `SystemError`, or to a crash.
+    """
+    pointer = types.MemInfoPointer(types.voidptr)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        allocation = context.make_array(array)(context, builder, values[0]).meminfo
+        context.nrt.incref(builder, pointer, allocation)
+        return allocation
+
+    return pointer(array), generate

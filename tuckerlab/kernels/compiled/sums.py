@@ -7,7 +7,7 @@ their shapes and ranks in a `table`, of shape (terms, 2, N).
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.extending import register_jitable
@@ -30,6 +30,7 @@ from .loops import (
     seconds,
     squared,
 )
+from .simd import memory
 
 register_jitable(allowance)
 register_jitable(estimated_error)
@@ -59,9 +60,10 @@ _GROUP, _GROUP_ENTRIES = 48, 2**20
 # exceed the first number of entries, plus the second for each entry of the factors.
 _EXPANDED, _EXPANDED_PER_ENTRY = 2**20, 24
 
-# The core, the factors' columns and the ranks; the sum's norm, the estimated error and whether the
-# tolerance is out of reach; the seconds for the bases, the projection and the truncation.
-Outcome = tuple[Array, Array, Array, float, float, bool, float, float, float]
+# The `memory` of the core, of the factors' columns and of the ranks; the sum's norm, the estimated
+# error, a bound on the absolute error, and whether the tolerance is out of reach; the seconds for
+# the bases, the projection and the truncation.
+Outcome = tuple[Any, Any, Any, float, float, float, bool, float, float, float]
 
 
 class Settings(NamedTuple):
@@ -116,23 +118,24 @@ def _round(stack: Stack, settings: Settings, started: float) -> Outcome:
     """Form the core, and truncate it. Until the last step, all is in units of `stack.scale`."""
     core, norm, missed, projecting = _core(stack, settings)
     projected = seconds()
-    columns, ranks = core, stack.sizes
-    error, out_of_reach, is_zero = 0.0, False, norm == 0
+    kept, columns, ranks = core[:0], core[:0], stack.sizes
+    error, bound, out_of_reach, is_zero = 0.0, 0.0, False, norm == 0
     if stack.scale > 0 and not math.isnan(norm) and not settings.norm_only:
         budget, storage = _budget(stack, settings, norm), settings.storage * norm
-        allowed = allowance(norm, budget, _noise(stack, min(budget, norm)), storage, missed)
-        error, out_of_reach, is_zero = 1.0, allowed.out_of_reach, allowed.is_noise
+        noise = _noise(stack, min(budget, norm))
+        allowed = allowance(norm, budget, noise, storage, missed)
+        error, discarded, out_of_reach, is_zero = 1.0, norm, allowed.out_of_reach, allowed.is_noise
         if not is_zero:
-            core, columns, ranks, discarded = _st_hosvd(stack, core, allowed.cut, settings.max_rank)
+            kept, columns, ranks, discarded = _st_hosvd(stack, core, allowed.cut, settings.max_rank)
             likely_missed = _likely_missed(stack) if missed else 0.0
             spread = 1.0  # The stack's cores have a joint norm of 1.
             error = estimated_error(norm, discarded, likely_missed, spread, storage)
-            scale_into(core, stack.scale, core)
+        bound = math.hypot(discarded, missed) + noise + storage
     if is_zero:
-        core, columns, ranks = _zero(stack.shape, stack.cores)
+        kept, columns, ranks = _zero(stack.shape, stack.cores)
     return (
-        core, columns, ranks,
-        norm * stack.scale, error, out_of_reach,
+        _scaled_copy(kept, stack.scale), _scaled_copy(columns, 1.0), memory(ranks),
+        norm * stack.scale, error, bound * stack.scale, out_of_reach,
         projected - started - projecting, projecting, seconds() - projected,
     )  # fmt: skip
 
@@ -204,9 +207,15 @@ def _st_hosvd(
         ranks[mode] = rank
         filled += rank * size
         discarded = math.hypot(discarded, tail)
-    exact = buffer(filled, core.dtype)  # The result may live long, so it keeps no spare room.
-    scale_into(exact, 1.0, columns[:filled])
-    return core, exact, ranks, discarded
+    return core, columns[:filled], ranks, discarded
+
+
+@compiled
+def _scaled_copy(values: Array, factor: float) -> Any:
+    """Return the `memory` of a copy that has no spare room."""
+    exact = np.empty(len(values), values.dtype)
+    scale_into(exact, factor, values)
+    return memory(exact)
 
 
 @compiled
@@ -277,16 +286,6 @@ def _stack_terms(all_cores: Array, all_columns: Array, table: Array, weights: Ar
         for mode in range(order):
             _weigh_columns(magnitudes, starts, ranks, mode, modes[mode].importance)
     return Stack(modes, shape, bounds, sizes, ranks, first_rows, cores, starts, scale)
-
-
-@compiled
-def count_entries(sizes: Array) -> tuple[int, int]:
-    """Return the entries of a term's core and of its factors, from its row of a `table`."""
-    in_core, in_columns = 1, 0
-    for mode in range(sizes.shape[1]):
-        in_core *= sizes[1, mode]
-        in_columns += sizes[1, mode] * sizes[0, mode]
-    return in_core, in_columns
 
 
 @compiled
