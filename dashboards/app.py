@@ -15,6 +15,7 @@ from bokeh.core import properties
 from bokeh.model import DataModel
 from bokeh.models.callbacks import CustomJS
 from bokeh.models.widgets.markups import Div
+from panel.io.resources import LOCAL_DIST
 
 from .controls import PRESETS, Control, address, container, css_options, preset_link, text_pane
 from .cookie_view import CookieView
@@ -49,7 +50,7 @@ class Channel(DataModel):
     is_ready = properties.Bool(False)
     # Bokeh sends only values that have changed. So both lists end with a number that grows, and
     # a repeated address is sent too.
-    shown = properties.Any()  # [the present address, whether it is new in the history, number]
+    shown = properties.Any()  # [the present address, the number of the last `asked`, number]
     asked = properties.Any()  # [the address that Back or a link has opened, number]
     heartbeat = properties.Int(0)
 
@@ -94,11 +95,14 @@ class Page:
     def __init__(self) -> None:
         query = {k: v[-1].decode(errors="replace") for k, v in pn.state.session_args.items()}
         self._name, values, self._refusals = read_query(query)
+        self._answered = 0
         self._document: Any = pn.state.curdoc
         self._dispatcher = Dispatcher(self._document, self._show_error)
-        self._views = {self._name: VIEWS[self._name](values, self._dispatcher, self._record_change)}
-        self._last_changed: str | None = None
-        self._is_new_entry = False
+        self._views = {self._name: VIEWS[self._name](values, self._dispatcher, self._changed)}
+        if self._document is not None:
+            # Panel sets this when it sends the page. But a page that loads slowly outlives that
+            # session, and its socket gets a new one, whose style sheets would come from a CDN.
+            self._document.template_variables["dist_url"] = LOCAL_DIST
 
         self._tabs = pn.widgets.RadioButtonGroup(
             options={name.capitalize(): name for name in VIEWS},
@@ -129,7 +133,7 @@ class Page:
         self._channel: Any = Channel()
         handle = self._dispatcher.handle
         self._channel.on_change("is_ready", lambda name, old, new: handle(self._begin))
-        self._channel.on_change("asked", lambda name, old, new: handle(partial(self._open, new[0])))
+        self._channel.on_change("asked", lambda name, old, new: handle(partial(self._open, *new)))
         # A model that only a script refers to would not be part of the document.
         lost = Div(text=_LOST, visible=False, tags=[self._channel], **css_options("lost"))
         if self._document is not None:
@@ -158,54 +162,55 @@ class Page:
     def _send_heartbeat(self) -> None:
         self._channel.heartbeat += 1
 
-    def _record_change(self, control: str) -> None:
-        """Give each control that is moved one entry in the history, however far it is dragged."""
-        is_slider = any(c.name == control and c.is_number for c in self._view.controls)
-        self._is_new_entry |= control != self._last_changed or not is_slider
-        self._last_changed = control
+    def _changed(self) -> None:
+        """Put the user's change into the address, which then has nothing refused in it."""
+        self._refusals = []
+        self._dispatcher.update(self._show_notice)
         self._dispatcher.update(self._show_address)
 
     def _tab_changed(self, name: str) -> None:
         if name != self._name:
-            self._refusals = []
-            self._switch(name, None)
-            self._record_change("view")
+            self._switch(name, self._views[name].settings if name in self._views else {})
+            self._changed()
 
-    def _open(self, search: str) -> None:
+    def _open(self, search: str, number: int) -> None:
         """Show the settings of an address that Back, Forward or a link has opened."""
+        self._answered = number
         query = dict(parse_qsl(search.removeprefix("?"), keep_blank_values=True))
         name, values, self._refusals = read_query(query)
-        self._last_changed, self._is_new_entry = None, False
         self._switch(name, values)
         self._dispatcher.update(self._show_address)
 
-    def _switch(self, name: str, values: dict[str, Any] | None) -> None:
-        """Show a view with these settings or, if `values` is None, as the user left it."""
+    def _switch(self, name: str, values: dict[str, Any]) -> None:
+        """Show a view with these settings."""
         self._view.cancel()
-        if name not in self._views:
-            self._views[name] = VIEWS[name](values or {}, self._dispatcher, self._record_change)
-        elif values is not None:
-            self._views[name].set_all(values)
-        self._name = name
+        if name == self._name:
+            self._view.set_all(values)
+        else:
+            # A Bokeh slider that has once left the page no longer reports, so build the view anew.
+            view = VIEWS[name](values, self._dispatcher, self._changed)
+            if name in self._views:
+                view.take_over(self._views[name])
+            self._name, self._views[name] = name, view
         self._dispatcher.update(self._show_view)
         self._view.start()
 
     def _show_view(self) -> None:
-        lines = [*self._refusals[:_MOST_REFUSALS], "The defaults stand in for these."]
-        self._notice.object = "<br>".join(map(html.escape, lines))
-        self._notice.visible, self._failure.visible = bool(self._refusals), False
+        self._show_notice()
+        self._failure.visible = False
         self._tabs.value = self._name
         if self._view.main not in self._body.objects:
             self._body.objects = [self._view.sidebar, self._view.main]
+
+    def _show_notice(self) -> None:
+        lines = [*self._refusals[:_MOST_REFUSALS], "The defaults stand in for these."]
+        self._notice.object = "<br>".join(map(html.escape, lines))
+        self._notice.visible = bool(self._refusals)
 
     def _show_error(self, error: Exception) -> None:
         self._failure.object, self._failure.visible = _error_html(error), True
         self._view.status.object = "Failed: see the error above."
 
     def _show_address(self) -> None:
-        self._channel.shown = [
-            address(self._name, self._view.settings),
-            self._is_new_entry,
-            monotonic(),
-        ]
-        self._is_new_entry = False
+        search = address(self._name, self._view.settings)
+        self._channel.shown = [search, self._answered, monotonic()]

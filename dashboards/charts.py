@@ -189,7 +189,7 @@ class Heatmap:
 
     def __init__(self, title: str, palette: str, is_square: bool = False) -> None:
         self.figure = plot = _empty_figure()
-        plot.title.text = title
+        plot.title.text = self._title = title
         self._shown: Array | None = None
         self._image = ColumnDataSource({key: [] for key in ("image", "x", "y", "dw", "dh")})
         self._colours = LinearColorMapper(palette=palette, low=0, high=1)
@@ -200,8 +200,12 @@ class Heatmap:
             side = HEIGHT - 66  # The title and the axis take the rest.
             plot.update(frame_width=side, frame_height=side, sizing_mode=None, width=None)
 
-    def show(self, picture: Picture) -> None:
-        """Replace the data."""
+    def show(self, picture: Picture | None) -> None:
+        """Replace the data, or remove them."""
+        if picture is None:
+            self.figure.title.text, self._shown = f"{self._title}: no result", None
+            self._image.data = {key: [] for key in self._image.data}
+            return
         x, y, pixels = picture.x, picture.y, picture.pixels
         _set_axes(self.figure, picture.title, x, y)
         if pixels is not self._shown:
@@ -374,7 +378,9 @@ def _y_axis(quantity: Quantity, values: Sequence[float], floor: float = 1) -> Ax
 def _x_axis(x: Abscissa, rows: Sequence[Row]) -> Axis:
     values = [row[x.column] for row in rows] or [1]
     if x.is_log:
-        visited = [(value, f"{value:.0e}") for value in sorted(set(values))]
+        visited = [
+            (value, f"{value:{'.0e' if value < 1 else 'g'}}") for value in sorted(set(values))
+        ]
         ticks = visited[:: math.ceil(len(visited) / _MOST_TICKS)]
         return Axis(x.label, *limits(values, log=True), ticks, is_log=True)
     margin = 0.06 * (max(values) - min(values)) or 0.5 * min(1, max(values) or 1)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import html
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -138,6 +138,12 @@ def methods_control(default: list[str], fastest_first: Sequence[str]) -> Control
     return Control("methods", "Methods", meaning, default, fastest_first)
 
 
+def sweep_control(sliders: Iterable[str]) -> Control:
+    """Return the menu of the sliders that can run through a range of values."""
+    meaning = "Runs a range of values of one slider, and draws curves."
+    return Control("sweep", "Sweep", meaning, "none", ("none", *sliders))
+
+
 OVERSAMPLING = Control(
     "oversampling",
     "Oversampling p",
@@ -152,42 +158,63 @@ class Preset(NamedTuple):
 
     view: str
     sizes: dict[str, Any]  # the settings that the paper fixes
-    ranges: dict[str, range]  # the settings that the paper varies, with their ranges
+    panels: list[dict[str, Any]]  # for each of the paper's panels, the values of the other settings
     others: dict[str, Any]  # our first values for the varied settings, and the methods to run
     remark: str
+
+    def includes(self, case: Mapping[str, Any]) -> bool:
+        """Return whether the paper's figure has these sizes."""
+        return all(case[key] == value for key, value in self.sizes.items()) and any(
+            all(case[key] in values for key, values in panel.items()) for panel in self.panels
+        )
 
 
 _PAPER_ROUNDING = {"tol": 1e-6, "oversampling": 2}
 _PAPER_METHODS = ["krp", "kron", "lazy"]
 
-# Each key is also a choice in a menu of the preset's view.
+# Where a key is also a choice in a menu of the preset's view, choosing it sets the sizes.
 PRESETS = {
     "figure 1": Preset(
         view="sums",
         sizes={"problem": "figure 1", "order": 4, "n": 4000, "rank": 10, **_PAPER_ROUNDING},
-        ranges={"d": range(20, 101)},
+        panels=[{"d": range(20, 101)}],
         others={"d": 100, "methods": _PAPER_METHODS},
         remark="The paper varies d from 20 to 100.",
     ),
     "figure 2": Preset(
         view="sums",
         sizes={"problem": "figure 2", "d": 60, "order": 3, "n": 200, "rank": 12, **_PAPER_ROUNDING},
-        ranges={},
+        panels=[{}],
         others={"methods": [*_PAPER_METHODS, "literal", "eager"]},
         remark="On this sum lazy keeps up with the sketches. They gain only over the variant "
         "literal, which is too large to run here.",
     ),
+    "figure 3": Preset(
+        view="cookie",
+        sizes={"parameters": 4},
+        panels=[{}],
+        others={"samples": 10, "methods": ["auto"], "xi2": 10, "xi3": 10, "xi4": 10},
+        remark="",
+    ),
     "figure 4": Preset(
         view="cookie",
         sizes={"setup": "figure 4", "parameters": 3, "tol": 1e-5, "oversampling": 5},
-        ranges={"samples": range(8, 129)},
+        panels=[{"samples": range(8, 129)}],
         others={"samples": 16, "methods": ["krp", "lazy", "kron"]},
         remark="The paper varies N from 8 to 128. With kron the solver stalls, as in the paper.",
+    ),
+    "figure 5": Preset(
+        view="transport",
+        sizes={"condition": "figure 5", "velocities": 32, "tol": 1e-6, "final_time": 1},
+        panels=[{"degree": range(3), "cells": range(4, 33)}],
+        others={"degree": 2, "sweep": "cells", "methods": _PAPER_METHODS},
+        remark="The paper takes far more, tiny Euler steps where this page takes SSP-RK3, and "
+        "it measures the error in L¹.",
     ),
     "figure 6": Preset(
         view="transport",
         sizes={"condition": "figure 6", "cells": 32, "tol": 1e-6},
-        ranges={"velocities": range(16, 257)},
+        panels=[{"velocities": [100]}, {"degree": [1], "velocities": range(16, 257)}],
         others={"degree": 2, "velocities": 100, "methods": _PAPER_METHODS},
         remark="The paper varies k at Nξ = 100, and Nξ from 16 to 256 at k = 1.",
     ),
@@ -215,14 +242,13 @@ def preset_link(name: str, text: str) -> str:
     return settings_link(text, preset.view, preset.sizes | preset.others)
 
 
-def describe_sizes(name: str, settings: Mapping[str, Any]) -> str:
-    """Say in HTML whether `settings` match the preset `name`; say nothing if there is none."""
+def describe_sizes(name: str, cases: Sequence[Mapping[str, Any]]) -> str:
+    """Say in HTML whether all `cases` match the preset `name`; say nothing if there is none."""
     if name not in PRESETS:
         return ""
     preset = PRESETS[name]
     recorded = settings_link("the recorded figure", "paper", {"figure": name.replace(" ", "")})
-    is_in_range = all(settings.get(key) in values for key, values in preset.ranges.items())
-    if is_in_range and all(settings.get(key) == value for key, value in preset.sizes.items()):
+    if all(map(preset.includes, cases)):
         return f"<b>These are the paper's sizes.</b> {preset.remark} Compare {recorded}."
     way_back = preset_link(name, "Set them")
     return (

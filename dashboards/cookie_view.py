@@ -6,9 +6,12 @@ from collections.abc import Collection
 from functools import lru_cache
 from typing import Any, ClassVar
 
+import numpy as np
+
 from tuckerlab.experiments.cookie import cookie_fields
 from tuckerlab.experiments.measure import Row
 from tuckerlab.plots.solvers import field_pixels
+from tuckerlab.problems.cookie import sample_points
 
 from .charts import (
     EARLIER,
@@ -21,26 +24,36 @@ from .charts import (
     draw_curves,
     make_axis,
 )
-from .controls import OVERSAMPLING, Control, methods_control, tolerance_control
+from .controls import OVERSAMPLING, Control, methods_control, settings_link, tolerance_control
 from .runs import Run
 from .tasks import SETUPS
-from .views import TIMES, Columns, LiveView, verdict
+from .views import TIMES, Columns, LiveView, judge, verdict
 
 _XI = [f"xi{disc}" for disc in range(1, 5)]
 _PLACES = ("top left", "top right", "bottom right", "bottom left")
 _ITERATION = Abscissa("iteration", "iteration")
 _ABOUT = (
     "Heat flows through a plate with discs (cookies) of conductivity 1 + ξ. One GMRES solve of at "
-    "most 20 iterations finds the temperature for all ξ at once. Each iteration rounds sums."
+    "most 20 iterations finds the temperature for all ξ at once. Each iteration rounds sums. "
+    "The residual is the root mean square over all samples of ξ, so a single sample can be several "
+    "times worse. Between the samples the picture interpolates, which adds an error of its own."
 )
 
 
 @lru_cache(maxsize=1)
 def _temperature(run: Run, xi: tuple[int, ...]) -> Picture:
-    nodes = cookie_fields(run.values["problem"], run.values["solution"], [xi], statistics=False)
+    problem, x = run.values["problem"], run.values["solution"]
+    samples = sample_points(run.case["samples"])
+    nearest = [samples[abs(samples - value).argmin()] for value in xi]
+    title = "Temperature" if np.allclose(nearest, xi) else "Interpolated"
+    try:
+        nodes = cookie_fields(problem, x, [xi], statistics=False)
+    except ValueError:  # The samples are too few to interpolate between.
+        title = "Nearest samples"
+        nodes = cookie_fields(problem, x, [nearest], statistics=False)
     name = nodes.columns[-1]
     return Picture(
-        f"Temperature, {name}",
+        f"{title}, {name}",
         make_axis("x", -1, 1),
         make_axis("y", -1, 1),
         field_pixels(nodes, name),
@@ -100,10 +113,16 @@ class CookieView(LiveView):
         return _XI[self.settings["parameters"] :]
 
     def about(self) -> str:
-        return _ABOUT
+        if self.settings["parameters"] < len(_XI):
+            return _ABOUT
+        drawing = settings_link("the paper's Figure 3", "paper", {"figure": "figure3"})
+        return f"{_ABOUT} These four discs are those of {drawing}."
 
     def derive_columns(self, row: Row) -> Row:
-        return row | {"error_over_tol": row["residual"] / row["tol"]} if "residual" in row else row
+        if "residual" not in row:
+            return row
+        residual = row["residual"]
+        return row | judge(residual, low=residual, high=residual, tol=row["tol"])
 
     def make_charts(self) -> list[Any]:
         return [

@@ -1,4 +1,4 @@
-"""The dashboard, for ``panel serve --address 127.0.0.1``. ``app.py`` builds its page."""
+"""The dashboard, for ``panel serve``. ``app.py`` builds its page."""
 
 from tuckerlab.dashboard import TITLE, page
 

@@ -7,14 +7,25 @@ export default function ({channel, lost}) {
   // Without this, a phone lays the page out as wide as a desktop.
   document.head.insertAdjacentHTML("beforeend", '<meta name="viewport" content="width=device-width">')
 
+  // Each press of a key or a button gets one entry in the history, however far it drags a slider.
+  let isNewEntry = false
+  for (const kind of ["pointerdown", "keydown", "input"]) {
+    addEventListener(kind, (event) => isNewEntry ||= !event.repeat, {capture: true})
+  }
+
   // Only the server writes `shown`, and only the browser writes `asked`.
   let count = 0
-  const ask = () => channel.setv({asked: [location.search, ++count]})
+  const ask = () => {
+    isNewEntry = false
+    channel.setv({asked: [location.search, ++count]})
+  }
 
   channel.properties.shown.change.connect(() => {
-    const [search, isNewEntry] = channel.shown
-    if (search != location.search) {
+    const [search, answered] = channel.shown
+    // A late answer belongs to an entry of the history that the user has already left.
+    if (answered == count && search != location.search) {
       history[isNewEntry ? "pushState" : "replaceState"](null, "", search)
+      isNewEntry = false
     }
   })
   addEventListener("popstate", ask)

@@ -36,7 +36,7 @@ def _recorded() -> tuple[Tables, dict[str, Any]]:
 def _report_html(name: str) -> str:
     """Return the text and tables of the overview, or those below one figure."""
     tables, facts = _recorded()
-    page = load_template(Path(__file__).with_name("paper_view.html.j2"))
+    page = load_template(Path(__file__).with_name("paper_view.html.j2"), "?view=paper&figure=")
     if name == _OVERVIEW:
         return page.render(facts)
     section = next(own for own in facts["sections"] if name in own.get("exhibits", []))
@@ -90,7 +90,7 @@ class PaperView(View):
     )
 
     def __init__(
-        self, values: Mapping[str, Any], dispatcher: Dispatcher, on_change: Callable[[str], None]
+        self, values: Mapping[str, Any], dispatcher: Dispatcher, on_change: Callable[[], None]
     ) -> None:
         super().__init__(values, dispatcher, on_change)
         self.widgets["figure"].options = {title: name for name, title in _TITLES.items()}

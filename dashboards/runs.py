@@ -173,6 +173,7 @@ class Runner:
         self._dispatcher, self._changed = dispatcher, changed
         self.trail = Trail(case)
         self.methods: Sequence[str] = []
+        self.cases: Sequence[Case] = [case]
         self.planned: list[Run] = []
         self.current: Run | None = None
         self.is_stopped = self.is_sweep = False
@@ -193,6 +194,15 @@ class Runner:
         is_done = not self.is_busy and all(run.is_over for run in self.planned)
         return is_done and not self.is_sweep and self.trail.find_gap(self.methods) is not None
 
+    @property
+    def newest_case(self) -> Case:
+        """The last case that has anything to show. Only a sweep has more than one."""
+        return next((run.case for run in self.planned[::-1] if run.has_content), self.cases[0])
+
+    def is_earlier(self, run: Run) -> bool:
+        """Return whether a run is from earlier settings, or from an earlier value of the sweep."""
+        return run not in self.planned or run.case != self.newest_case
+
     def visit(self, case: Case, methods: Sequence[str], axes: Collection[str]) -> None:
         """Run one case, which extends the trail if it differs from the last along one of `axes`."""
         self.trail = Trail(case) if self.is_sweep else self.trail.move_to(case, axes)
@@ -201,8 +211,9 @@ class Runner:
 
     def sweep(self, case: Case, methods: Sequence[str], axis: str, values: Sequence[float]) -> None:
         """Run a case with each of the `values` along `axis`."""
-        self.trail, self.is_sweep = Trail(case, axis), True
-        self._start([case | {axis: value} for value in values], methods)
+        cases = [case | {axis: value} for value in values]
+        self.trail, self.is_sweep = Trail(cases[0], axis), True
+        self._start(cases, methods)
 
     def fill_trail(self) -> None:
         """Run the points that the trail lacks, however long they take."""
@@ -231,7 +242,7 @@ class Runner:
 
     def _start(self, cases: Sequence[Case], methods: Sequence[str]) -> None:
         self._earlier |= {run.method: run for run in self.planned if run.has_outcome}
-        self.methods = methods
+        self.cases, self.methods = cases, methods
         self.planned = [Run(case, method) for case in cases for method in methods]
         self._waiting = list(self.planned)
         if self._running is not None:

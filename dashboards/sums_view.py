@@ -12,9 +12,16 @@ from tuckerlab.plots.display import legend_entry
 from tuckerlab.problems.catalogue import PROBLEMS
 
 from .charts import RUNTIME, STAGE_COLOURS, Chart, Quantity, draw_ranks, draw_stages
-from .controls import OVERSAMPLING, Control, methods_control, settings_link, tolerance_control
+from .controls import (
+    OVERSAMPLING,
+    Control,
+    methods_control,
+    settings_link,
+    sweep_control,
+    tolerance_control,
+)
 from .tasks import MAX_BYTES
-from .views import TIMES, Columns, LiveView, verdict
+from .views import TIMES, Columns, LiveView, judge, verdict
 
 _FASTEST_FIRST = ("adaptive", "auto", "krp", "kron", "direct", "lazy", LITERAL, "eager")
 _SWEEPS: dict[str, Any] = {
@@ -31,9 +38,8 @@ _ABOUT = {
     "rounded sum is large.",
     "figure 1": "Terms of rank 1 in a common subspace. The Rank slider sets the rank of their sum.",
     "figure 2": "A small sum is hidden under huge noise, whose rank the Rank slider sets. The "
-    "noise cancels in pairs of terms, so an odd d is rounded up. <b>Small errors look larger here "
-    "than in the report</b>, because this page compares each result with the noisy terms, and that "
-    "comparison has roundoff of its own. The report compares with the known exact sum.",
+    "noise cancels in pairs of terms, so an odd d is rounded up. The error is measured against "
+    "the known exact sum.",
     "cancellation": f"A huge term and its negative hide d small ones. {_FOLLOW_TOL}",
     "flat tail": "One large term is followed by 2d small ones. Each of those is below the "
     f"tolerance, but their sum is not. {_FOLLOW_TOL}",
@@ -46,8 +52,8 @@ _ABOUT = {
     "float32": "Terms in single precision, whose roundoff adds to the rank.",
 }
 _KRON_ON_THIN_MODES = (
-    "kron sizes its sketch as if those modes had a higher rank, so it misses the tolerance or runs "
-    "out of memory. The problem “figure 1” suits kron better."
+    "kron sizes its sketch as if those modes had a higher rank, so it can miss the tolerance or "
+    "run out of memory. The problem “figure 1” suits kron better."
 )
 _STAGE_LEGEND = '<span style="margin-left: 1.5em">Stages:</span>' + "".join(
     legend_entry("■", colour, stage) for stage, colour in STAGE_COLOURS.items()
@@ -62,11 +68,14 @@ _WITH_A_RANK = ("parametric", "decaying", "figure 1", "figure 2")
 def _error(row: Row) -> str:
     if "error" not in row:
         return "checking…" if row["is_running"] else "not checked"
-    return f"≈ {row['error']:.1e} (estimate)" if row["error_is_estimate"] else f"{row['error']:.2e}"
+    if row["error_is_estimate"]:
+        return f"{row['error_low']:.1e} to {row['error_high']:.1e} (estimate)"
+    return f"{row['error']:.2e}"
 
 
-def _verdict(row: Row) -> str:
-    return "likely " * row["error_is_estimate"] + verdict(row)
+def _memory(row: Row) -> str:
+    mib = row["peak_mib"]
+    return f"≈ {mib:.0f} MiB" if row["peak_is_estimate"] else f"{mib:.1f} MiB"
 
 
 class SumsView(LiveView):
@@ -96,36 +105,23 @@ class SumsView(LiveView):
             PROBLEMS,
         ),
         methods_control(["adaptive", "krp", "kron", "direct", "lazy"], _FASTEST_FIRST),
-        Control(
-            "sweep",
-            "Sweep",
-            "Runs a range of values of one slider, and draws curves.",
-            "none",
-            ("none", *_SWEEPS),
-        ),
+        sweep_control(_SWEEPS),
     )
     task, preset_control, budget = "time_sum", "problem", 30
     more_legend, more_glossary = _STAGE_LEGEND, _STAGE_MEANINGS
     not_in_case = ("methods", "sweep")
+    sweeps = _SWEEPS
     columns: ClassVar[Columns] = {
         **TIMES,
         "ranks": lambda row: row["ranks"],
         "sketch columns": lambda row: row["sketch_columns"],
         "true error": _error,
-        "tolerance": _verdict,
-        "memory": lambda row: f"{row['peak_mib']:.1f} MiB",
+        "tolerance": verdict,
+        "memory": _memory,
     }
 
-    def plan(self) -> None:
-        sweep = self.settings["sweep"]
-        if sweep in _SWEEPS:
-            self.runner.sweep(self.case, self.settings["methods"], sweep, _SWEEPS[sweep])
-        else:
-            super().plan()
-
     def unused_controls(self) -> Collection[str]:
-        has_rank = self.settings["problem"] in _WITH_A_RANK
-        return [self.settings["sweep"], *([] if has_rank else ["rank"])]
+        return [] if self.settings["problem"] in _WITH_A_RANK else ["rank"]
 
     def about(self) -> str:
         s = self.settings
@@ -142,7 +138,7 @@ class SumsView(LiveView):
 
     def derive_columns(self, row: Row) -> Row:
         if "error" in row:
-            row = row | {"error_over_tol": row["error"] / row["tol"]}
+            row = row | judge(row["error"], row["error_low"], row["error_high"], row["tol"])
         if row.get("sketch_columns"):
             row = row | {"widest": max(map(int, row["sketch_columns"].split()))}
         return row
@@ -153,7 +149,7 @@ class SumsView(LiveView):
     def drawings(self) -> list[Any]:
         rows, shown = self.rows(), self.runner.methods
         error = Quantity(
-            "error_over_tol", "Error (above 1: tolerance missed)", "error / tolerance", level=1
+            "error_over_tol", "Error against the tolerance", "error / tolerance", level=1
         )
         rank = Quantity("max_rank", "Largest rank; dotted: widest sketch", "columns", is_log=False)
         return [
@@ -168,27 +164,29 @@ class SumsView(LiveView):
         ]
 
     def snippet(self) -> str:
-        s, sweep = self.settings, self.settings["sweep"]
+        s, sweep = self.settings, self.sweep
         value = {name: name if name == sweep else repr(s[name]) for name in s}
         problem = ", ".join(f"{k}={value[k]}" for k in ("d", "order", "n", "rank", "tol", "seed"))
         options = f"tol={value['tol']}, oversampling={value['oversampling']}"
         in_library = [name for name in s["methods"] if name != LITERAL]
         remark = "  # literal is no method of round_sum" if LITERAL in s["methods"] else ""
+        label = self.printed_label
         body = [
             f"terms = example_sum({s['problem']!r}, {problem})",
+            f"exact = exact_terms({s['problem']!r}, terms)",
             f"for method in {in_library!r}:{remark}",
             "    try:",
             f"        z = round_sum(terms, method=method, {options},",
             f"                      rng=[{s['seed']}, 1], max_bytes={MAX_BYTES})",
-            "        print(method, z.ranks, z.info.timings)",
-            "        print(f'error {relative_error(terms, z):.2e}')",
+            f"        print({label}, z.ranks, z.info.timings)",
+            f"        print({label}, f'error {{relative_error(exact, z):.2e}}')",
             "    except ValueError as refusal:",
-            "        print(method, refusal)",
+            f"        print({label}, refusal)",
         ]
-        if sweep in _SWEEPS:
+        if sweep:
             body = [f"for {sweep} in {_SWEEPS[sweep]}:", *(f"    {line}" for line in body)]
         imports = [
             "from tuckerlab import relative_error, round_sum",
-            "from tuckerlab.problems.catalogue import example_sum",
+            "from tuckerlab.problems.catalogue import exact_terms, example_sum",
         ]
         return "\n".join([*imports, "", *body])

@@ -6,11 +6,13 @@ to the result, which the page shows as soon as it has a ``status``.
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable
 from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import psutil
 
 from tuckerlab._support.memory import TooLargeError, format_bytes
 from tuckerlab._support.messages import collect_roundoff
@@ -26,9 +28,10 @@ from tuckerlab.experiments.measure import (
 from tuckerlab.experiments.transport import phase_pixels, transport_history
 from tuckerlab.experiments.transport_speed import XI_MAX, paper_step
 from tuckerlab.experiments.variants import LITERAL, round_by
-from tuckerlab.problems.catalogue import example_sum
+from tuckerlab.problems.catalogue import exact_terms, example_sum
 from tuckerlab.problems.cookie import CookieProblem
 from tuckerlab.problems.transport import State, Transport, beams, maxwellian, six_maxwellians
+from tuckerlab.solvers.gmres import quiet_solves
 from tuckerlab.summation import METHODS
 from tuckerlab.tucker import Tucker
 
@@ -38,6 +41,8 @@ Send = Callable[[Row], None]
 
 MAX_BYTES = 7 * 2**29  # 3.5 GiB, in which `lazy` fits at order 4 with the default settings
 MOST_RUNS, REPEAT_SECONDS = 3, 0.5  # A sum is repeated until it reaches either limit.
+_WATCH_SECONDS = 0.02  # between two looks at the size of the process
+_LEAST_GROWTH = 2**26  # bytes; less may come from memory that the process already holds
 FRAMES = 8
 CONDITIONS = {"six beams": beams, "figure 5": maxwellian, "figure 6": six_maxwellians}
 # Figure 6 has no exact solution, so errors are taken against a run at this tolerance.
@@ -89,30 +94,45 @@ def time_sum(send: Send, method: str, oversampling: int, **problem: Any) -> None
         runs.append({"seconds": seconds, **result_row(z)})
         return z
 
-    def fastest() -> Row:
-        return min(runs, key=lambda row: row["seconds"])
-
     with collect_roundoff():  # The table shows the true error, so a warning adds nothing.
-        z = run()
+        z, growth = _with_growth(run)
+        is_quick = runs[0]["seconds"] < REPEAT_SECONDS
         while len(runs) < MOST_RUNS and sum(row["seconds"] for row in runs) < REPEAT_SECONDS:
             run()
         sizes = {"terms": len(terms), "sketch_columns": format_sizes(sketch_columns(z))}
-        send({"status": "ok", **sizes, **fastest()})
-        error = check_error(terms, z)
-        send({"error": error.value, "error_is_estimate": error.is_estimate})
-        # Tracing memory only slows a run down. If this run is still the fastest, the earlier ones
-        # were waiting for the system to supply memory, and this time is the better one.
-        peak = peak_bytes(run)
-        send({"peak_mib": peak / 2**20, **fastest()})
+        send({"status": "ok", **sizes, **min(runs, key=lambda row: row["seconds"])})
+        send(check_error(exact_terms(problem["problem"], terms), z)._asdict())
+        if is_quick:  # Tracing is exact, but needs a run of its own, since it can double a time.
+            send({"peak_mib": peak_bytes(run) / 2**20, "peak_is_estimate": False})
+        elif growth > _LEAST_GROWTH:
+            send({"peak_mib": growth / 2**20, "peak_is_estimate": True})
+
+
+def _with_growth(run: Callable[[], Tucker]) -> tuple[Tucker, int]:
+    """Return the result of a call, and the most bytes by which this process grew meanwhile."""
+    process, is_over = psutil.Process(), threading.Event()
+    sizes = [process.memory_info().rss]
+
+    def watch() -> None:
+        while not is_over.wait(_WATCH_SECONDS):
+            sizes.append(process.memory_info().rss)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        return run(), max(sizes) - sizes[0]
+    finally:
+        is_over.set()
+        watcher.join()
 
 
 def solve_cookie(send: Send, samples: int, parameters: int, setup: str, **options: Any) -> None:
     """Solve the cookie problem with one method, and send each iteration and the solution."""
     problem = _cookie_problem(parameters, SETUPS[setup].mesh_size)
     options |= SETUPS[setup].options | {"rng": 0, "max_bytes": MAX_BYTES}
-    result, seconds = timed(
-        problem.solve, samples, callback=lambda step: send({"step": iteration_row(step)}), **options
-    )
+    options["callback"] = lambda step: send({"step": iteration_row(step)})
+    with quiet_solves():  # The table shows the true residual, so a warning adds nothing.
+        result, seconds = timed(problem.solve, samples, **options)
     if result.error:
         raise result.error
     send(

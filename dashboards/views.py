@@ -10,7 +10,7 @@ import html
 import io
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import pandas as pd
 import panel as pn
@@ -31,7 +31,7 @@ from .controls import (
     while_connected,
 )
 from .events import Dispatcher
-from .runs import BASELINE, STOPPED, Case, Runner, add_speed_ups, scalars
+from .runs import BASELINE, STOPPED, Case, Run, Runner, add_speed_ups, scalars
 from .worker import QUEUE
 
 # The seconds between updates. More frequent drawing in the browser would disturb the timings.
@@ -55,13 +55,15 @@ _TRAIL = (
 )
 _LOADING = "Loading the library. After an install, compiling it takes up to a minute…"
 
+MET, MISSED, TOO_CLOSE = "met", "missed", "too close to call"
+
 # Maps each heading of the table to a function that writes its cell from a row of results.
 # If the function raises a KeyError, the value has not arrived, and the cell stays empty.
 Columns = Mapping[str, Callable[[Row], str]]
 
 TIMES: Columns = {
     "time": lambda row: seconds(row["seconds"]) if "status" in row else "running",
-    "speed-up": lambda row: ratio(row["speed_up"]) + " (missed)" * _has_missed(row),
+    "speed-up": lambda row: ratio(row["speed_up"]) + " (missed)" * (row.get("verdict") == MISSED),
 }
 
 
@@ -72,11 +74,11 @@ class View:
     main: Any
 
     def __init__(
-        self, values: Mapping[str, Any], dispatcher: Dispatcher, on_change: Callable[[str], None]
+        self, values: Mapping[str, Any], dispatcher: Dispatcher, on_change: Callable[[], None]
     ) -> None:
         """Take the settings in `values`, and the defaults for the rest.
 
-        `on_change` is called with the name of each control that the user changes.
+        `on_change` is called whenever the user changes one.
         """
         self.dispatcher, self._on_change = dispatcher, on_change
         self.settings = self._complete(values)
@@ -97,6 +99,9 @@ class View:
     def cancel(self) -> None:
         """End all work, since the view is no longer shown."""
 
+    def take_over(self, earlier: Self) -> None:
+        """Keep the results of the view that the user left."""
+
     def control_changed(self, name: str) -> None:
         """React to the user's change of one setting."""
         self.start()
@@ -110,7 +115,7 @@ class View:
         """Go back to the defaults."""
         self.set_all({})
         self.start()
-        self._on_change("all")
+        self._on_change()
 
     def _complete(self, values: Mapping[str, Any]) -> dict[str, Any]:
         return {c.name: values.get(c.name, c.default) for c in self.controls}
@@ -126,7 +131,7 @@ class View:
         if held != control.to_widget(self.settings[control.name]):
             self.settings[control.name] = control.from_widget(held)
             self.control_changed(control.name)
-            self._on_change(control.name)
+            self._on_change()
 
 
 class LiveView(View):
@@ -138,6 +143,7 @@ class LiveView(View):
     columns: ClassVar[Columns]
     not_in_case: ClassVar[Collection[str]]  # the settings that are not passed to the task
     only_redraw: ClassVar[Collection[str]] = ()  # the settings whose change needs no new run
+    sweeps: ClassVar[Mapping[str, Sequence[float]]] = {}  # the values of each slider's sweep
     more_legend: ClassVar[str] = ""
     more_glossary: ClassVar[str] = ""
 
@@ -146,7 +152,7 @@ class LiveView(View):
         raise NotImplementedError
 
     def drawings(self) -> list[Any]:
-        """Return a `Drawing` or a `Picture` for each plot, or None to leave that plot as it is."""
+        """Return a `Drawing` or a `Picture` for each plot, or None for a picture that is empty."""
         raise NotImplementedError
 
     def about(self) -> str:
@@ -162,7 +168,7 @@ class LiveView(View):
         return ()
 
     def __init__(
-        self, values: Mapping[str, Any], dispatcher: Dispatcher, on_change: Callable[[str], None]
+        self, values: Mapping[str, Any], dispatcher: Dispatcher, on_change: Callable[[], None]
     ) -> None:
         super().__init__(values, dispatcher, on_change)
         self.runner = Runner(self.task, self.budget, self.case, dispatcher, self._show_progress)
@@ -172,8 +178,9 @@ class LiveView(View):
         self._legend, self._code = text_pane("legend"), text_pane("snippet")
         self._fill = self._button("Fill trail", self.runner.fill_trail)
         self._clear = self._button("Clear trail", self.runner.clear_trail)
-        download = pn.widgets.FileDownload(
-            callback=self._download,
+        self._download = pn.widgets.FileDownload(
+            callback=self._csv_file,
+            disabled=True,
             filename="tuckerlab.csv",
             label="Download CSV",
             **css_options("action"),
@@ -183,7 +190,7 @@ class LiveView(View):
         figures = [pn.pane.Bokeh(chart.figure, margin=0) for chart in self._charts]
         self.main = container(
             "main",
-            container("bar", self.status, *buttons, self._fill, self._clear, download),
+            container("bar", self.status, *buttons, self._fill, self._clear, self._download),
             self._about,
             self._table,
             self._legend,
@@ -199,10 +206,24 @@ class LiveView(View):
         """The settings that the task takes."""
         return {k: v for k, v in self.settings.items() if k not in self.not_in_case}
 
+    @property
+    def sweep(self) -> str | None:
+        """The slider that runs through a range of values, if any."""
+        return self.settings["sweep"] if self.settings.get("sweep") in self.sweeps else None
+
+    @property
+    def printed_label(self) -> str:
+        """The code with which the snippet's ``print`` says whose result follows."""
+        return f"f'{self.sweep} = {{{self.sweep}}}:', method" if self.sweep else "method"
+
     def plan(self) -> None:
         """Tell the runner which cases to run."""
-        sliders = [control.name for control in self.controls if control.is_number]
-        self.runner.visit(self.case, self.settings["methods"], sliders)
+        methods = self.settings["methods"]
+        if self.sweep:
+            self.runner.sweep(self.case, methods, self.sweep, self.sweeps[self.sweep])
+        else:
+            sliders = [control.name for control in self.controls if control.is_number]
+            self.runner.visit(self.case, methods, sliders)
 
     def start(self) -> None:
         self._has_first_row = self._has_drawn_plots = False
@@ -210,6 +231,10 @@ class LiveView(View):
 
     def cancel(self) -> None:
         self.runner.stop()
+
+    def take_over(self, earlier: Self) -> None:
+        if not earlier.runner.is_sweep:
+            self.runner.trail = earlier.runner.trail
 
     def control_changed(self, name: str) -> None:
         preset = PRESETS.get(self.settings[self.preset_control])
@@ -232,13 +257,30 @@ class LiveView(View):
             progress.pop("seconds", None)  # One step's time would be mistaken for the run's.
             state = {"is_earlier": run not in self.runner.planned}
             state["is_running"] = run is self.runner.current
-            rows.append(progress | run.row() | state)
+            rows.append(progress | run.row() | state | {"elsewhere": self._misses_elsewhere(run)})
         return list(map(self.derive_columns, add_speed_ups(rows, self.case)))
+
+    def trail_rows(self) -> list[Row]:
+        """Return the results along the trail or sweep, or else those of the present settings."""
+        return list(map(self.derive_columns, self.runner.trail.rows(self.runner.methods)))
+
+    def _misses_elsewhere(self, shown: Run) -> str:
+        """Name a sweep's other values at which a method is not known to have met the tolerance."""
+        places: dict[str, list[str]] = {MISSED: [], TOO_CLOSE: []}
+        for row in self.trail_rows() if self.sweep else []:
+            is_other = row[str(self.sweep)] != shown.case[str(self.sweep)]
+            if is_other and row["method"] == shown.method and row.get("verdict") in places:
+                places[row["verdict"]].append(f"{row[str(self.sweep)]:g}")
+        return "".join(
+            f"; {word} at {self.sweep} = {', '.join(values)}"
+            for word, values in places.items()
+            if values
+        )
 
     def steps(self) -> list[Row]:
         """Return the iterations or frames of each method's newest run."""
         return [
-            {"method": run.method, "is_earlier": run not in self.runner.planned} | step
+            {"method": run.method, "is_earlier": self.runner.is_earlier(run)} | step
             for run in self.runner.latest().values()
             for step in run.steps
         ]
@@ -257,8 +299,7 @@ class LiveView(View):
         methods = self.runner.methods
         if self.abscissa is None:
             return draw_bars(self.rows(), methods, quantity)
-        rows = list(map(self.derive_columns, self.runner.trail.rows(methods)))
-        return draw_curves(rows, self.abscissa, quantity, dotted)
+        return draw_curves(self.trail_rows(), self.abscissa, quantity, dotted)
 
     def draw_speed_ups(self) -> Drawing:
         """Return the gains over the baseline, or say why there are none."""
@@ -289,21 +330,20 @@ class LiveView(View):
 
     def _show_charts(self) -> None:
         for chart, drawing in zip(self._charts, self.drawings(), strict=True):
-            if drawing is not None:
-                chart.show(drawing)
+            chart.show(drawing)
 
     def _show_text(self) -> None:
         runner = self.runner
-        in_effect = {k: v for k, v in self.settings.items() if k not in self.unused_controls()}
         for name, widget in self.widgets.items():
-            widget.disabled = name not in in_effect
+            widget.disabled = name == self.sweep or name in self.unused_controls()
+        self._download.disabled = not (self.trail_rows() or any(r.steps for r in runner.planned))
         self._fill.disabled = not runner.can_fill
         self._clear.disabled = runner.is_sweep or runner.trail.axis is None
         found = {row["method"]: row for row in self.rows()}
         rows = [found.get(method) or self._placeholder(method) for method in runner.methods]
         labels = ["method", *([str(runner.trail.axis)] if runner.is_sweep else [])]
         self._table.object = _table_html(rows, labels, self.columns)
-        sizes = describe_sizes(self.settings[self.preset_control], in_effect)
+        sizes = describe_sizes(self.settings[self.preset_control], runner.cases)
         self._about.object = f"{self.about()} {sizes}"
         self._legend.object = _legend_html(runner.methods, self.more_legend)
         code = html.escape(self.snippet())
@@ -321,7 +361,7 @@ class LiveView(View):
         button.on_click(lambda _: self.dispatcher.handle(action))
         return button
 
-    def _download(self) -> io.StringIO:
+    def _csv_file(self) -> io.StringIO:
         try:
             return io.StringIO(self._csv())
         except Exception as error:
@@ -335,7 +375,7 @@ class LiveView(View):
             for run in runner.planned
             for step in run.steps
         ]
-        table = pd.DataFrame([*steps, *runner.trail.rows(runner.methods)])
+        table = pd.DataFrame([*steps, *self.trail_rows()])
         return table.to_csv(index=False)
 
 
@@ -377,18 +417,20 @@ def _glossary_html(methods: Sequence[str], more: str) -> str:
     return "<br>".join([*lines, _COMPILED, _TRAIL, more])
 
 
-def verdict(row: Row) -> str:
-    """Say whether a result keeps its tolerance.
+def judge(error: float, low: float, high: float, tol: float) -> Row:
+    """Return the columns that compare `tol` with an error which lies between `low` and `high`.
 
-    >>> verdict({"error_over_tol": 0.1}), verdict({"error_over_tol": 2.5})
-    ('met', 'missed by 2.5×')
+    >>> [judge(2, 1, 3, tol)["verdict"] for tol in (0.5, 2.5, 3)]
+    ['missed', 'too close to call', 'met']
     """
-    factor = row["error_over_tol"]
-    return f"missed by {ratio(factor)}" if _has_missed(row) else "met"
+    word = MET if high <= tol else MISSED if low > tol else TOO_CLOSE
+    return {"error_over_tol": error / tol, "verdict": word}
 
 
-def _has_missed(row: Row) -> bool:
-    return bool(row.get("error_over_tol", 0) > 1)
+def verdict(row: Row) -> str:
+    """Say whether a result keeps its tolerance, and where else in a sweep its method does not."""
+    factor = f" by {ratio(row['error_over_tol'])}" if row["verdict"] == MISSED else ""
+    return f"{row['verdict']}{factor}{row['elsewhere']}"
 
 
 def _table_html(rows: Sequence[Row], labels: Sequence[str], columns: Columns) -> str:
@@ -404,7 +446,7 @@ def _table_html(rows: Sequence[Row], labels: Sequence[str], columns: Columns) ->
         else:
             is_bad = status not in (STOPPED, "waiting", "running", "not run")
             look = f'colspan="{len(columns)}" class="{"bad" * is_bad}"'
-            cells.append(f"<td {look}>{html.escape(status)}</td>")
+            cells.append(f"<td {look}>{html.escape(status + row.get('elsewhere', ''))}</td>")
         kind = "earlier" if row.get("is_earlier") else "present"
         lines.append(f'<tr class="{kind}">{"".join(cells)}</tr>')
     return f"<table>{''.join(lines)}</table>"
@@ -418,5 +460,5 @@ def _cell_text(write: Callable[[Row], str], row: Row) -> str:
 
 
 def _cell_html(name: str, text: str) -> str:
-    look = f'data-name="{html.escape(name)}" class="{"bad" * ("missed" in text)}"'
+    look = f'data-name="{html.escape(name)}" class="{"bad" * (MISSED in text)}"'
     return f"<td {look}>{html.escape(text)}</td>"

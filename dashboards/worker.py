@@ -132,7 +132,8 @@ class WorkQueue:
 def _start_worker() -> tuple[subprocess.Popen[str], Any]:
     key = secrets.token_bytes(32)
     process = subprocess.Popen(
-        [sys.executable, "-c", _WORKER_SCRIPT],
+        # -P keeps the current folder off the path, or a user's signal.py would be imported.
+        [sys.executable, "-P", "-c", _WORKER_SCRIPT],
         # Numba gets one thread, since the server and the browser need a core too.
         env=os.environ | {"TUCKERLAB_WORKER_KEY": key.hex(), "NUMBA_NUM_THREADS": "1"},
         stdout=subprocess.PIPE,

@@ -14,11 +14,18 @@ __path__ = [str(bundled("dashboards"))]
 
 
 def page() -> Any:
-    """Build the page for one browser tab, as a Panel layout."""
+    """Build the page for one browser tab, as a Panel layout.
+
+    The layout is empty for a browser on another machine, or under another host name than this
+    machine's loopback, unless ``panel serve`` was told to allow that origin.
+    """
     # The worker process imports this module too, and should not have to wait for Panel.
+    from panel import Column
+
+    from tuckerlab.dashboard.access import admit_session
     from tuckerlab.dashboard.app import build_page
 
-    return build_page()
+    return build_page() if admit_session() else Column()
 
 
 def serve(

@@ -5,6 +5,7 @@ import sys
 from importlib.metadata import packages_distributions
 
 from tuckerlab._support.files import bundled
+from tuckerlab.dashboard import worker
 
 
 def test_the_worker_starts_without_the_plotting_libraries():
@@ -18,3 +19,14 @@ def test_no_file_hides_another_module_or_a_public_function():
     names = {path.stem for path in bundled("dashboards").glob("[a-z]*.py")}
     assert "explorer" in names
     assert not names & {*sys.stdlib_module_names, *packages_distributions(), "page", "serve"}
+
+
+def test_the_worker_runs_no_file_of_the_current_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("signal", "numpy"):
+        (tmp_path / f"{name}.py").write_text("open('ran', 'w').close()")
+    process, connection = worker._start_worker()
+    connection.close()
+    process.kill()
+    process.wait()
+    assert not (tmp_path / "ran").exists()

@@ -2,8 +2,9 @@
 
 import asyncio
 import math
+import multiprocessing
 import pickle
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from types import SimpleNamespace
 
 import numpy as np
@@ -14,12 +15,13 @@ from reference import dense, dense_sum
 
 from tuckerlab import TooLargeError, relative_error, round_sum
 from tuckerlab.dashboard import runs, tasks
+from tuckerlab.dashboard.controls import PRESETS
 from tuckerlab.dashboard.error_check import check_error
 from tuckerlab.dashboard.runs import Run, Runner, Trail
 from tuckerlab.dashboard.tasks import describe_shortage
 from tuckerlab.experiments import transport_speedup
 from tuckerlab.experiments.measure import sketch_columns
-from tuckerlab.problems.catalogue import example_sum
+from tuckerlab.problems.catalogue import exact_terms, example_sum
 from tuckerlab.problems.synthetic import cancelling_sum
 from tuckerlab.summation import sketching
 
@@ -42,8 +44,43 @@ def test_the_error_and_its_estimate_agree_with_the_dense_one(problem, order, tol
     terms = example_sum(problem, d=6, order=order, n=7, rank=4, tol=tol, seed=seed)
     z, total = round_sum(terms, tol=tol, method="lazy"), dense_sum(terms)
     expected = np.linalg.norm(total - dense(z)) / np.linalg.norm(total)
-    assert check_error(terms, z) == (pytest.approx(expected, abs=1e-13), False)
-    assert check_error(terms, z, 0) == (pytest.approx(expected, rel=0.4, abs=1e-13), True)
+    exact, estimate = check_error(terms, z), check_error(terms, z, 0)
+    assert exact.error == pytest.approx(expected, abs=1e-13) and not exact.error_is_estimate
+    assert estimate.error_low <= expected <= estimate.error_high < 2 * expected + 1e-13
+    assert estimate.error_is_estimate
+
+
+@pytest.mark.parametrize("problem", ["figure 2", "cancellation"])
+def test_the_exact_terms_have_the_sum_of_the_terms(problem):
+    terms = example_sum(problem, d=6, order=3, n=20, rank=4, tol=1e-2, seed=0)
+    exact, largest = dense_sum(exact_terms(problem, terms)), max(x.norm() for x in terms)
+    assert np.linalg.norm(dense_sum(terms) - exact) < 1e-14 * largest
+    assert np.linalg.norm(exact) < 1e-2 * largest
+
+
+@pytest.mark.parametrize("seconds, runs", [(0.01, 4), (0.3, 3), (5, 1)])
+def test_only_a_quick_method_runs_again(monkeypatch, seconds, runs):
+    calls, timed = [], tasks.timed
+
+    def pretend(*arguments, **options):
+        calls.append(1)
+        return timed(*arguments, **options)[0], seconds
+
+    monkeypatch.setattr(tasks, "timed", pretend)
+    assert result("krp")["seconds"] == seconds and len(calls) == runs
+
+
+def lazy_result(repeat_seconds):
+    tasks.REPEAT_SECONDS = repeat_seconds
+    return result("lazy", d=90)
+
+
+def test_a_slow_methods_memory_is_near_the_traced_one():
+    # Earlier tests may have left this process so much spare memory that it would not grow.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+        traced, watched = fresh.map(lazy_result, [math.inf, 0])
+    assert watched["peak_is_estimate"] and not traced["peak_is_estimate"]
+    assert watched["peak_mib"] == pytest.approx(traced["peak_mib"], rel=0.5)
 
 
 def test_a_result_is_sent_before_its_error_check_and_outlives_it(monkeypatch):
@@ -95,12 +132,12 @@ def test_the_baselines_core_stops_growing_once_d_times_rank_reaches_n():
     assert core_bytes(99) < core_bytes(100) == core_bytes(254) == 8 * 300**3
 
 
-def test_figure_2s_error_here_is_the_roundoff_of_comparing_with_the_terms():
+def test_figure_2s_error_is_against_the_exact_sum():
     terms, exact = cancelling_sum(20, n=100, rng=0)
     z = round_sum(terms, tol=1e-7, method="lazy")
-    shown = check_error(terms, z).value
-    assert relative_error([exact], z) < shown / 5
-    assert check_error(terms, exact).value == pytest.approx(shown, rel=0.5)
+    expected = np.linalg.norm(dense(z) - dense(exact)) / exact.norm()
+    shown = result("lazy", problem="figure 2", d=20, n=100, rank=12, tol=1e-7)["error"]
+    assert shown == pytest.approx(expected, rel=0.5) and shown < relative_error(terms, z) / 5
 
 
 def test_figure_6_is_the_run_of_the_notebook():
@@ -111,6 +148,21 @@ def test_figure_6_is_the_run_of_the_notebook():
     notebook = runs[runs["start"] == "rank 6"].iloc[0]
     assert (rows[-1]["steps"], rows[-1]["ranks"]) == (notebook["steps"], notebook["ranks"])
     assert rows[-1]["error"] == pytest.approx(notebook["error"], rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "degree, velocities, expected", [(3, 100, True), (1, 256, True), (3, 256, False)]
+)
+def test_figure_6_has_two_lines_of_sizes(degree, velocities, expected):
+    preset = PRESETS["figure 6"]
+    assert preset.includes(preset.sizes | {"degree": degree, "velocities": velocities}) is expected
+
+
+def test_in_a_sweep_a_method_that_lags_counts_as_earlier():
+    runner = Runner("solve_transport", 1, {"cells": 4}, None, None)
+    runner.planned = [finished({"cells": 4}, "auto", 1), finished({"cells": 4}, "lazy", 1)]
+    runner.planned += [finished({"cells": 8}, "auto", 1), Run({"cells": 8}, "lazy")]
+    assert [runner.is_earlier(run) for run in runner.planned] == [True, True, False, False]
 
 
 def finished(case, method, seconds):

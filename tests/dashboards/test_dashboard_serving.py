@@ -4,11 +4,12 @@ import contextlib
 import http.client
 import signal
 import socket
+import time
 from pathlib import Path
 
 import psutil
 import pytest
-from browser import DASHBOARD, SLOW, Tab, served, wait_until
+from browser import DASHBOARD, PANEL_SERVE, SLOW, Tab, served, wait_until
 from busy import busy_cores
 from faulty import PLACES
 from panel.io import document
@@ -93,15 +94,14 @@ def test_ipv6_loopback(browser):
         tab.page.close()
 
 
-@pytest.mark.smoke
-def test_panel_serve(browser):
-    script = str(HELPERS.parents[1] / "dashboards/explorer.py")
-    with served("-m", "panel", "serve", script, "--address", "127.0.0.1", path="/explorer") as (
-        url,
-        _,
-    ):
-        tab = Tab(browser, url + "?methods=adaptive")
-        assert tab.table()["adaptive"]["tolerance"] == "met" and not tab.problems
+def test_a_page_that_outlives_its_session_asks_no_other_host(browser):
+    """Bokeh drops a session that no socket joins in time, and builds another for a late one."""
+    hurry = ("--unused-session-lifetime", "100", "--check-unused-sessions", "100")
+    with served(*PANEL_SERVE, *hurry, path="/explorer") as (url, _):
+        tab = Tab(browser, url + "?view=paper")
+        tab.page.route("**/panel.min.js*", lambda route: time.sleep(3) or route.continue_())
+        tab.page.goto(url + "?methods=krp")
+        assert tab.table()["krp"]["tolerance"] == "met" and not tab.problems
         tab.page.close()
 
 

@@ -4,12 +4,15 @@ import re
 import pandas as pd
 import pytest
 
+from tuckerlab import experiments
 from tuckerlab._support.files import bundled
 from tuckerlab.experiments import claims_table
 from tuckerlab.experiments.claims import needs_explaining, verdict
+from tuckerlab.experiments.settings import other_problem, paper_setting
+from tuckerlab.problems.cookie import CookieProblem
 from tuckerlab.reproduction import runner
 from tuckerlab.reproduction.exhibits import EXHIBITS
-from tuckerlab.reproduction.results import read_tables
+from tuckerlab.reproduction.results import read_provenance, read_tables, write_provenance
 
 
 @pytest.fixture(scope="module")
@@ -94,6 +97,69 @@ def test_an_untested_claim_names_its_variable_and_the_notebook_that_tests_it(rec
         (notebook,) = {item.notebook for item in EXHIBITS.values() if name in item.tables}
         for text in claims_table(others).query("verdict == 'not run'").explanation:
             assert runner.select(re.findall(r"reproduce (\d+)`", text)) == [notebook]
+
+
+@pytest.mark.parametrize(
+    ("source", "table", "changes"),
+    [
+        ("Figure 1", "figure1", {"n": 100, "order": 3, "rank": 5, "tol": 0.5, "oversampling": 0}),
+        ("Figure 2", "figure2", {"d": 80, "n": 400, "tol": 0.5}),
+        ("Figure 4", "figure4", {"parameters": 1, "mesh_size": 0.25}),
+        ("Figure 5", "figure5", {"velocities": 4, "final_time": 9, "tol": 0, "stepper": "ssprk3"}),
+        ("Figure 6", "figure6", {"final_time": 0.5, "tol": 0.5}),
+    ],
+)
+def test_a_run_of_another_problem_tests_no_claim(tmp_path, source, table, changes):
+    """The tables lack these columns, as in an earlier release, so the record of the run counts."""
+    name, folder = EXHIBITS[table].notebook, bundled("data/recorded")
+    for own in EXHIBITS[table].tables:
+        runs = pd.read_csv(folder / f"{own}.csv")
+        runs.drop(columns=list(changes), errors="ignore").to_csv(tmp_path / f"{own}.csv")
+    for key, value in changes.items():
+        run = read_provenance(folder)[name]
+        papers, run["parameters"][key] = run["parameters"][key], value
+        write_provenance(tmp_path, {name: run})
+        claims = claims_table(read_tables(tmp_path)).query(f"source == '{source}'")
+        assert set(claims.verdict) == {"not tested at this size"}, key
+        assert all(f"{key} = {papers}".removesuffix(".0") in text for text in claims.explanation)
+
+
+@pytest.mark.slow
+def test_every_experiment_writes_its_problem_into_its_table():
+    small, cookie = {"tol": 0.5, "trials": 1}, CookieProblem.assemble(1, 0.25)
+    tables = {
+        "figure1": experiments.low_rank_timings([6], n=9, order=3, rank=5, oversampling=1, **small),
+        "figure2": experiments.cancellation_timings(["krp"], d=2, n=12, oversampling=1, **small),
+        "figure2_ranks": experiments.eager_ranks(d=2, n=12, tol=0.5),
+        "figure4": experiments.cookie_timings(cookie, [2], ["krp"], trials=1),
+        "figure5": experiments.transport_convergence(
+            [0], [2], ["krp"], velocities=4, xi_max=1, final_time=0.1, tol=0.5, stepper="ssprk3"
+        ),
+        "figure6": experiments.transport_speedup(
+            [0], [4], ["krp"], cells=2, final_time=0.01, **small
+        ),
+    }
+    for name, runs in tables.items():
+        # The number of unknowns stands for the size of the mesh.
+        assert set(other_problem(name, runs)) == set(paper_setting(name)["fixed"]) - {"mesh_size"}
+    assert claims_table(tables).measured.isna().all()
+
+
+def test_only_the_papers_sizes_are_judged_and_each_compared_method_must_reach_them(recorded):
+    sums, solves = recorded["figure1"], recorded["figure4"]
+    beyond = pd.concat([sums, sums.query("d == 20").assign(d=2, seconds=1.0, max_rank=2)])
+    assert claims_table(recorded | {"figure1": beyond}).equals(claims_table(recorded))
+
+    def explanation(start, **tables):
+        claims = claims_table(tables)
+        (row,) = claims[claims.claim.str.startswith(start)].itertuples()
+        return row.explanation.partition(". To test")[0]
+
+    assert explanation("KRP is far", figure1=sums.query("d > 20")) == "It needs d = 20"
+    only_one = sums.query("method != 'kron'")
+    assert explanation("Both sketches find", figure1=only_one) == "It needs method = kron"
+    stopped = solves.query("method != 'lazy' or samples < 128")
+    assert explanation("In GMRES", figure4=stopped) == "It needs samples = 128"
 
 
 def test_the_sizes_of_the_quick_profile_test_most_claims_and_some_of_every_figure(recorded):

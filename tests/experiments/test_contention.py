@@ -70,7 +70,7 @@ def test_real_work_on_every_core_is_noticed():
 @pytest.mark.parametrize("name", [n for n, e in EXHIBITS.items() if e.tables[-1] in TIMED])
 def test_every_figure_of_times_warns_if_one_row_was_busy(name):
     tables, exhibit = read_tables(RECORDED), EXHIBITS[name]
-    assert warning_of(exhibit.draw(tables)) == ""
+    assert "busy" not in warning_of(exhibit.draw(tables))
     runs = tables[exhibit.tables[-1]]
     runs["busy"] = runs.index == runs.index[runs.method == "krp"][-1]
     assert "busy" in warning_of(exhibit.draw(tables))

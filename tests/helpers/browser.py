@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 import urllib.request
+from pathlib import Path
 
 from playwright.sync_api import expect, sync_playwright
 
@@ -15,6 +16,8 @@ CHROMIUM = next(
 )
 SLOW = "?d=400&n=300&rank=12&problem=figure+2&methods=eager"  # far beyond its time budget
 DASHBOARD = ("-m", "tuckerlab", "dashboard")
+EXPLORER = Path(__file__).parents[2] / "dashboards/explorer.py"
+PANEL_SERVE = ("-m", "panel", "serve", str(EXPLORER), "--address", "127.0.0.1")
 QUIET = [
     "--disable-background-networking",
     "--disable-component-update",

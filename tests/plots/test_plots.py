@@ -2,6 +2,7 @@ import copy
 import re
 import subprocess
 import sys
+import tomllib
 from unittest import mock
 
 import holoviews as hv
@@ -14,13 +15,15 @@ from playwright.sync_api import expect
 
 from tuckerlab import plots
 from tuckerlab._support.files import bundled
-from tuckerlab.plots.display import cell_output, legend_layers, options_of, rows_of
-from tuckerlab.reproduction.exhibits import EXHIBITS
+from tuckerlab.experiments import claims_table
+from tuckerlab.plots.display import cell_output, legend_layers, options_of, rows_of, warning_of
+from tuckerlab.reproduction.exhibits import EXHIBITS, read_report_text
 from tuckerlab.reproduction.results import read_tables
 
 pytestmark = pytest.mark.slow
 
 NAMES = ["KronSum-Tucker (kron)", "KRPSum-Tucker (krp)", "TuckerAxby+TuckerRounding (lazy)"]
+AS_PRINTED = "KRPSum-Tucker as printed (krp full QR)"
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +40,11 @@ def recorded():
             [["a", "b"], ["c"]],
             [*NAMES[:2], "TuckerAxby+TuckerRounding (eager, lazy, literal)"],
         ),
-        ("figure4", [["a"], ["b"], ["c", "d"]], [*NAMES, "Mode 1", "Mode 2", "Mode 3", "Mode 4"]),
+        (
+            "figure4",
+            [["a"], ["b"], ["c", "d"]],
+            [*NAMES, AS_PRINTED, "Mode 1", "Mode 2", "Mode 3", "Mode 4"],
+        ),
         ("figure6", [["a", "b"]], NAMES),
     ],
 )
@@ -46,6 +53,48 @@ def test_a_figure_has_the_papers_panels_and_methods_only(recorded, name, letters
     titles = [[options_of(panel, "bokeh")["title"] for panel in row] for row in rows_of(plot)]
     assert [["".join(re.findall(r"^\((\w)\)", t)) for t in row] for row in titles] == letters
     assert set(legend_layers(plot)) == set(labels)
+
+
+def test_figure_4_draws_the_gain_that_is_judged(recorded):
+    claim = claims_table(recorded).query("claim.str.startswith('In GMRES')").iloc[0]
+    curves = legend_layers(rows_of(plots.figure4(recorded["figure4"]))[2][0])
+    assert curves[AS_PRINTED].dframe().speed_up.max() == pytest.approx(claim.measured)
+    assert curves[NAMES[1]].dframe().speed_up.max() == pytest.approx(claim.beside)
+
+
+def test_the_methods_of_every_verdict_are_in_its_figure_or_in_one_that_it_links_to(recorded):
+    leads = {s["name"]: s["exhibits"][0] for s in read_report_text()["section"] if "exhibits" in s}
+    claims = tomllib.loads(bundled("data/claims.toml").read_text("utf-8"))["claim"]
+    legends = {}
+    for claim, row in zip(claims, claims_table(recorded).itertuples()):
+        names = [leads[row.source], *re.findall(r"\[\[(\w+)\]\]", row.explanation)]
+        for name in set(names) - set(legends):
+            labels = legend_layers(EXHIBITS[name].draw(recorded))
+            legends[name] = {m for label in labels for m in re.split(r" \(|, |\)", label)}
+        judged = {claim["of"].get("method"), claim["of"].get("over")} - {None}
+        if row.verdict == "only with a variant":
+            judged |= set(row.beside_case.partition(",")[0].split(" / "))
+        assert judged <= set().union(*map(legends.get, names)), row.claim
+
+
+@pytest.mark.parametrize("name", [n for n in EXHIBITS if re.fullmatch(r"figure[12456](_more)?", n)])
+def test_a_picture_names_what_is_not_the_papers(recorded, name):
+    exhibit = EXHIBITS[name]
+    assert warning_of(exhibit.draw(recorded)) == ""
+    table = exhibit.tables[-1]
+    column = "parameters" if table == "figure4" else "tol"
+    plot = exhibit.draw(recorded | {table: recorded[table].assign(**{column: 0.5})})
+    assert warning_of(plot) == f"Not the paper's setting: {column} = 0.5"
+
+
+def test_a_picture_says_if_the_baseline_did_not_run(recorded):
+    plot = plots.figure4(recorded["figure4"].query("method != 'lazy'"))
+    assert warning_of(plot).endswith("no lazy to compare with")
+
+
+def test_figure_4_with_no_finished_solve_names_the_way_out(recorded):
+    with pytest.raises(ValueError, match="raise budget_seconds"):
+        plots.figure4(recorded["figure4"].assign(status="over 1 s").drop(columns="seconds"))
 
 
 def test_figure_6_draws_ratios_of_median_times():

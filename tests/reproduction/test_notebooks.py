@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from nbval.plugin import get_sanitize_patterns
 
+from tuckerlab import paper
 from tuckerlab.reproduction import show_table
 
 ROOT = Path(__file__).parents[2]
@@ -53,6 +54,16 @@ def test_a_wrong_rank_error_or_bound_is_noticed(path):
         at = place.end() - 1
         wrong = text[:at] + ("8" if text[at] == "7" else "7") + text[at + 1 :]
         assert as_compared(wrong) != as_compared(text), place[0]
+
+
+def test_notebook_01_explains_the_tags_and_shows_every_function_that_its_algorithms_call():
+    cells = [cell for path in NOTEBOOKS for cell in nbformat.read(path, 4).cells]
+    tags = {tag for cell in cells for tag in cell.metadata.get("tags", [])}
+    opening = nbformat.read(NOTEBOOKS[1], 4).cells[0].source
+    assert all(f"`{tag}`" in opening for tag in [*tags, "injected-parameters"])
+    code = printed(NOTEBOOKS[1])
+    called = set(re.findall(r"(?<![.\w])(\w+)\(", code)) & set(vars(paper))
+    assert {"unfold", "ttm", "least_rank"} <= called == set(re.findall(r"def (\w+)", code))
 
 
 def test_a_table_is_shown_whole_as_html_and_as_text_and_its_cells_stay_text():

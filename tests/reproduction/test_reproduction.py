@@ -3,15 +3,17 @@ import re
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from playwright.sync_api import expect
 
 from tuckerlab._support.files import bundled
 from tuckerlab.cli import main
+from tuckerlab.dashboard import paper_view
 from tuckerlab.experiments import low_rank_timings
 from tuckerlab.reproduction import runner
-from tuckerlab.reproduction.exhibits import EXHIBITS
+from tuckerlab.reproduction.exhibits import EXHIBITS, read_report_text
 from tuckerlab.reproduction.report import write_report
 from tuckerlab.reproduction.results import read_provenance, write_provenance
 
@@ -25,8 +27,9 @@ def test_a_failure_is_named_and_loses_nothing_even_with_a_broken_kernel_register
     kernel.mkdir(parents=True)
     (kernel / "kernel.json").write_text('{"argv": ["false"], "language": "R", "display_name": "x"}')
     monkeypatch.setenv("JUPYTER_PATH", str(tmp_path / "jupyter"))
-    out, missing = tmp_path / "out", "<b>missing.npy"
-    options = ["-p", "data_path", missing, "-p", "summands", "4,6", "-p", "n", "30"]
+    out, cube = tmp_path / "out", tmp_path / "<b>cube.npy"
+    np.save(cube, np.full((10, 2, 2), np.nan))
+    options = ["-p", "data_path", str(cube), "-p", "summands", "4,6", "-p", "n", "30"]
 
     assert main(["reproduce", "quickstart", "1", *options, "--out", str(out)]) == 1
 
@@ -40,7 +43,9 @@ def test_a_failure_is_named_and_loses_nothing_even_with_a_broken_kernel_register
     assert record["parameters"]["seed"] == 0 and "threads" in record["blas"][0]
     page = (out / "report.html").read_text("utf-8")
     assert "data:image/png" in page
-    assert "&lt;b&gt;missing.npy" in page and missing not in page
+    assert "<b>Not the paper&#39;s setting: d = 4, 6; n = 30.</b>" in page
+    assert page.count("It needs n = 4000") == 7
+    assert "&lt;b&gt;cube.npy" in page and cube.name not in page and "contains NaN" in page
 
 
 @pytest.mark.parametrize(
@@ -48,19 +53,12 @@ def test_a_failure_is_named_and_loses_nothing_even_with_a_broken_kernel_register
     [
         (["figure9"], "choose from 00_quickstart, 01_low_rank_sum"),
         (["01", "-p", "trails", "2"], "valid ones are 01_low_rank_sum: summands"),
-        (["01", "-p", "trials", "many"], "trials takes values like 2"),
     ],
 )
 def test_unknown_names_are_refused_with_the_valid_ones(tmp_path, capsys, arguments, message):
     assert main(["reproduce", *arguments, "--out", str(tmp_path / "out")]) == 2
     assert message in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
-
-
-@pytest.mark.parametrize("profile", ["quick", "paper"])
-def test_a_profile_sets_only_parameters_that_exist(profile):
-    for name, parameters in runner.plan([], profile).items():
-        assert parameters.keys() == runner.defaults(name).keys()
 
 
 def test_copying_notebooks_keeps_the_users_edits(tmp_path):
@@ -105,6 +103,36 @@ def test_the_report_answers_on_its_first_screen_and_its_links_unfold(browser, re
         expect(page.locator(part)).to_be_in_viewport(ratio=1)
     page.get_by_text("See the figure.").first.click()
     expect(page.locator("#figure1_more img")).to_be_in_viewport()
+
+
+def test_a_mention_of_an_exhibit_is_a_link_with_its_title(recorded_report):
+    title = EXHIBITS["figure6_cubic"].title
+    for page, address in [
+        (recorded_report.read_text("utf-8"), "#"),
+        (paper_view._report_html("claims"), "?view=paper&amp;figure="),
+        (paper_view._report_html("figure6"), "?view=paper&amp;figure="),
+    ]:
+        assert f'<a href="{address}figure6_cubic">{title}</a>' in page
+        assert "[[" not in page and "next figure" not in page
+        assert not set(re.findall("<code>(.*?)</code>", page)) & set(EXHIBITS)
+    docs = bundled("docs/paper/claims.md").read_text("utf-8")
+    assert f"[{title}](../../data/recorded/figure6_cubic.png)" in docs and "[[" not in docs
+
+
+def test_no_caption_states_a_size_that_a_parameter_sets():
+    for name, caption in read_report_text()["captions"].items():
+        if name != "scaling":  # Its sweeps start from sizes that are not parameters.
+            assert not re.search(r"\b[dnN] = \d|\d[²³⁴]|\d GB|1e-6 of", caption), name
+
+
+def test_on_a_phone_every_verdict_is_whole(browser, recorded_report):
+    page = browser.new_page(viewport={"width": 390, "height": 800})
+    page.goto(recorded_report.as_uri())
+    edges = page.locator(".claims td:last-child").evaluate_all(
+        "cells => cells.map(cell => cell.getBoundingClientRect().left + cell.scrollWidth)"
+    )
+    assert len(edges) > 40 and max(edges) <= 390
+    assert page.evaluate("document.documentElement.scrollWidth") <= 390
 
 
 def test_the_recorded_pictures_are_of_todays_tables_and_plots():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -135,14 +136,16 @@ def _build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _join_weights(argv: Sequence[str]) -> list[str]:
-    """Write ``--weights -1,2`` as ``--weights=-1,2``, or argparse takes -1,2 for an option."""
+def _protect_negatives(argv: Sequence[str]) -> list[str]:
+    """Keep argparse from taking -1,2 for an option after ``--weights`` or ``-p KEY``."""
     words: list[str] = []
     in_list = False
     for word in argv:
         in_list = (in_list or words[-1:] == ["--weights"]) and parse_list(word) is not None
         if in_list:
             words[-1] += ("=" if words[-1] == "--weights" else " ") + word
+        elif words[-2:-1] == ["-p"] and re.match(r"-[\d.]", word):
+            words.append(f" {word}")  # A word with a space is a value.
         else:
             words.append(word)
     return words
@@ -150,7 +153,7 @@ def _join_weights(argv: Sequence[str]) -> list[str]:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status; bad input gives one line and status 2."""
-    args = _build_parser().parse_args(_join_weights(sys.argv[1:] if argv is None else argv))
+    args = _build_parser().parse_args(_protect_negatives(sys.argv[1:] if argv is None else argv))
     try:
         return int(args.run(args))
     except (ValueError, TypeError, OSError, MemoryError) as error:

@@ -16,6 +16,7 @@ import pandas as pd
 
 from .._support.files import bundled
 from .measure import Row
+from .settings import as_list, format_values, other_problem, paper_setting
 from .sums import fit_exponent
 
 Claim = dict[str, Any]
@@ -36,27 +37,33 @@ def claims_table(tables: Tables) -> pd.DataFrame:
 
     ``measured`` is the value behind the ``verdict``, and ``case`` says where it was taken.
     ``beside`` and ``beside_case`` give the same for the variant that suits the claim best; if the
-    claim holds for that alone, its verdict is "only with a variant". A claim is "not tested at this
-    size" if its table stops short of the sizes that it needs, and "not run" if its table, method
-    or case is absent. Neither has a value, and ``explanation`` gives the command that tests it.
+    claim holds for that alone, its verdict is "only with a variant".
+
+    Only runs of the paper's problem, at its sizes, are judged. A claim is "not tested at this size"
+    if its table has another problem, or lacks a size or method that it needs. It is "not run" if
+    its table or case is absent. Neither has a value, and ``explanation`` says how to test it.
     """
     listed = tomllib.loads(bundled("data/claims.toml").read_text("utf-8"))
     return pd.DataFrame(
         {"source": claim["source"], "claim": claim["text"], "paper": claim["paper"]}
-        | _judge(claim, tables, listed["notebook"][claim["table"]])
+        | _judge(claim, tables)
         | {"kind": claim["kind"]}
         for claim in listed["claim"]
     )
 
 
-def _judge(claim: Claim, tables: Tables, notebook: str) -> Row:
+def _judge(claim: Claim, tables: Tables) -> Row:
     """Return the cells of a claim's row that depend on our runs."""
-    command = f"tuckerlab reproduce {notebook}"
+    name, setting = claim["table"], paper_setting(claim["table"])
+    command = f"tuckerlab reproduce {setting['notebook']}"
     row: Row = {"measured": math.nan, "case": "", "verdict": NOT_RUN, "explanation": ""}
     row |= {"beside": math.nan, "beside_case": ""}
-    if lacking := _unmet_needs(claim, tables):
-        advice = f"It needs {lacking}. To test it, run `{command} --profile paper`."
-        return row | {"verdict": NOT_TESTED, "explanation": advice}
+    if name in tables:
+        if lacking := _unmet_needs(claim, tables[name]):
+            advice = f"It needs {lacking}. To test it, run `{command} --profile paper`."
+            return row | {"verdict": NOT_TESTED, "explanation": advice}
+        sizes = {column: own for column, own in setting["swept"].items() if column in tables[name]}
+        tables = {**tables, name: _select(tables[name], sizes)}
     value, case = _measure(claim, tables)
     if math.isnan(value):
         return row | {"explanation": f"Run `{command}`."}
@@ -112,28 +119,31 @@ def _variants(claim: Claim) -> Iterator[Claim]:
         yield claim | {"table": table, "of": claim["of"] | changes}
 
 
-def _unmet_needs(claim: Claim, tables: Tables) -> str:
-    """Name what the claim needs and its table lacks: a method, say, or a size that large."""
-    runs = tables.get(claim["table"], pd.DataFrame())
-    if "status" in runs:  # A case that was refused for lack of memory tests nothing.
+def _unmet_needs(claim: Claim, runs: pd.DataFrame) -> str:
+    """Name what the claim needs and `runs` lacks: the paper's problem, a method, or a size."""
+    lacking = [format_values(*own, " or ") for own in other_problem(claim["table"], runs).items()]
+    if "status" in runs:  # A case that was refused for lack of memory or time tests nothing.
         runs = runs[runs["status"] == "ok"]
+    where, needs = claim.get("where", {}), dict(claim.get("needs", {}))
     if "sweep" in runs:  # Each sweep has its own rows, whose "size" is the variable that it varies.
-        sweep = claim["where"]["sweep"]
-        runs = runs[runs["sweep"] == sweep].rename(columns={"size": sweep})
-    lacking = []
-    for column, wanted in claim.get("needs", {}).items():
-        if column not in runs:  # the tables of earlier releases have fewer columns
-            continue
-        values = runs[column]
-        is_there = wanted in set(values) if isinstance(wanted, str) else values.max() >= wanted
-        if not is_there:
-            lacking.append(f"{column} = {wanted}")
+        runs = runs[runs["sweep"] == where["sweep"]].rename(columns={"size": where["sweep"]})
+    named = [claim["of"].get("method"), claim["of"].get("over")]
+    named += [*as_list(where.get("method")), *as_list(needs.pop("method", None))]
+    by_method = {method: runs[runs["method"] == method] for method in named if method}
+    finished = [own for own in by_method.values() if len(own)] or [runs]
+    for column, sizes in needs.items():
+        if column in runs:  # the tables of earlier releases have fewer columns
+            common = set.intersection(*(set(own[column]) for own in finished))
+            if missing := [size for size in as_list(sizes) if size not in common]:
+                lacking.append(format_values(column, missing, " and "))
+    if missing := [method for method, own in by_method.items() if own.empty]:
+        lacking.append(format_values("method", missing, " and "))
     return ", ".join(lacking)
 
 
 def _select(runs: pd.DataFrame, where: Row) -> pd.DataFrame:
     for column, wanted in where.items():
-        runs = runs[runs[column].isin(wanted if isinstance(wanted, list) else [wanted])]
+        runs = runs[runs[column].isin(as_list(wanted))]
     return runs
 
 

@@ -14,6 +14,7 @@ import pandas as pd
 
 from .. import Iteration, Solution, TooLargeError, Tucker
 from ..problems.cookie import CookieProblem, field_at, mean_and_deviation
+from ..solvers.gmres import quiet_solves
 from .environment import mark_busy, resume_or_measure
 from .measure import Row, format_refusal, format_sizes, median_times, peak_bytes, timed
 from .speed import targets_table
@@ -59,11 +60,12 @@ def cookie_timings(
             case |= {"budget": budget_seconds, "repeat": repeat_seconds, "options": options}
             measure = partial(_time_solves, problem, **case)
             rows += resume_or_measure(cache, case | {"system": _fingerprint(problem)}, measure)
-    return pd.DataFrame(rows).assign(relax=options.get("relax", True))
+    sizes = {"parameters": problem.parameters, "unknowns": len(problem.b)}
+    return pd.DataFrame(rows).assign(relax=options.get("relax", True), **sizes)
 
 
 def _solve(problem: CookieProblem, samples: int, name: str, **options: Any) -> Solution:
-    with variant(name) as method:
+    with variant(name) as method, quiet_solves():  # The rows give the true residual.
         return problem.solve(samples, method=method, **options)
 
 

@@ -202,7 +202,7 @@ def transport_speedup(runs: pd.DataFrame) -> pd.DataFrame:
     table = by_method(largest, by).drop(columns="range")
     for name in ("first", "later"):
         steps = by_method(largest.assign(seconds=largest[f"{name}_seconds"]), by)
-        table[f"{name} step"] = steps["time"]
+        table[f"{name} step"] = steps["time"].replace("nan s", "")  # A run may have one step only.
     return table
 
 

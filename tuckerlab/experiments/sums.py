@@ -45,7 +45,7 @@ def low_rank_timings(
             rows += [{"d": d, "n": n, **row} for row in measured]
             if method == "lazy" and measured[0]["status"] == "ok":
                 references["error_vs_lazy"] = [round_sum(terms, tol=tol, method="lazy")]
-    return pd.DataFrame(rows)
+    return pd.DataFrame(rows).assign(order=order, rank=rank, tol=tol, oversampling=oversampling)
 
 
 def cancellation_timings(
@@ -62,7 +62,7 @@ def cancellation_timings(
     terms, target = cancelling_sum(d, n=n, rng=seed)
     options = {"tol": tol, "oversampling": oversampling}
     return pd.DataFrame(
-        {"d": d, "n": n, **row}
+        {"d": d, "n": n, **row, **options}
         for method in methods
         for row in measure_sum(
             terms, method, trials=trials, seed=seed, errors={"error": [target]}, **options
@@ -78,7 +78,7 @@ def eager_ranks(*, d: int = 60, n: int = 200, tol: float = 1e-6, seed: int = 0) 
         partial = [round_sum([*partial, term], tol=tol, method="lazy")]
         rank, norm = max(partial[0].ranks), partial[0].norm()
         rows.append({"step": step, "method": "eager", "max_rank": rank, "norm": norm})
-    return pd.DataFrame(rows)
+    return pd.DataFrame(rows).assign(d=d, n=n, tol=tol)
 
 
 def scaling(
@@ -130,7 +130,9 @@ def exponents(runs: pd.DataFrame) -> pd.DataFrame:
     for (sweep, method), own in runs[runs["status"] == "ok"].groupby(["sweep", "method"]):
         row = {"sweep": sweep, "method": method}
         for name, column in (("time", "seconds"), ("memory", "peak_mib")):
-            if sweep == "order":
+            if own["size"].nunique() < 2:
+                row[name] = "one size only"
+            elif sweep == "order":
                 last = own.groupby("size")[column].median().tail(2)
                 row[name] = f"{last.iloc[-1] / last.iloc[0]:.1f}× per mode"
             else:

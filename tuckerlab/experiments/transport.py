@@ -79,7 +79,8 @@ def transport_convergence(
     runs = pd.DataFrame(rows)
     logs = np.log(runs[["l1_error", "cells"]]).groupby([runs["degree"], runs["method"]]).diff()
     runs.insert(4, "order", -logs["l1_error"] / logs["cells"])
-    return runs
+    problem = {"velocities": velocities, "xi_max": xi_max, "final_time": final_time}
+    return runs.assign(**problem, tol=tol, stepper=stepper)
 
 
 def _time_step(scheme: Transport) -> float:

@@ -74,7 +74,7 @@ def transport_speedup(
         rows += [
             labels | row for row in resume_or_measure(cache, case, partial(_time_steps, **case))
         ]
-    return pd.DataFrame(rows)
+    return pd.DataFrame(rows).assign(final_time=final_time, tol=tol)
 
 
 def paper_step(scheme: Transport) -> float:

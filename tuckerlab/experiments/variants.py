@@ -31,6 +31,7 @@ from ..summation.terms import Result, Sum, term_from_rows
 from ..tucker import tensor_of
 
 LITERAL = "literal"
+_UNCOMPILED = ("auto uncompiled", "direct uncompiled")
 _COPIES_IN_AN_SVD = 5
 
 
@@ -44,7 +45,7 @@ def variant(name: str) -> Iterator[Method]:
         if name in _STAND_INS:
             undo.callback(STAND_IN.reset, STAND_IN.set(_STAND_INS[name]))
             name = _STAND_INS[name][0]
-        elif name in ("auto uncompiled", "direct uncompiled"):
+        elif name in _UNCOMPILED:
             undo.callback(COMPILED_SUMS.reset, COMPILED_SUMS.set(False))
             name = name.removesuffix(" uncompiled")
         yield check_method(name)
@@ -123,3 +124,4 @@ _STAND_INS: dict[str, tuple[str, MethodFunction]] = {
     "krp core SVD": ("krp", partial(krp_sum, estimate=ranks_by_core_svd, full_qr=True)),
     "kron core SVD": ("kron", partial(kron_sum, estimate=ranks_by_core_svd)),
 }
+VARIANTS = (*_STAND_INS, *_UNCOMPILED)

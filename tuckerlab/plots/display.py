@@ -33,8 +33,13 @@ _LEGEND_CHARACTERS_PER_INCH = 12
 _PAD_INCHES = 0.1
 _DPI = 100
 
-_ROW_PIXELS, _MAP_PIXELS, _LEGEND_PIXELS, _MARGIN_PIXELS = 340, 240, 50, 20
-_IMAGE_PIXELS = 190  # Three images and their colour bars then fit across a notebook.
+_ROW_PIXELS, _MAP_PIXELS, _IMAGE_PIXELS, _LEGEND_PIXELS = 340, 240, 190, 70
+_MATRIX_PIXELS = 170  # Three then fit JupyterLab with its file browser in a window of 1,280 px.
+# A row that wraps makes the page in the frame taller, so the frame follows that page's height.
+_FIT_FRAME = (
+    "const body = this.contentDocument.body; body.style.height = 'auto';"
+    "new ResizeObserver(() => this.style.height = body.offsetHeight + 20 + 'px').observe(body)"
+)
 # The filled and the hollow character for each Bokeh marker, in a legend made of HTML.
 GLYPHS = {
     "square": "■□",
@@ -213,26 +218,33 @@ def _is_interactive() -> bool:
 
 def _interactive_html(plot: Any) -> str:
     """Return a frame that holds the plot, with hover and zoom, and all the code that draws it."""
+    wide: dict[str, Any] = {"sizing_mode": "stretch_width"}
+    wrap: dict[str, Any] = {"styles": {"flex-wrap": "wrap"}}  # Maps cannot shrink, as curves do.
     # Bokeh's row() and column() would hand their sizing down, and so stretch the maps.
     rows = [
-        Row(children=[bokeh_figure(panel) for panel in panels], sizing_mode="stretch_width")
+        Row(children=[bokeh_figure(panel) for panel in panels], **wide, **wrap)
         for panels in rows_of(plot)
     ]
-    legend = Div(text=legend_html(plot), sizing_mode="stretch_width", height=_LEGEND_PIXELS)
-    page = file_html(Column(children=[*rows, legend], sizing_mode="stretch_width"), INLINE, "plot")
-    height = _ROW_PIXELS * len(rows) + _LEGEND_PIXELS + _MARGIN_PIXELS
+    legend = Div(text=legend_html(plot), **wide)
+    page = html.escape(file_html(Column(children=[*rows, legend], **wide), INLINE, "plot"))
+    height = _ROW_PIXELS * len(rows) + _LEGEND_PIXELS
     style = f"width: 100%; height: {height}px; border: 0; background: white"
+    frame = f'<iframe style="{style}" onload="{_FIT_FRAME}" srcdoc="{page}"></iframe>'
     warning = f'<b style="color: {WARNING_COLOUR}">{html.escape(warning_of(plot))}</b>'
-    return f'<div>{warning}<iframe style="{style}" srcdoc="{html.escape(page)}"></iframe></div>'
+    return f"<div>{warning}{frame}</div>"
 
 
 def bokeh_figure(panel: Any) -> Any:
     """Render one panel with hover and zoom, and with no legend of its own."""
     live: dict[str, Any] = {"toolbar": "above", "active_tools": ["box_zoom"]}
+    side = _MAP_PIXELS
+    if isinstance(panel, hv.Image):
+        side, live["tools"] = _IMAGE_PIXELS, ["hover"]
+        if options_of(panel, "bokeh").get("xaxis", "bottom") is None:  # A matrix has no x and y.
+            side, live["hover_tooltips"] = _MATRIX_PIXELS, [(panel.vdims[0].label, "@image")]
     if is_map(panel):
-        side = _IMAGE_PIXELS if isinstance(panel, hv.Image) else _MAP_PIXELS
         live |= {"frame_width": side, "frame_height": side, "responsive": False}
-        live["toolbar"] = "right"  # The title takes all the room at the top.
+        live["toolbar"] = "below"  # The title takes all the room at the top, and width is scarce.
     figure = hv.render(panel.opts(backend="bokeh", clone=True, **live), backend="bokeh")
     figure.right = [part for part in figure.right if not isinstance(part, Legend)]
     figure.center = [part for part in figure.center if not isinstance(part, Legend)]

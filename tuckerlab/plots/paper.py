@@ -5,6 +5,7 @@ A vertical axis covers the paper's range, and goes beyond it where our values do
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import holoviews as hv
@@ -28,15 +29,17 @@ from .panels import (
     rectangles,
     table_panel,
 )
+from .settings import name_other_sizes
 from .solvers import TRANSPORT_CASE, largest_solved_size
 
 _SLATE, _AMBER, _UNUSED = "#263238", "#FFB74D", "#B0BEC5"
 
 # The paper's names, in the order of its legends.
 _NAMES = {"kron": "KronSum-Tucker", "krp": "KRPSum-Tucker", "lazy": "TuckerAxby+TuckerRounding"}
+_AS_PRINTED = "krp full QR"
 _RUNTIME = "Total runtime (s)"
 _BAR_GROUP = 0.75  # the width of the bars at one position, together
-_TOP_RANK = 140  # on the axis of the paper's Figure 4 (b)
+_TOP_RANK, _TOP_GAIN = 140, 12  # on the axes of the paper's Figure 4 (b) and (c)
 _SHORTEST_BAR = 1.2  # Every bar ends at least this factor above the bottom of its axis.
 # The marker of each mode in Figure 4 (b), by its Matplotlib and its Bokeh name.
 _MODE_MARKERS = (
@@ -50,17 +53,18 @@ _MODE_MARKERS = (
 
 def figure1(runs: pd.DataFrame) -> Any:
     """Draw Figure 1 from `low_rank_timings`: runtimes, and the errors against the baseline."""
-    runs = _select_paper_methods(runs)
-    sketched = runs[runs["method"] != "lazy"].reindex(columns=["d", "method", "error_vs_lazy"])
+    drawn = _select_methods(runs)
+    sketched = drawn[drawn["method"] != "lazy"].reindex(columns=["d", "method", "error_vs_lazy"])
     errors = sketched.groupby(["d", "method"])["error_vs_lazy"].median().unstack()
     table = errors.map(_scientific).rename(columns={"kron": "Kron", "krp": "KRP"})
-    return grid(
+    plot = grid(
         [
-            _grouped_bars(runs, "d", "", "Number of summands (d)", least=0.01),
+            _grouped_bars(drawn, "d", "", "Number of summands (d)", least=0.01),
             table_panel(table.reset_index(), "Relative approximation error"),
         ],
-        timings=runs,
+        timings=drawn,
     )
+    return name_other_sizes(plot, "figure1", runs)
 
 
 def figure2(steps: pd.DataFrame, runs: pd.DataFrame) -> Any:
@@ -77,7 +81,8 @@ def figure2(steps: pd.DataFrame, runs: pd.DataFrame) -> Any:
         "krp": "KRP",
     }
     names = {method: name for method, name in names.items() if method in set(runs["method"])}
-    baseline = f"{_NAMES['lazy']} ({', '.join(m for m in names if m not in ('kron', 'krp'))})"
+    forms = [method for method in names if method not in ("kron", "krp")] or ["eager"]
+    baseline = f"{_NAMES['lazy']} ({', '.join(forms)})"
     span = _bar_limits(runs[runs["method"].isin(names)]["seconds"], [0.1, 100])
     layers = []
     for at, method in enumerate(names):
@@ -94,9 +99,10 @@ def figure2(steps: pd.DataFrame, runs: pd.DataFrame) -> Any:
     )
     errors = runs.groupby("method")["error"].median()[list(names)].map(_scientific)
     table = pd.DataFrame({"Method": names.values(), "Relative error": errors.to_numpy()})
-    return grid(
+    plot = grid(
         [ranks, times, table_panel(table, "(c) Relative approximation error")], timings=runs
     )
+    return name_other_sizes(plot, "figure2", runs)
 
 
 def figure3(triangles: pd.DataFrame) -> Any:
@@ -118,22 +124,28 @@ def figure3(triangles: pd.DataFrame) -> Any:
 
 
 def figure4(runs: pd.DataFrame) -> Any:
-    """Draw Figure 4 from `cookie_timings`; the ranks are for the largest N that all solved."""
-    runs = _select_paper_methods(runs)
-    solves, shown = runs[runs["final"]], largest_solved_size(runs)
+    """Draw Figure 4 from `cookie_timings`; the ranks are for the largest N that all solved.
+
+    The variant "krp full QR" stands beside `krp` if it has run, since its times are the ones that
+    are judged. The axis of speed-ups is logarithmic if ours go beyond the paper's.
+    """
+    drawn = _select_methods(runs, ["kron", _AS_PRINTED, "krp", "lazy"])
+    solves, shown = drawn[drawn["final"]], largest_solved_size(drawn)
     gains = add_speed_ups(solves, ["samples"])
     gain, accuracy = ("(c) Speed-up", "N", "Speed-up"), ("(d) Accuracy", "N", "Relative error")
-    return grid(
+    axis = {"logy": bool(gains["speed_up"].max() > _TOP_GAIN), "covers": [_TOP_GAIN]}
+    plot = grid(
         [
             _grouped_bars(solves, "samples", "(a) Runtime", "Number of samples N", least=0.1),
             _ranks_by_iteration(
-                runs[runs["samples"] == shown], f"(b) Max Tucker rank, N = {shown}"
+                drawn[drawn["samples"] == shown], f"(b) Max Tucker rank, N = {shown}"
             ),
-            _method_curves(gains, "samples", "speed_up", gain, logx=True, logy=False, covers=[12]),
+            _method_curves(gains, "samples", "speed_up", gain, logx=True, **axis),
             _method_curves(solves, "samples", "residual", accuracy, logx=True, covers=[1e-6, 0.1]),
         ],
-        timings=runs,
+        timings=drawn,
     )
+    return name_other_sizes(plot, "figure4", runs)
 
 
 def figure5(runs: pd.DataFrame) -> Any:
@@ -152,17 +164,18 @@ def figure5(runs: pd.DataFrame) -> Any:
             "Method": own["method"],
         }
     )
-    return table_panel(table, "Convergence of nodal DG")
+    plot = table_panel(table, "Convergence of nodal DG")
+    return name_other_sizes(plot, "figure5", runs)
 
 
 def figure6(runs: pd.DataFrame) -> Any:
     """Draw Figure 6 from `transport_speedup`: whole runs from rank 6, against `lazy`."""
-    gains = add_speed_ups(_select_paper_methods(runs[runs["start"] == "rank 6"]), TRANSPORT_CASE)
+    gains = add_speed_ups(_select_methods(runs[runs["start"] == "rank 6"]), TRANSPORT_CASE)
     orders = gains[gains["panel"] == "degree"].assign(order=lambda own: own["degree"] + 1)
     grids = gains[gains["panel"] == "velocities"]
     left = ("(a) Speed-up for increasing order", "NDG order", "Speed-up")
     right = ("(b) Speed-up for increasing Nξ", "Number of velocity cells", "Speed-up")
-    return grid(
+    plot = grid(
         [
             _method_curves(orders, "order", "speed_up", left, logy=False, covers=[6]),
             _method_curves(
@@ -171,11 +184,12 @@ def figure6(runs: pd.DataFrame) -> Any:
         ],
         timings=runs,
     )
+    return name_other_sizes(plot, "figure6", runs)
 
 
-def _select_paper_methods(runs: pd.DataFrame) -> pd.DataFrame:
-    """Keep the paper's methods, in its order."""
-    return pd.concat([runs[runs["method"] == method] for method in _NAMES])
+def _select_methods(runs: pd.DataFrame, methods: Iterable[str] = _NAMES) -> pd.DataFrame:
+    """Keep these methods, in this order."""
+    return pd.concat([runs[runs["method"] == method] for method in methods])
 
 
 def _scientific(value: float) -> str:
@@ -189,7 +203,8 @@ def _fill(outline: Any, colour: str) -> Any:
 
 def _legend_name(method: str) -> str:
     """Return the paper's name for a method, with ours beside it."""
-    return f"{_NAMES[method]} ({method})" if method in _NAMES else method
+    names = _NAMES | {_AS_PRINTED: f"{_NAMES['krp']} as printed"}
+    return f"{names[method]} ({method})" if method in names else method
 
 
 def _method_curves(*args: Any, **options: Any) -> Any:
@@ -225,8 +240,9 @@ def _method_bars(
 
 def _grouped_bars(runs: pd.DataFrame, x: str, title: str, xlabel: str, least: float) -> Any:
     """Return a wide panel of runtimes. Where a method did not finish, its place says why."""
-    sizes, width = sorted(set(runs[x])), _BAR_GROUP / len(_NAMES)
-    shifts = {method: (at - 1) * width for at, method in enumerate(_NAMES)}
+    sizes, methods = sorted(set(runs[x])), list(dict.fromkeys(runs["method"]))
+    width = _BAR_GROUP / max(len(methods), len(_NAMES))
+    shifts = {method: (at - (len(methods) - 1) / 2) * width for at, method in enumerate(methods)}
     places = [sizes.index(size) + shifts[method] for size, method in zip(runs[x], runs["method"])]
     runs = runs.reindex(columns=[x, "method", "status", "seconds"]).assign(position=places)
     floor, top = _bar_limits(runs["seconds"], [least])

@@ -12,6 +12,7 @@ from scipy.interpolate import griddata
 from ..experiments.transport import phase_pixels
 from .display import make_displayable
 from .panels import add_speed_ups, apply_options, curves, grid, limits, panel
+from .settings import name_other_sizes
 
 _SAMPLES = "samples per parameter N"
 _PIXEL_CENTRES = np.linspace(-1, 1, 121)
@@ -61,6 +62,8 @@ def _krylov_ranks(steps: pd.DataFrame, title: str, spatial: bool = True) -> Any:
 
 def largest_solved_size(runs: pd.DataFrame) -> Any:
     """Return the largest N among those at which the most methods of `cookie_timings` finished."""
+    if "seconds" not in runs:
+        raise ValueError("no solve has finished; raise budget_seconds, or lower samples")
     finished = runs[runs["status"] == "ok"].groupby("samples")["method"].nunique()
     return finished[finished == finished.max()].index.max()
 
@@ -72,7 +75,7 @@ def cookie(runs: pd.DataFrame) -> Any:
     gain = ("Speed-up over lazy", _SAMPLES, "speed-up")
     accuracy = ("True residual", _SAMPLES, "relative residual")
     estimated = ("Estimated residual" + at, "iteration", "relative residual")
-    return grid(
+    plot = grid(
         [
             curves(solves, "samples", "seconds", ("Runtime", _SAMPLES, "time (s)"), logx=True),
             curves(add_speed_ups(solves, ["samples"]), "samples", "speed_up", gain, logx=True),
@@ -83,6 +86,7 @@ def cookie(runs: pd.DataFrame) -> Any:
         ],
         timings=runs,
     )
+    return name_other_sizes(plot, "figure4", runs)
 
 
 def field_pixels(nodes: pd.DataFrame, name: str) -> Any:
@@ -122,7 +126,8 @@ def transport_convergence(runs: pd.DataFrame) -> Any:
         slope = 0.8 * last["l1_error"] * (last["cells"] / cells) ** (degree + 1)
         guide = pd.DataFrame({"cells": cells, "l1_error": slope})
         panels.append(curves(own, "cells", "l1_error", labels, logx=True, guide=guide))
-    return grid(panels, columns=3)
+    plot = grid(panels, columns=3)
+    return name_other_sizes(plot, "figure5", runs)
 
 
 def _phase_panel(frame: pd.DataFrame) -> Any:
@@ -174,7 +179,8 @@ def transport_speedup(runs: pd.DataFrame) -> Any:
         panels.append(
             curves(stored[stored["panel"] == x], x, "error", labels, logx=x == "velocities")
         )
-    return grid(panels, columns=3, timings=runs)
+    plot = grid(panels, columns=3, timings=runs)
+    return name_other_sizes(plot, "figure6", runs)
 
 
 def cubic_baselines(runs: pd.DataFrame) -> Any:

@@ -23,6 +23,7 @@ from .panels import (
     markers,
     panel,
 )
+from .settings import name_other_sizes
 
 _TERMS = "number of terms d"
 
@@ -32,7 +33,7 @@ _LOWEST_RATIO = 1e-3  # A smaller error / tolerance is drawn at this value.
 
 def low_rank(runs: pd.DataFrame) -> Any:
     """Plot every method of `low_rank_timings`: time, memory, error and rank against d."""
-    return grid(
+    plot = grid(
         [
             curves(runs, "d", "seconds", ("Runtime", _TERMS, "time (s)")),
             curves(runs, "d", "peak_mib", ("Peak memory beyond the terms", _TERMS, "memory (MiB)")),
@@ -43,20 +44,22 @@ def low_rank(runs: pd.DataFrame) -> Any:
         ],
         timings=runs,
     )
+    return name_other_sizes(plot, "figure1", runs)
 
 
 def eager_ranks(steps: pd.DataFrame) -> Any:
     """Plot `eager_ranks`, with the norm that sets each step's threshold."""
     ranks = ("Rank under eager rounding", "summation step", "largest rank")
     norm = ("Norm of the partial sum", "summation step", "Frobenius norm")
-    return grid(
+    plot = grid(
         [curves(steps, "step", "max_rank", ranks, logy=False), curves(steps, "step", "norm", norm)]
     )
+    return name_other_sizes(plot, "figure2_ranks", steps)
 
 
 def cancellation(runs: pd.DataFrame) -> Any:
     """Plot every method of `cancellation_timings`: time, memory and error."""
-    return grid(
+    plot = grid(
         [
             bars(runs, "seconds", "Runtime", "time (s)"),
             bars(runs, "peak_mib", "Peak memory beyond the terms", "memory (MiB)"),
@@ -65,6 +68,7 @@ def cancellation(runs: pd.DataFrame) -> Any:
         columns=1,
         timings=runs,
     )
+    return name_other_sizes(plot, "figure2", runs)
 
 
 def images(pictures: dict[str, Array], alike: Sequence[str] = ()) -> Any:

@@ -11,6 +11,7 @@ from . import Array
 
 # In `parametric_sum`, the last modes stand for space, and each earlier one for a parameter.
 _SPATIAL_MODES, _PARAMETER_RANK = 3, 2
+TARGET_RANK = 5  # of the sum in `cancelling_sum`
 
 
 def orthonormal_columns(rng: np.random.Generator, size: int, count: int) -> Array:
@@ -112,11 +113,12 @@ def cancelling_sum(
     Each term is the target over `d`, plus noise with singular values from 1e6 down to 1e-5.
     The second half of the terms subtracts the noise that the first half added.
     """
-    if d < 2 or d % 2 or n < max(5, noise_rank):
-        raise ValueError(f"d must be even and n at least {max(5, noise_rank)}, not {d} and {n}")
+    least = max(TARGET_RANK, noise_rank)
+    if d < 2 or d % 2 or n < least:
+        raise ValueError(f"d must be even and n at least {least}, not {d} and {n}")
     rng = np.random.default_rng(rng)
     signal, noise = np.array([1, 0.8, 0.6, 2e-6, 1e-6]), np.logspace(6, -5, noise_rank)
-    shared = [orthonormal_columns(rng, n, 5) for _ in range(order)]
+    shared = [orthonormal_columns(rng, n, TARGET_RANK) for _ in range(order)]
     factors = [
         [np.hstack([basis, orthonormal_columns(rng, n, noise_rank)]) for basis in shared]
         for _ in range(d // 2)

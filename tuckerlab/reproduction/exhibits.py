@@ -79,7 +79,7 @@ EXHIBITS = {
         _COOKIE, "All methods in GMRES", ("figure4",), plots.cookie, summaries.cookie
     ),
     "figure4_variants": Exhibit(
-        _COOKIE, "Variants in GMRES", ("figure4_variants",), summary=summaries.cookie
+        _COOKIE, "Variants in GMRES", ("figure4_variants",), plots.cookie, summaries.cookie
     ),
     "cookie_fields": Exhibit(
         _COOKIE, "The temperature over all parameters", ("cookie_fields",), plots.cookie_fields
@@ -161,15 +161,28 @@ def read_report_text() -> dict[str, Any]:
     return tomllib.loads(bundled("data/report.toml").read_text("utf-8"))
 
 
-def prose_html(text: str) -> str:
-    """Escape `text`, and set what it has in backticks as code.
+def link_exhibits(text: str, link: Callable[[str, str], str]) -> str:
+    """Replace each ``[[name]]`` of an exhibit in `text` by ``link(name, title)``."""
+    return re.sub(r"\[\[(\w+)\]\]", lambda found: link(found[1], EXHIBITS[found[1]].title), text)
 
-    >>> prose_html("`lazy` < 2")
-    '<code>lazy</code> &lt; 2'
+
+def prose_html(text: str, to_exhibit: str | None = None) -> str:
+    """Escape `text`, set what it has in backticks as code, and name the exhibits that it mentions.
+
+    Each title is a link if there is a `to_exhibit`, which is the address up to the exhibit's name.
+
+    >>> prose_html("`lazy` < 2 in [[scaling]]", "#")
+    '<code>lazy</code> &lt; 2 in “<a href="#scaling">Scaling</a>”'
     """
-    return re.sub("`([^`]+)`", r"<code>\1</code>", html.escape(text))
+
+    def link(name: str, title: str) -> str:
+        if to_exhibit is None:
+            return f"“{html.escape(title)}”"
+        return f'“<a href="{html.escape(to_exhibit)}{name}">{html.escape(title)}</a>”'
+
+    return link_exhibits(re.sub("`([^`]+)`", r"<code>\1</code>", html.escape(text)), link)
 
 
 def caption_html(name: str) -> str:
-    """Return the caption of an exhibit, or nothing if it has none."""
+    """Return the caption of an exhibit for a notebook, or nothing if it has none."""
     return prose_html(read_report_text()["captions"].get(name, ""))

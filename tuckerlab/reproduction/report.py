@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,8 +15,10 @@ from .._support.files import bundled, write_file
 from ..experiments import summaries
 from ..experiments.claims import BEST_FIRST, Tables, claims_table
 from ..experiments.environment import was_busy
+from ..experiments.settings import describe_other_sizes
 from ..experiments.summaries import number, seconds
 from .exhibits import EXHIBITS, prose_html, read_report_text
+from .folder import REPORT, require_only_our_files, writing
 from .results import keep_pictures, read_provenance, read_tables
 
 
@@ -27,7 +30,7 @@ def write_report(source: Path, out: Path, recorded: bool = False) -> None:
     for section in facts["sections"]:
         section["shown"] = _render_exhibits(section.get("exhibits", []), tables, out)
     write_file(
-        out / "report.html", load_template(Path(__file__).with_name("report.html.j2")).render(facts)
+        out / REPORT, load_template(Path(__file__).with_name("report.html.j2")).render(facts)
     )
 
 
@@ -52,13 +55,18 @@ def report_facts(source: Path, tables: Tables, recorded: bool) -> dict[str, Any]
     }
 
 
-def load_template(path: Path) -> jinja2.Template:
-    """Return a template that escapes its values, and may use the report's parts and styles."""
+def load_template(path: Path, to_exhibit: str = "#") -> jinja2.Template:
+    """Return a template that escapes its values, and may use the report's parts and styles.
+
+    A link to an exhibit leads to `to_exhibit`, followed by its name.
+    """
     loader = jinja2.FileSystemLoader([path.parent, Path(__file__).parent])
     environment = jinja2.Environment(
         loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters["prose"] = prose_html  # It escapes its input, so its result is safe.
+    environment.globals["to_exhibit"] = to_exhibit
+    # This filter escapes its input, so its result is safe.
+    environment.filters["prose"] = partial(prose_html, to_exhibit=to_exhibit)
     environment.filters["slug"] = lambda name: name.lower().replace(" ", "-")
     return environment.get_template(path.name)
 
@@ -67,13 +75,15 @@ def write_recorded_report(out: Path) -> Path:
     """Write the report of the full-size run that ships with the package, and return its path."""
     if read_provenance(out):
         raise ValueError(f"{out} holds results of your own; choose another --out for the recorded")
+    require_only_our_files(out)
     source = bundled("data/recorded")
-    out.mkdir(parents=True, exist_ok=True)
-    for path in source.iterdir():  # The pictures are copied too, since drawing them is slow.
-        if path.suffix in (".csv", ".png", ".pdf"):
-            write_file(out / path.name, path.read_bytes())
-    write_report(source, out, recorded=True)
-    return out / "report.html"
+    # The pictures are copied too, since drawing them is slow.
+    names = {path.name for path in source.iterdir() if path.suffix in (".csv", ".png", ".pdf")}
+    with writing(out, {REPORT, *names}):
+        for name in names:
+            write_file(out / name, (source / name).read_bytes())
+        write_report(source, out, recorded=True)
+    return out / REPORT
 
 
 def _judge_claims(tables: Tables, is_recorded: bool) -> pd.DataFrame:
@@ -100,8 +110,9 @@ def _render_exhibits(names: list[str], tables: Tables, out: Path) -> list[dict[s
             if not all((out / f"{name}.{kind}").exists() for kind in ("png", "pdf")):
                 keep_pictures(out, name, exhibit.draw(tables))
             picture = base64.b64encode((out / f"{name}.png").read_bytes()).decode()
-        summary = exhibit.summarise(tables)
-        shown.append({"name": name, "exhibit": exhibit, "png": picture, "summary": summary})
+        sizes = describe_other_sizes(exhibit.tables[-1], tables[exhibit.tables[-1]])
+        item = {"name": name, "exhibit": exhibit, "png": picture, "sizes": sizes}
+        shown.append(item | {"summary": exhibit.summarise(tables)})
     return shown
 
 

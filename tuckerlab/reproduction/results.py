@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from .._support.files import write_file
+from ..experiments.settings import paper_setting
 from ..plots.display import cell_output, png, render_files
 from .exhibits import EXHIBITS, caption_html
 
@@ -94,7 +95,12 @@ def write_provenance(folder: Path, notebooks: dict[str, Any]) -> None:
 
 def read_tables(folder: Path) -> dict[str, pd.DataFrame]:
     """Return the tables of the notebooks whose last run into `folder` succeeded."""
-    done = {name for name, run in read_provenance(folder).items() if run["status"] == "ok"}
-    names = [name for item in EXHIBITS.values() if item.notebook in done for name in item.tables]
-    paths = {name: folder / f"{name}.csv" for name in names}
-    return {name: pd.read_csv(path) for name, path in paths.items() if path.exists()}
+    runs, tables = read_provenance(folder), {}
+    for name, notebook in {t: e.notebook for e in EXHIBITS.values() for t in e.tables}.items():
+        path, run = folder / f"{name}.csv", runs.get(notebook, {})
+        if run.get("status") == "ok" and path.exists():
+            table, given = pd.read_csv(path), run["parameters"]
+            # A parameter of the problem that has no column is taken from the record of the run.
+            absent = [key for key in paper_setting(name)["fixed"] if key not in table]
+            tables[name] = table.assign(**{key: given[key] for key in absent if key in given})
+    return tables

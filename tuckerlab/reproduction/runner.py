@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import ast
 import logging
+import re
 import sys
 import tempfile
-import tomllib
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
@@ -22,6 +21,8 @@ from .._support.files import bundled, write_file
 from .._support.messages import say
 from ..experiments.environment import environment, was_busy
 from ..kernels import compiled
+from .folder import PROVENANCE, REPORT, files_of, require_only_our_files, writing
+from .parameters import check_parameters, parse_parameter, read_profiles
 from .report import write_report
 from .results import read_provenance, read_tables, write_provenance
 
@@ -36,8 +37,8 @@ class _ThisPython(AsyncKernelManager):
 
 
 def notebooks() -> dict[str, Path]:
-    """Return the bundled notebooks by name."""
-    return {path.stem: path for path in sorted(bundled("notebooks").glob("*.ipynb"))}
+    """Return our notebooks by name, without any that a user has saved beside them."""
+    return {name: bundled(f"notebooks/{name}.ipynb") for name in read_profiles()["defaults"]}
 
 
 def select(names: Sequence[str]) -> list[str]:
@@ -56,74 +57,89 @@ def select(names: Sequence[str]) -> list[str]:
     return sorted(chosen) or known
 
 
-def defaults(name: str) -> dict[str, Any]:
-    """Return the values in a notebook's parameters cell, which a profile may change."""
-    cells = nbformat.read(notebooks()[name], 4).cells
-    source = next(cell.source for cell in cells if "parameters" in cell.metadata.get("tags", ()))
-    return {
-        ast.unparse(line.targets[0]): ast.literal_eval(line.value)
-        for line in ast.parse(source).body
-        if isinstance(line, ast.Assign) and ast.unparse(line.targets[0]) != "out"
-    }
-
-
 def plan(
     names: Sequence[str], profile: str, overrides: Sequence[Sequence[str]] = ()
 ) -> dict[str, dict[str, Any]]:
     """Return each chosen notebook's parameters, or refuse before anything runs."""
-    profiles = tomllib.loads(bundled("data/profiles.toml").read_text("utf-8"))
-    runs = {name: defaults(name) | profiles[profile].get(name, {}) for name in select(names)}
+    listed = read_profiles()[profile]
+    runs = {name: listed[name].copy() for name in select(names)}
     for key, text in overrides:
         takers = [name for name, parameters in runs.items() if key in parameters]
         if not takers:
             valid = "; ".join(f"{name}: {', '.join(known)}" for name, known in runs.items())
             raise ValueError(f"unknown parameter {key!r}; the valid ones are {valid}")
         for name in takers:
-            runs[name][key] = _parse_parameter(key, text, like=defaults(name)[key])
+            runs[name][key] = parse_parameter(text, like=listed[name][key])
+    for name, parameters in runs.items():
+        check_parameters(name, parameters)
+        _require_settable(notebooks()[name], [*parameters, "out"])
     return runs
 
 
-def _parse_parameter(key: str, text: str, like: Any) -> Any:
-    """Read a command-line value as the type of the parameter's default."""
-    if isinstance(like, list):
-        items = [item.strip(" '\"") for item in text.strip("[]() ").split(",") if item.strip()]
-        if not items:
-            raise ValueError(f"parameter {key} needs at least one value, as in {like}")
-        return [_parse_parameter(key, item, like[0]) for item in items]
-    if like is None or isinstance(like, str):
-        return text
-    try:
-        if isinstance(like, bool):
-            return {"true": True, "false": False}[text.lower()]
-        return type(like)(text)
-    except (ValueError, KeyError):
-        raise ValueError(f"parameter {key} takes values like {like!r}, not {text!r}") from None
+def _require_settable(path: Path, keys: Sequence[str]) -> None:
+    """Refuse a notebook that would set a parameter again, after papermill has set it."""
+    for cell in nbformat.read(path, 4).cells:
+        is_replaced = {"parameters", "injected-parameters"} & set(cell.metadata.get("tags", ()))
+        found = re.search(rf"(?m)^({'|'.join(keys)}) *=(?!=)", cell.source)
+        if found and cell.cell_type == "code" and not is_replaced:
+            raise ValueError(
+                f'{path} sets {found[1]} outside the cell with the tag "parameters", which would '
+                "override the profile; move that line into the cell"
+            )
 
 
 def reproduce(runs: dict[str, dict[str, Any]], profile: str, out: Path) -> list[str]:
     """Run a `plan` into the folder `out`, write the report, and return the names that failed."""
-    records = read_provenance(out)
-    out.mkdir(parents=True, exist_ok=True)
+    require_only_our_files(out)
     # Load all kernels now, so that a notice of compiling is printed here and not in a notebook.
-    compiled.load_arithmetic()
-    for position, (name, parameters) in enumerate(runs.items(), 1):
-        say(f"[{position}/{len(runs)}] {name}")
-        # Reports get shared, so record a data file's name without the folder that it is in.
-        public = {
-            k: Path(v).name if k.endswith("_path") and v else v for k, v in parameters.items()
-        }
-        record = {"status": "interrupted", "profile": profile, "parameters": public}
-        records[name] = record | {"date": f"{datetime.now(UTC):%Y-%m-%d}"} | environment()
-        write_provenance(out, records)
-        start = perf_counter()
-        status = _execute(name, parameters, out)
-        records[name] |= {"status": status, "seconds": round(perf_counter() - start, 1)}
-        write_provenance(out, records)
-        say(f"      {status} ({records[name]['seconds']:.0f} s)")
-    write_report(out, out)
+    compiled.load_products()
+    failed = []
+    try:
+        for position, (name, parameters) in enumerate(runs.items(), 1):
+            say(f"[{position}/{len(runs)}] {name}")
+            with writing(out, {PROVENANCE, *files_of([name])}):
+                record = _run_and_record(name, parameters, profile, out)
+            say(f"      {record['status']} ({record['seconds']:.0f} s)")
+            if record["status"] != "ok":
+                failed.append(name)
+    finally:  # After Ctrl-C too, the report describes what the folder holds.
+        # The report draws any picture that is missing.
+        missing = {name for name in files_of(read_provenance(out)) if not (out / name).exists()}
+        with writing(out, {REPORT, *missing}):
+            write_report(out, out)
     if busy := [name for name, table in read_tables(out).items() if was_busy(table)]:
         say(f"The machine was busy, so the times in {', '.join(busy)} are unreliable.")
-    return [name for name in runs if records[name]["status"] != "ok"]
+    return failed
+
+
+def _run_and_record(
+    name: str, parameters: dict[str, Any], profile: str, out: Path
+) -> dict[str, Any]:
+    """Run a notebook, and return its record. If it does not finish, a good earlier run stays."""
+    records = read_provenance(out)
+    earlier = records.get(name, {})
+    results = {out / file for file in files_of([name]) if not file.endswith(".ipynb")}
+    saved = {path: path.read_bytes() for path in results if path.exists()}
+    # Reports get shared, so record a data file's name without the folder that it is in.
+    public = {k: Path(v).name if k.endswith("_path") and v else v for k, v in parameters.items()}
+    changed = [k for k, v in read_profiles()[profile][name].items() if parameters[k] != v]
+    record: dict[str, Any] = {"status": "interrupted", "profile": profile, "changed": changed}
+    record |= {"parameters": public, "date": f"{datetime.now(UTC):%Y-%m-%d}"} | environment()
+    records[name] = record
+    write_provenance(out, records)
+    start = perf_counter()
+    try:
+        record["status"] = _execute(name, parameters, out)
+        record["seconds"] = round(perf_counter() - start, 1)
+    finally:
+        if record["status"] != "ok" and earlier.get("status") == "ok":
+            for path in results - saved.keys():
+                path.unlink(missing_ok=True)
+            for path, content in saved.items():
+                write_file(path, content)
+            records[name] = earlier | {"later_run": record["status"]}
+        write_provenance(out, records)
+    return record
 
 
 def _execute(name: str, parameters: dict[str, Any], out: Path) -> str:
