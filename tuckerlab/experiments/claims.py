@@ -7,16 +7,14 @@ a number from that table, and the kind of `verdict` by which the number is judge
 from __future__ import annotations
 
 import math
-import tomllib
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from .._support.files import bundled
 from .measure import Row
-from .settings import as_list, format_values, other_problem, paper_setting
+from .settings import as_list, format_values, other_problem, paper_setting, read_claims
 from .sums import fit_exponent
 
 Claim = dict[str, Any]
@@ -43,12 +41,11 @@ def claims_table(tables: Tables) -> pd.DataFrame:
     if its table has another problem, or lacks a size or method that it needs. It is "not run" if
     its table or case is absent. Neither has a value, and ``explanation`` says how to test it.
     """
-    listed = tomllib.loads(bundled("data/claims.toml").read_text("utf-8"))
     return pd.DataFrame(
         {"source": claim["source"], "claim": claim["text"], "paper": claim["paper"]}
         | _judge(claim, tables)
         | {"kind": claim["kind"]}
-        for claim in listed["claim"]
+        for claim in read_claims()["claim"]
     )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import tomllib
 from collections.abc import Iterable
+from functools import cache
 from typing import Any
 
 import pandas as pd
@@ -11,10 +12,15 @@ import pandas as pd
 from .._support.files import bundled
 
 
+@cache
+def read_claims() -> dict[str, Any]:
+    """Return the contents of ``data/claims.toml``. All callers share them, so change nothing."""
+    return tomllib.loads(bundled("data/claims.toml").read_text("utf-8"))
+
+
 def paper_setting(table: str) -> dict[str, Any]:
     """Return the ``notebook``, ``fixed`` values and ``swept`` sizes of a table, if it has any."""
-    listed = tomllib.loads(bundled("data/claims.toml").read_text("utf-8"))["setting"]
-    return {"fixed": {}, "swept": {}} | dict(listed.get(table, {}))
+    return {"fixed": {}, "swept": {}} | dict(read_claims()["setting"].get(table, {}))
 
 
 def as_list(value: Any) -> list[Any]:
