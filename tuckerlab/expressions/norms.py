@@ -46,11 +46,18 @@ def inner(left: Sum, right: Sum) -> Any:
     Term by term, two sums that both cancel lose twice the digits. Adding each up first avoids
     that, but loses the tails. So that value is taken only if it proves the other one wrong.
     """
-    product = _inner_by_terms(left, right)
-    if left.is_one_term or right.is_one_term:
-        return product
+    accept = partial(is_accurate, left, right)
+    are_plain = left.is_plain and right.is_plain
+    has_one_term = left.is_one_term or right.is_one_term
+    if are_plain and has_one_term:
+        return inner_of_sums(left, right, accept)
     sides = expand_to_roundoff(left), expand_to_roundoff(right)
-    if not all(map(cancels, sides)):
+    if are_plain:
+        product = inner_of_sums(left, right, accept)
+    elif (product := _inner_with_products(*sides, accept)) is None:
+        together = Sum([Product(conjugate(left), right)])
+        product = contract_all_modes(together, dict(enumerate(map(np.ones, left.shape))))
+    if has_one_term or not all(map(cancels, sides)):
         return product
     ours, theirs = map(_as_one_term, sides)
     added_up = inner_of_terms(ours.terms[0], theirs.terms[0])
@@ -58,16 +65,11 @@ def inner(left: Sum, right: Sum) -> Any:
     return added_up if abs(added_up - product) > _SAFETY * doubt else product
 
 
-def _inner_by_terms(left: Sum, right: Sum) -> Any:
-    """Return the inner product, good to the roundoff of all pairs of terms.
+def _inner_with_products(ours: Sum, theirs: Sum, accept: Judge) -> Any:
+    """Return the inner product of flat sums, or None if rounding may have cost too much.
 
     The side with less in products is written as Tucker terms, and the other is projected on them.
-    If rounding on that way may have cost too much, their product is added up as any other.
     """
-    accept = partial(is_accurate, left, right)
-    if left.is_plain and right.is_plain:
-        return inner_of_sums(left, right, accept)
-    ours, theirs = expand_to_roundoff(left), expand_to_roundoff(right)
     our_entries, their_entries = entries_to_form(ours.terms), entries_to_form(theirs.terms)
     if SMALL_ENTRIES < our_entries <= their_entries:
         ours = _as_one_term(ours)
@@ -78,10 +80,7 @@ def _inner_by_terms(left: Sum, right: Sum) -> Any:
     for own, other in (ours, theirs), (theirs, ours):
         if own.error_bound:
             doubt += own.error_bound * frobenius(FlatTerms(other).term_norms)
-    if accept(product, doubt):
-        return product
-    together = Sum([Product(conjugate(left), right)])
-    return contract_all_modes(together, dict(enumerate(map(np.ones, left.shape))))
+    return product if accept(product, doubt) else None
 
 
 def add_entries(expression: Sum) -> Any:
