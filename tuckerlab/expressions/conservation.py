@@ -20,7 +20,7 @@ import numpy as np
 from .._support import Array, checks
 from .._support.memory import TooLargeError, require_memory
 from ..kernels.bases import extend_basis
-from ..kernels.budget import NOISE
+from ..kernels.budget import NOISE, ROUNDING_NOISE, TYPICAL_STORAGE
 from ..kernels.multilinear import CHUNK, EPS, TINY, divide, frobenius, multi_ttm, norms
 from ..summation.dispatch import batches, round_all
 from ..summation.norms import norm_of_sum
@@ -239,7 +239,8 @@ def _restore_leaks(
     scales = np.maximum(errors.term_norms.sum(axis=1), TINY)  # All that follows is in these units.
     storage = checks.PRECISION[batch[0].rounded.term.dtype] - EPS
     # A leak this small is the roundoff of finding it, or of storing the result.
-    roundoff = EPS + (NOISE + storage / 3) * np.array([own.norm for own in batch]) / scales
+    noise = NOISE + TYPICAL_STORAGE * storage
+    roundoff = EPS + noise * np.array([own.norm for own in batch]) / scales
 
     def inner_products(rows: list[Array]) -> Array:
         projected = errors.project(rows).reshape(count, -1)
@@ -262,7 +263,7 @@ def _restore_leaks(
     for at, (plain, scale, added) in enumerate(zip(batch, scales.tolist(), excess.tolist())):
         if amounts[at].any():
             correction = term_from_rows(scale * cores[at], [rows[at] for rows in directions])
-            lost = (4 * NOISE + storage) * plain.norm  # in adding the correction
+            lost = (ROUNDING_NOISE + storage) * plain.norm  # in adding the correction
             error = scale * math.sqrt(abs((plain.error / scale) ** 2 + added))
             bound = scale * math.sqrt(max((plain.bound / scale) ** 2 + added, 0)) + lost
             plain = plain._replace(correction=correction, error=error, bound=bound)

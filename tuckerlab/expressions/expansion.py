@@ -17,7 +17,7 @@ import numpy as np
 
 from .._support import Array, checks
 from .._support.memory import TooLargeError, format_bytes
-from ..kernels.budget import NOISE
+from ..kernels.budget import ROUNDING_NOISE
 from ..kernels.multilinear import EPS, frobenius, multi_ttm, squared_norms
 from ..summation.dispatch import round_all, round_one
 from ..summation.options import Options
@@ -45,7 +45,6 @@ _OPERANDS_SHARE, _OWN_SHARE = 0.05, 0.9
 _FIRST_OPERAND_TOL = 1e-4  # This share of tol leaves room for a loose bound on the entries.
 _OPERAND_TOL_UNDER_ATOL = 1e-10  # This is the first try where only atol is given.
 _TIGHTEST = 64 * EPS  # An operand that needs a tighter tolerance is rounded to roundoff.
-_OPERAND_NOISE = 4 * NOISE  # Rounding to roundoff loses at most this share of the terms' norms.
 
 _BATCH_ENTRIES = 2**23  # Formed products of this many entries may wait to be rounded together.
 _MOST_PAIRS = 2**18  # One product of two sums may give this many pairs.
@@ -155,7 +154,7 @@ def _round_within_bound(expression: Sum, flat: Sum, tol: float, given: Options) 
     # The bound is now a worst case of roundoff, far above its usual effect.
     if flat.error_bound <= budget:
         return result
-    likely = min(1.0, EPS / _OPERAND_NOISE * flat.error_bound / norm) if norm else 1.0
+    likely = min(1.0, EPS / ROUNDING_NOISE * flat.error_bound / norm) if norm else 1.0
     return result._replace(error=max(result.error or 0.0, likely), unreliable=True)
 
 
@@ -272,7 +271,7 @@ class _Expansion:
             raise
         norm = frobenius(term.core)
         size = max(norm, float(FlatTerms(operand).term_norms.sum()))
-        lost = self._tol * norm / (1 - self._tol) + _OPERAND_NOISE * size
+        lost = self._tol * norm / (1 - self._tol) + ROUNDING_NOISE * size
         return Sum([term], ONE, error_bound=operand.error_bound + lost)
 
     def _shorten(self, left: Sum, right: Sum) -> tuple[Sum, Sum, float | None]:

@@ -9,6 +9,8 @@ from .multilinear import EPS
 
 # A computed sum is noise below this share of Σ |w_i|·‖X_i‖: a few operations on each entry.
 NOISE = 4 * EPS
+# Rounding to roundoff loses at most this share of the terms' norms.
+ROUNDING_NOISE = 4 * NOISE
 # The most of the budget that the bases may miss. Truncation may then use √(1 − 0.8²) = 0.6 of it,
 # so that ranks never exceed those at half the tolerance.
 MOST_MISSED = 0.8
@@ -19,7 +21,7 @@ _FLOOR_OVER_NOISE = 3
 # The typical roundoff of projection and ST-HOSVD, relative to the sum.
 _ROUNDOFF_OF_THE_CORE = 8 * EPS
 # Rounding to single precision typically costs a third of its bound.
-_TYPICAL_STORAGE = 1 / 3
+TYPICAL_STORAGE = 1 / 3
 _LEAST_POSITIVE = math.ulp(0.0)
 
 
@@ -57,5 +59,5 @@ def estimated_error(
     norm: float, discarded: float, missed: float, spread: float, storage: float
 ) -> float:
     """Return the likely relative error; `spread` is the root sum square of ``|w_i|·‖X_i‖``."""
-    roundoff = EPS * spread + _ROUNDOFF_OF_THE_CORE * norm + _TYPICAL_STORAGE * storage
+    roundoff = EPS * spread + _ROUNDOFF_OF_THE_CORE * norm + TYPICAL_STORAGE * storage
     return math.hypot(math.hypot(discarded, missed), roundoff) / math.hypot(norm, missed)
