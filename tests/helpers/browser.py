@@ -9,6 +9,7 @@ import time
 import urllib.request
 from pathlib import Path
 
+import nbformat
 from playwright.sync_api import expect, sync_playwright
 
 CHROMIUM = next(
@@ -54,6 +55,20 @@ def served(*command, path="/", host="localhost", stderr=None):
     finally:
         process.terminate()
         process.wait()
+
+
+@contextlib.contextmanager
+def jupyterlab(notebook, tmp_path, monkeypatch):
+    """Yield the address of a notebook in a JupyterLab that has none of the user's settings."""
+    nbformat.write(notebook, tmp_path / "plot.ipynb")
+    for name in ("JUPYTER_CONFIG_DIR", "JUPYTER_DATA_DIR", "JUPYTER_RUNTIME_DIR"):
+        monkeypatch.setenv(name, str(tmp_path / name))
+    lab = ["-m", "jupyterlab", "--no-browser", "--allow-root", f"--ServerApp.root_dir={tmp_path}"]
+    lab += ["--ip=127.0.0.1", "--IdentityProvider.token=test", "--log-level=ERROR"]
+    lab += ["--LabApp.news_url=", "--LabApp.extension_manager=readonly"]
+    lab += ["--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"]
+    with served(*lab, path="/lab/tree/plot.ipynb?token=test") as (url, _):
+        yield url
 
 
 @contextlib.contextmanager

@@ -6,7 +6,7 @@ from unittest import mock
 import nbformat
 import numpy as np
 import pytest
-from browser import Tab, served
+from browser import Tab, jupyterlab
 from playwright.sync_api import expect
 
 from tuckerlab import plots
@@ -36,14 +36,7 @@ def test_the_quickstarts_images_fit_jupyterlab_and_have_hover(browser, tmp_path,
     needed = [c.source for c in notebook.cells if c.cell_type == "code"]
     needed = [code for code in needed if "cube" in code or "import" in code]
     notebook.cells = [nbformat.v4.new_code_cell("\n".join(needed))]
-    nbformat.write(notebook, tmp_path / "plot.ipynb")
-    for name in ("JUPYTER_CONFIG_DIR", "JUPYTER_DATA_DIR", "JUPYTER_RUNTIME_DIR"):
-        monkeypatch.setenv(name, str(tmp_path / name))
-    lab = ["-m", "jupyterlab", "--no-browser", "--allow-root", f"--ServerApp.root_dir={tmp_path}"]
-    lab += ["--ip=127.0.0.1", "--IdentityProvider.token=test", "--log-level=ERROR"]
-    lab += ["--LabApp.news_url=", "--LabApp.extension_manager=readonly"]
-    lab += ["--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"]
-    with served(*lab, path="/lab/tree/plot.ipynb?token=test") as (url, _):
+    with jupyterlab(notebook, tmp_path, monkeypatch) as url:
         page = Tab(browser, url, width=1280).page
         expect(page.get_by_text("| Idle")).to_be_visible(timeout=90_000)
         expect(page.locator(".jp-FileBrowser")).to_be_visible()

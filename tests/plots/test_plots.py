@@ -10,7 +10,7 @@ import nbformat
 import numpy as np
 import pandas as pd
 import pytest
-from browser import Tab, served
+from browser import Tab, jupyterlab
 from playwright.sync_api import expect
 
 from tuckerlab import plots
@@ -145,14 +145,7 @@ def test_in_jupyterlab_a_plot_has_hover_and_zoom_with_no_network(browser, tmp_pa
     )
     kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3", "language": "python"}}
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(source)], metadata=kernel)
-    nbformat.write(notebook, tmp_path / "plot.ipynb")
-    for name in ("JUPYTER_CONFIG_DIR", "JUPYTER_DATA_DIR", "JUPYTER_RUNTIME_DIR"):
-        monkeypatch.setenv(name, str(tmp_path / name))
-    lab = ["-m", "jupyterlab", "--no-browser", "--allow-root", f"--ServerApp.root_dir={tmp_path}"]
-    lab += ["--ip=127.0.0.1", "--IdentityProvider.token=test", "--log-level=ERROR"]
-    lab += ["--LabApp.news_url=", "--LabApp.extension_manager=readonly"]
-    lab += ["--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"]
-    with served(*lab, path="/lab/tree/plot.ipynb?token=test") as (url, _):
+    with jupyterlab(notebook, tmp_path, monkeypatch) as url:
         tab = Tab(browser, url)
         expect(tab.page.get_by_text("| Idle")).to_be_visible(timeout=90_000)
         tab.page.locator(".jp-Cell .cm-content").first.press("Control+Enter")
