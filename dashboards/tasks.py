@@ -15,7 +15,7 @@ import numpy as np
 import psutil
 
 from tuckerlab._support.memory import TooLargeError, format_bytes
-from tuckerlab._support.messages import collect_roundoff
+from tuckerlab._support.messages import RoundoffWarning, collect_warnings
 from tuckerlab.experiments.cookie import PAPER_SETTINGS, iteration_row
 from tuckerlab.experiments.measure import (
     Row,
@@ -31,7 +31,6 @@ from tuckerlab.experiments.variants import LITERAL, round_by
 from tuckerlab.problems.catalogue import exact_terms, example_sum
 from tuckerlab.problems.cookie import CookieProblem
 from tuckerlab.problems.transport import State, Transport, beams, maxwellian, six_maxwellians
-from tuckerlab.solvers.gmres import quiet_solves
 from tuckerlab.summation import METHODS
 from tuckerlab.tucker import Tucker
 
@@ -94,7 +93,7 @@ def time_sum(send: Send, method: str, oversampling: int, **problem: Any) -> None
         runs.append({"seconds": seconds, **result_row(z)})
         return z
 
-    with collect_roundoff():  # The table shows the true error, so a warning adds nothing.
+    with collect_warnings(RoundoffWarning):  # The table shows the true error.
         z, growth = _with_growth(run)
         is_quick = runs[0]["seconds"] < REPEAT_SECONDS
         while len(runs) < MOST_RUNS and sum(row["seconds"] for row in runs) < REPEAT_SECONDS:
@@ -131,7 +130,7 @@ def solve_cookie(send: Send, samples: int, parameters: int, setup: str, **option
     problem = _cookie_problem(parameters, SETUPS[setup].mesh_size)
     options |= SETUPS[setup].options | {"rng": 0, "max_bytes": MAX_BYTES}
     options["callback"] = lambda step: send({"step": iteration_row(step)})
-    with quiet_solves():  # The table shows the true residual, so a warning adds nothing.
+    with collect_warnings(UserWarning):  # The table shows the true residual.
         result, seconds = timed(problem.solve, samples, **options)
     if result.error:
         raise result.error

@@ -13,7 +13,7 @@ from typing import TextIO
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
-_notes: ContextVar[list[str] | None] = ContextVar("roundoff notes", default=None)
+_notes: ContextVar[dict[type[Warning], list[str]]] = ContextVar("collected warnings")
 
 
 class RoundoffWarning(RuntimeWarning):
@@ -23,7 +23,10 @@ class RoundoffWarning(RuntimeWarning):
 
 
 def warn_caller(message: str, category: type[Warning]) -> None:
-    """Warn at the first caller outside the package."""
+    """Warn at the first caller outside the package, unless this `category` is being collected."""
+    if (notes := _notes.get({}).get(category)) is not None:
+        notes.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
@@ -31,25 +34,17 @@ def warn_caller(message: str, category: type[Warning]) -> None:
 
 
 @contextmanager
-def collect_roundoff() -> Iterator[list[str]]:
-    """Yield a list that takes this thread's roundoff warnings, in place of `warnings`.
+def collect_warnings(category: type[Warning]) -> Iterator[list[str]]:
+    """Yield a list that takes our warnings of one `category` in this thread. They are not shown.
 
     `warnings.catch_warnings` swaps the filters of the whole process, and threads can undo it.
     """
     notes: list[str] = []
-    token = _notes.set(notes)
+    token = _notes.set(_notes.get({}) | {category: notes})
     try:
         yield notes
     finally:
         _notes.reset(token)
-
-
-def warn_roundoff(message: str) -> None:
-    """Give a `RoundoffWarning` at the first caller outside the package, unless it is collected."""
-    if (notes := _notes.get()) is not None:
-        notes.append(message)
-    else:
-        warn_caller(message, RoundoffWarning)
 
 
 def say(text: str, stream: TextIO | None = None) -> None:

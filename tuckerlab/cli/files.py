@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 from .._support.checks import whole_number
 from .._support.memory import TooLargeError, format_bytes, require_memory
-from .._support.messages import collect_roundoff, say
+from .._support.messages import RoundoffWarning, collect_warnings, say
 from ..io.streaming import Progress, bytes_in_memory, stream_sum
 from ..io.tensors import find_writer, list_tensor_files, load, load_term, save
 from ..io.weights import read_weights
@@ -35,7 +35,7 @@ _STREAMING_METHODS = ("auto", "adaptive")
 def sum_files(args: Namespace) -> int:
     """Add up files, write the result, and print what was done."""
     start, files = perf_counter(), _list_inputs(args)
-    with collect_roundoff() as notes:
+    with collect_warnings(RoundoffWarning) as notes:
         z, error = _sum(files, args)
     _check_output(args)  # Check again, since another run may have written it meanwhile.
     save(args.out, z)

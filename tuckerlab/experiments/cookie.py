@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from .. import Iteration, Solution, TooLargeError, Tucker
+from .._support.messages import collect_warnings
 from ..problems.cookie import CookieProblem, field_at, mean_and_deviation
-from ..solvers.gmres import quiet_solves
 from .environment import mark_busy, resume_or_measure
 from .measure import Row, format_refusal, format_sizes, median_times, peak_bytes, timed
 from .speed import targets_table
@@ -65,7 +65,7 @@ def cookie_timings(
 
 
 def _solve(problem: CookieProblem, samples: int, name: str, **options: Any) -> Solution:
-    with variant(name) as method, quiet_solves():  # The rows give the true residual.
+    with variant(name) as method, collect_warnings(UserWarning):  # The rows give the true residual.
         return problem.solve(samples, method=method, **options)
 
 

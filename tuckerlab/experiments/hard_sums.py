@@ -12,7 +12,7 @@ import pandas as pd
 
 from .. import Tucker, round_sum
 from .._support import Array
-from .._support.messages import collect_roundoff
+from .._support.messages import RoundoffWarning, collect_warnings
 from ..paper import ttm
 from ..problems.hard import FAMILIES, hard_sum
 from ..summation.options import check_method
@@ -97,7 +97,7 @@ def round_and_check(
     terms: Any, dense: Array, method: str, tol: float, **options: Any
 ) -> tuple[Tucker, Row]:
     """Round, and return the result with a row on its error against `dense`."""
-    with collect_roundoff() as caught:
+    with collect_warnings(RoundoffWarning) as caught:
         z = round_sum(terms, tol=tol, method=check_method(method), **options)
     error = float(np.linalg.norm(expand(z) - dense) / np.linalg.norm(dense))
     estimate = z.info.error / error if z.info and z.info.error and error else math.nan

@@ -11,7 +11,7 @@ from time import perf_counter
 from typing import Any, TypeVar
 
 from .._support.memory import TooLargeError, format_bytes
-from .._support.messages import collect_roundoff
+from .._support.messages import RoundoffWarning, collect_warnings
 from ..kernels import compiled
 from ..rounding import relative_error
 from ..summation.sketching import kronecker_widths
@@ -154,7 +154,7 @@ def measure_sum(
     """
     rows = []
     compiled.load(is_complex=terms[0].dtype.kind == "c")
-    with collect_roundoff():  # silence RoundoffWarning, since the rows give the true error
+    with collect_warnings(RoundoffWarning):  # The rows give the true error.
         try:
             peak = peak_bytes(round_by, method, terms, rng=seed, **options)
         except TooLargeError as error:

@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._support import Array
-from .._support.messages import warn_roundoff
+from .._support.messages import RoundoffWarning, warn_caller
 from ..kernels.multilinear import frobenius, unfold
 from ..summation.terms import ONE, Sum, Term, cast_term, in_double, term_from_fibres, term_from_rows
 from .entries import at_points, evaluate_block
@@ -42,11 +42,12 @@ def flatten(expression: Sum, then: LinearMap | None = None) -> Sum:
             return flat
         if math.prod(expression.shape) <= _MOST_DENSE:
             return Sum([_exact_term(evaluate_block(expression, ...))], ONE, expression.dtype)
-    warn_roundoff(
+    warn_caller(
         f"This value may be off by {min(doubt, 1):.0e} of its size, at worst. An operand of a "
         "product had to be rounded, and another may be far larger where that one is small, as 1/M "
         "is in the tails of f. Share such a weight evenly among the factors, as in (f * w)**3 with "
-        "w its cube root; or round the inner products yourself, to accept this."
+        "w its cube root; or round the inner products yourself, to accept this.",
+        RoundoffWarning,
     )
     return flat
 

@@ -11,8 +11,7 @@ import itertools
 import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from time import perf_counter
 from typing import Any
@@ -54,8 +53,6 @@ _SLOW_START = 10  # The pace of a preconditioned solve says little before this i
 _STALLED = "the residual has stopped falling"
 _ESTIMATE_MET = "the estimate met tol"
 _STOPPED = "the callback stopped the solve"
-
-_IS_QUIET = ContextVar("quiet solves", default=False)
 
 
 @dataclass(frozen=True)
@@ -301,26 +298,10 @@ def gmres(
         message = f"not converged: {_explain_failure(failure, maxiter, is_limited, system.advice)}"
     report(f"{message}; x has ranks {x.ranks}, residual {residual:.1e}")
     if not converged and failure != _STOPPED:
-        _warn(f"gmres ended at a residual of {residual:.1e} for tol = {tol:g}, {message}")
+        warn_caller(
+            f"gmres ended at a residual of {residual:.1e} for tol = {tol:g}, {message}", UserWarning
+        )
     return Solution(x, converged, residual, message, history, refusal)
-
-
-@contextmanager
-def quiet_solves() -> Iterator[None]:
-    """Keep `gmres` from warning in this thread, for an experiment that reports the residual.
-
-    This is not public. Unlike `warnings.catch_warnings`, it leaves the process's filters alone.
-    """
-    token = _IS_QUIET.set(True)
-    try:
-        yield
-    finally:
-        _IS_QUIET.reset(token)
-
-
-def _warn(message: str) -> None:
-    if not _IS_QUIET.get():
-        warn_caller(message, UserWarning)
 
 
 def _arnoldi(
@@ -490,10 +471,11 @@ def _warn_of_high_ranks(
     compresses = full < _SMALLEST_ARRAY or core < min(_FULL_SHARE * full, _HUGE_CORE)
     if compresses or not is_far:
         return False
-    _warn(
+    warn_caller(
         f"The Krylov vectors have stopped compressing: at iteration {step.iteration} they have "
         f"ranks {step.ranks} for shape {system.rhs.shape}, and the residual is still {wanted:.1e} "
-        f"times tol; {system.advice}."
+        f"times tol; {system.advice}.",
+        UserWarning,
     )
     return True
 

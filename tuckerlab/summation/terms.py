@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from .._support import Array
-from .._support.messages import warn_roundoff
+from .._support.messages import RoundoffWarning, warn_caller
 from ..kernels.bases import left_singular
 from ..kernels.multilinear import divide, equilibrate, norms, ttm, unfold
 
@@ -216,11 +216,12 @@ def warn_if_unreliable(results: Sequence[Result]) -> None:
     which = "the sum"
     if len(results) > 1:
         which = f"sum {doubtful[0]} ({len(doubtful)} of {len(results)} sums are affected)"
-    warn_roundoff(
+    warn_caller(
         f"The tolerance cannot be assured for {which}: the roundoff of its terms, about "
         "eps * sum(|w_i| * norm(X_i)), is too large for it, as happens under cancellation. "
         "The result stops at that roundoff; info.error estimates its accuracy, or with products "
-        "of products gives a worst case. Raise tol, or set atol, to accept this."
+        "of products gives a worst case. Raise tol, or set atol, to accept this.",
+        RoundoffWarning,
     )
 
 
