@@ -57,8 +57,6 @@ class Channel(DataModel):
 
 def read_query(query: dict[str, str]) -> tuple[str, dict[str, Any], list[str]]:
     """Return the view, its valid settings, and a message for each one that is refused."""
-    if query.get("view") == "transport" and "method" in query:  # the first release's name
-        query = {"methods" if name == "method" else name: text for name, text in query.items()}
     values, refusals = {"view": _VIEW.default}, []
     for name in sorted(query, key=lambda name: name != "view"):
         controls = {control.name: control for control in (_VIEW, *VIEWS[values["view"]].controls)}

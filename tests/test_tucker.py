@@ -243,16 +243,16 @@ def test_multiples_share_their_factors_through_a_pickle_and_may_arrive_read_only
     assert y.inner(y) == pytest.approx(x.norm() ** 2)
 
 
-def test_assigned_terms_and_weights_must_fit(rng):
+def test_a_sum_never_changes(rng):
     x, y = (random_tucker(rng, (4, 5), (2, 2)) for _ in range(2))
-    s = x + y
-    s.terms += (y,)
-    with pytest.raises(ValueError, match="one number per term"):
-        s.norm()
-    s.weights = [1, 2, -2]
-    assert s.norm() == pytest.approx(x.norm())
-    with pytest.raises(ValueError, match="size 6 in mode 1"):
-        s.terms = (x, random_tucker(rng, (4, 6), (1, 1)), y)
+    given = np.array([1.0, 2.0])
+    s = TuckerSum([x, y], given)
+    given[0] = 5
+    with pytest.raises(AttributeError):
+        s.terms += (y,)
+    with pytest.raises(ValueError, match="read-only"):
+        s.weights *= 3
+    assert s.terms == (x, y) and s.weights.tolist() == [1, 2]
 
 
 @pytest.mark.parametrize("scale", [1e200, 1e-200])

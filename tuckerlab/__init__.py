@@ -4,9 +4,9 @@ Start with `round_sum`, or with the guide in ``docs/guide/sums.md``. An installe
 folder under ``_bundled``, beside this file. ``tuckerlab notebooks`` copies out worked examples.
 """
 
+from ._support import migrations as _migrations
 from ._support.memory import TooLargeError
 from ._support.messages import RoundoffWarning
-from ._support.pickles import keep_old_module as _keep_old_module
 from .concatenation import concatenate
 from .functions import elementwise
 from .io import load, save
@@ -41,10 +41,4 @@ __all__ = [
     "stream_sum",
 ]
 
-_keep_old_module("tuckerlab._resources", TooLargeError)
-_keep_old_module("tuckerlab.distributed", stream_sum)
-_keep_old_module("tuckerlab.gmres", gmres, Iteration, Solution)
-_keep_old_module("tuckerlab.operators", KroneckerOperator)
-_keep_old_module("tuckerlab.summation.api", round_sum, round_sums)
-_keep_old_module("tuckerlab.summation.job", RoundoffWarning)
-_keep_old_module("tuckerlab.summation.norm", relative_error)
+_migrations.register_moved_classes()

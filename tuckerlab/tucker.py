@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 from ._support import Array, checks
 from ._support.indexing import is_array
 from ._support.memory import format_bytes
-from ._support.pickles import State, restore, state_of
+from ._support.migrations import State, restore, restore_with_defaults, state_of
 from .array_methods import ArrayLikeTucker, Mapped, Same, Scalar
 from .conversion import check_outer, check_term, compress, foreign_terms, is_foreign
 from .expressions import arithmetic, norms
@@ -69,8 +69,7 @@ class SumInfo:
     verified: bool | None = None
 
 
-# A pickle lists the fields, and one from before 0.3.0 lacks the last.
-SumInfo.__setstate__ = lambda self, fields: self.__init__(*fields)  # type: ignore[attr-defined]
+SumInfo.__setstate__ = restore_with_defaults  # type: ignore[attr-defined]
 
 
 class AnyTucker(ArrayLikeTucker[Same, Mapped], Generic[Same, Scaled, Mapped]):
@@ -123,21 +122,18 @@ class AnyTucker(ArrayLikeTucker[Same, Mapped], Generic[Same, Scaled, Mapped]):
         rng: Any = None,
         max_bytes: float | None = None,
         conserve: Any = None,
-        weights: Sequence[complex] | Array | None = None,
         **options: Never,
     ) -> Tucker:
         """Return a Tucker z with orthonormal factors and ``‖self − z‖ ≤ max(tol·‖self‖, atol)``.
 
-        The arguments are those of ``round_sum([self], weights, ...)``; any further `options` are
-        refused. The default `method` is ``"auto"``, but a single `Tucker` is rounded
-        deterministically, by ``"direct"``.
+        The arguments are the options of `round_sum`; any further `options` are refused. The default
+        `method` is ``"auto"``, but a single `Tucker` is rounded deterministically, by ``"direct"``.
         """
         if options:
             known = ", ".join(field.name for field in dataclasses.fields(Options))
             raise TypeError(f"round has no option {min(options)}; it takes {known}, conserve")
         if method is None:
             method = "direct" if isinstance(self, Tucker) else "auto"
-        total = self if weights is None else TuckerSum([self], weights)
         checked = Options(
             tol=tol,
             atol=atol,
@@ -147,7 +143,7 @@ class AnyTucker(ArrayLikeTucker[Same, Mapped], Generic[Same, Scaled, Mapped]):
             rng=rng,
             max_bytes=max_bytes,
         )
-        return round_tensor(total, checked, check_conserve(conserve))
+        return round_tensor(self, checked, check_conserve(conserve))
 
     def inner(self, other: Any) -> Scalar:
         """Return the sum of ``conj(self) * other`` over all entries, as `numpy.vdot` does.
@@ -298,9 +294,7 @@ class Tucker(AnyTucker["Tucker", "Tucker", "Tucker"]):
         return state_of(self, ["_term"], _core=self._term.core, _columns=self._term.columns)
 
     def __setstate__(self, state: State) -> None:
-        fields = restore(self, state, ["_core", "_columns", "_rows"])
-        if "_rows" in fields:  # The first release kept an array per mode.
-            fields["_columns"] = np.concatenate(fields["_rows"], axis=None)
+        fields = restore(self, state, ["_core", "_columns"])
         core, columns = checks.writable(fields["_core"]), checks.writable(fields["_columns"])
         self._hold(Term(core, columns, layout_of(self._shape, core.shape)), self.info)
 
@@ -579,7 +573,7 @@ class TuckerSum(AnyTucker["TuckerSum", "TuckerSum", "TuckerSum"]):
 
     def __setstate__(self, state: State) -> None:
         fields = restore(self, state, ["terms", "weights"])
-        self._hold(fields["terms"], fields["weights"])
+        self._hold(fields["terms"], checks.writable(fields["weights"]))
 
     @property
     def terms(self) -> tuple[Tucker | Any, ...]:
@@ -587,27 +581,15 @@ class TuckerSum(AnyTucker["TuckerSum", "TuckerSum", "TuckerSum"]):
         self._unroll()
         return self._terms
 
-    @terms.setter
-    def terms(self, terms: Sequence[Tucker]) -> None:
-        self._hold(TuckerSum(terms).terms, self.weights)
-
     @property
     def weights(self) -> Array:
-        """One number per term."""
+        """One number per term. They are read-only, as other sums may share them."""
         self._unroll()
-        return self._weights
-
-    @weights.setter
-    def weights(self, weights: Array) -> None:
-        self._hold(self.terms, checks.weight_vector(weights, len(weights)))
+        return _read_only(self._weights)
 
     def _expression(self) -> Sum:
         self._unroll()
-        terms, weights = self._terms, self._weights
-        if len(terms) != len(weights):  # A user can assign either, and the kernels do not check.
-            checks.weight_vector(weights, len(terms))
-        # The weights can be changed in place, which a product must not follow.
-        return Sum([tensor._term for tensor in terms], weights.copy())
+        return Sum([tensor._term for tensor in self._terms], self._weights)
 
     def _adopt(self, expression: Sum) -> TuckerSum:
         return sum_of(expression)
@@ -651,7 +633,7 @@ def tensor_of(node: Node, info: SumInfo | None = None) -> Any:
 def sum_of(expression: Sum) -> TuckerSum:
     """Adopt an expression."""
     total = TuckerSum.__new__(TuckerSum)
-    total._hold(list(map(tensor_of, expression.terms)), expression.weights.copy())
+    total._hold(list(map(tensor_of, expression.terms)), expression.weights)
     return total
 
 
@@ -729,10 +711,10 @@ def _add(left: Any, right: Any, sign: float) -> Any:
 
 
 def _as_side(total: TuckerSum) -> tuple[Any, int]:
-    """Return a sum as a side of a `Chain`, out of reach of later changes, and its length."""
+    """Return a sum as a side of a `Chain`, and its length."""
     if chain := total._chain:
         return chain, chain[3]
-    return Sum(total._terms, total._weights.copy()), len(total._terms)
+    return Sum(total._terms, total._weights), len(total._terms)
 
 
 def _unroll_chain(chain: Chain) -> tuple[list[Any], Array]:

@@ -406,17 +406,14 @@ def test_presets_set_the_sizes_and_other_sizes_are_pointed_out(visit):
             {"&methods": "&setup=quick&methods"},
         ),
         (
-            "view=transport&degree=0&cells=4&velocities=16&tol=0.001&method=eager"
-            "&condition=figure+5&final_time=2&frame=3",
-            {
-                "method=eager&condition=figure+5": "condition=figure+5&methods=eager",
-                "frame=3": "frame=3&sweep=none",
-            },
+            "view=transport&degree=0&cells=4&velocities=16&tol=0.001&condition=figure+5"
+            "&methods=eager&final_time=2&frame=3",
+            {"frame=3": "frame=3&sweep=none"},
         ),
         ("view=paper&figure=figure2_ranks", {}),
     ],
 )
-def test_links_of_the_first_release_open_the_same_settings(visit, link, now):
+def test_a_link_opens_its_settings_and_gains_those_that_it_lacks(visit, link, now):
     tab = visit(f"?{link}")
     tab.status("Recorded" if "paper" in link else "Done")
     for old, new in now.items():

@@ -2,7 +2,6 @@ import io
 import json
 import os
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,8 +13,6 @@ from tuckerlab import Tucker, TuckerSum, load, save
 from tuckerlab._support import memory
 from tuckerlab.cli import files, main
 from tuckerlab.io import tensors
-
-STORED = Path(__file__).parents[1] / "data"
 
 
 @pytest.fixture
@@ -45,11 +42,6 @@ def test_round_trip_is_exact(tmp_path, rng, suffix, dtype, ranks):
     for found, original in zip([one, *total.terms], [x, x, y], strict=True):
         for a, b in zip([found.core, *found.factors], [original.core, *original.factors]):
             np.testing.assert_array_equal(a, b, strict=True)
-
-
-def test_files_of_format_version_1_stay_readable():
-    assert load(STORED / "tensor-v1.npz").to_dense().tolist() == [[11, 17], [22, 34], [33, 51]]
-    assert load(STORED / "sum-v1.npz").to_dense().tolist() == [[21, 33], [44, 68], [67, 103]]
 
 
 @pytest.mark.parametrize(

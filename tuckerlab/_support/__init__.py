@@ -1,4 +1,4 @@
-"""What every layer needs: checks of arguments, memory, threads, files, messages and pickles."""
+"""What every layer needs: checks of arguments, memory, threads, files, messages, migrations."""
 
 from typing import Any
 

@@ -1,6 +1,5 @@
 """One function per figure: parameters in, a tidy DataFrame out."""
 
-from .._support.pickles import keep_old_module as _keep_old_module
 from .claims import claims_table
 from .cookie import cookie_benchmark, cookie_fields, cookie_mesh, cookie_timings
 from .hard_sums import oversampling_effect, reliability
@@ -31,7 +30,3 @@ __all__ = [
     "transport_snapshots",
     "transport_speedup",
 ]
-
-_keep_old_module("tuckerlab.experiments.cubic_baselines", cubic_baselines)
-_keep_old_module("tuckerlab.experiments.growth", exponents, scaling)
-_keep_old_module("tuckerlab.experiments.small_sums", small_benchmark)

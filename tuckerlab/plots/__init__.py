@@ -4,7 +4,6 @@
 JupyterLab each result shows as an interactive plot, and `png` gives a static one.
 """
 
-from .._support.pickles import keep_old_module as _keep_old_module
 from .display import png
 from .paper import figure1, figure2, figure3, figure4, figure5, figure6
 from .solvers import (
@@ -59,15 +58,3 @@ __all__ = [
     "transport_convergence",
     "transport_speedup",
 ]
-
-_keep_old_module("tuckerlab.plots.cookie", cookie, cookie_fields, cookie_mesh)
-_keep_old_module("tuckerlab.plots.static", png)
-_keep_old_module("tuckerlab.plots.studies", benchmark, oversampling, reliability, scaling)
-_keep_old_module("tuckerlab.plots.style", png)
-_keep_old_module(
-    "tuckerlab.plots.transport",
-    cubic_baselines,
-    phase_space,
-    transport_convergence,
-    transport_speedup,
-)

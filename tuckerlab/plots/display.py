@@ -196,7 +196,7 @@ def make_displayable(plot: Any) -> Any:
 
 
 def _on_display(plot: Any, include: Any = None, exclude: Any = None) -> dict[str, Any]:
-    """Answer IPython's call to show `plot`. Pickled plots refer to this function by its name."""
+    """Answer IPython's call to show `plot`."""
     return cell_output(plot, png(plot))
 
 

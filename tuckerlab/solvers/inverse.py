@@ -19,7 +19,6 @@ from scipy.sparse.linalg import SuperLU
 
 from .._support import Array, checks
 from .._support.memory import TooLargeError, require_memory
-from .._support.pickles import keep_old_module
 from ..expressions.linear_maps import is_operator
 from ..kernels.exponentials import reciprocal_as_exponentials
 from ..kernels.multilinear import EPS
@@ -137,9 +136,6 @@ class Spectrum(NamedTuple):
     vectors: Any  # V, which is sparse if it is diagonal
     doubt: float  # how far roundoff may have moved the least eigenvalue
     skew: float = 1.0  # the condition number of V, by which it can magnify a relative error
-
-
-keep_old_module("tuckerlab.solvers.spectra", Spectrum)
 
 
 class KroneckerSumInverse:
