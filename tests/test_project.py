@@ -133,7 +133,8 @@ def test_imports_point_one_way_and_take_no_private_name():
 
 def test_problems_compute_with_public_names_only():
     """They share the library's handling of input, which touches no tensor."""
-    guards = {"_support", "_support.checks", "_support.memory", "_support.files", "io.matrices"}
+    guards = {"_support", "_support.checks", "_support.memory", "_support.files"}
+    guards |= {"io.limits", "io.matlab", "io.tables"}
     for path in (ROOT / "tuckerlab/problems").glob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == 2:

@@ -9,8 +9,8 @@ from ._support.memory import TooLargeError
 from ._support.messages import RoundoffWarning
 from .concatenation import concatenate
 from .functions import elementwise
-from .io import load, save
 from .io.streaming import stream_sum
+from .io.tensors import load, save
 from .rounding import relative_error, round_sum, round_sums
 from .solvers.gmres import Iteration, Solution, gmres
 from .solvers.inverse import kronecker_sum_inverse

@@ -154,7 +154,7 @@ class AnyTucker(ArrayLikeTucker[Same, Mapped], Generic[Same, Scaled, Mapped]):
         """
         if isinstance(self, Tucker) and isinstance(other, Tucker) and self._shape == other._shape:
             return inner_of_terms(self._term, other._term)
-        left, right = self._expression(), _as_tensor(other, 0)._expression()
+        left, right = self._expression(), as_tensor(other, 0)._expression()
         if left.shape != right.shape:
             raise ValueError(f"inner needs equal shapes, not {left.shape} and {right.shape}")
         return norms.inner(left, right)
@@ -197,7 +197,7 @@ class AnyTucker(ArrayLikeTucker[Same, Mapped], Generic[Same, Scaled, Mapped]):
             if (number := checks.scalar(other)) is not None:
                 return self._scale(number)
             if is_foreign(other):
-                return _multiply(self, _as_tensor(other, 1))
+                return _multiply(self, as_tensor(other, 1))
         if is_array(other):
             return self._adopt(arithmetic.multiply_by_array(self._expression(), other))
         return NotImplemented
@@ -656,7 +656,7 @@ def check_tensors(values: Any, name: str) -> list[Any]:
     """Return a list of tensors in any form as ours; an error names the one that is not."""
     tensors = checks.in_order(values, name)
     label = name + "[{}]"
-    return [_as_tensor(x, index, label) for index, x in enumerate(tensors)]
+    return [as_tensor(x, index, label) for index, x in enumerate(tensors)]
 
 
 def check_conserve(conserve: Any) -> Invariants | None:
@@ -697,7 +697,7 @@ def _add(left: Any, right: Any, sign: float) -> Any:
     if not isinstance(right, AnyTucker):
         if not _is_tensor(right):
             return _add_numbers(left, right, sign)
-        right = _as_tensor(right, 1)
+        right = as_tensor(right, 1)
     total = TuckerSum.__new__(TuckerSum)
     total._shape = left._shape
     if total._shape != right._shape:
@@ -759,7 +759,7 @@ def _multiply(left: AnyTucker, right: AnyTucker) -> TuckerProduct:
 
 
 def _reciprocal(divisor: Any) -> Tucker:
-    return tensor_of(arithmetic.reciprocal(_as_tensor(divisor, 1)._expression()))
+    return tensor_of(arithmetic.reciprocal(as_tensor(divisor, 1)._expression()))
 
 
 def _is_tensor(value: Any) -> bool:
@@ -776,13 +776,14 @@ def _as_tensors(terms: Any, is_weighted: bool) -> list[Any]:
         )
     elif is_weighted:
         terms = checks.in_order(terms, "terms that have weights")
-    parts = [_as_tensor(term, index) for index, term in enumerate(terms)]
+    parts = [as_tensor(term, index) for index, term in enumerate(terms)]
     if not parts:
         raise ValueError("the list of terms is empty; a sum needs one term to know its shape")
     return parts
 
 
-def _as_tensor(value: Any, index: int, label: str = "term {}") -> AnyTucker:
+def as_tensor(value: Any, index: Any, label: str = "term {}") -> AnyTucker:
+    """Return a tensor in any form as ours; an error puts its `index` into the `label`."""
     if isinstance(value, AnyTucker):
         return value
     try:

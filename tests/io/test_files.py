@@ -12,7 +12,9 @@ from reference import dense, dense_sum, draw, error, mixed_terms, random_tucker
 from tuckerlab import Tucker, TuckerSum, load, save
 from tuckerlab._support import memory
 from tuckerlab.cli import files, main
-from tuckerlab.io import tensors
+from tuckerlab.io.limits import LIMITS
+from tuckerlab.io.matlab import write_mat
+from tuckerlab.io.numpy_files import write_npz
 
 
 @pytest.fixture
@@ -101,8 +103,8 @@ def test_plain_structs_and_the_choice_among_variables(tmp_path, rng):
         ["-1", "5e-1", "2"],
         b"-1\n0.5\n2\n",
         b"\xef\xbb\xbfweight\r\n-1\r\n0.5\r\n2\r\n\r\n",
-        "-1;0,5;2;\r\n".encode("utf-16"),
-        b'Run 7\nindex,Weight\n1,"-1"\n2,"0.5"\n3,"2"\n,\n',
+        b"-1;0,5;2;\r\n",
+        b'# Run 7\nindex,Weight\n1,"-1"\n2,"0.5"\n3,"2"\n,\n',
         b"t1.npz,t10.npz,t2.mat\n-1,2,0.5\n",
         b"file;w\nt10.npz;2\nt1.npz;-1\nt2.mat;0,5\n",
     ],
@@ -124,7 +126,7 @@ def test_sum_lines_weights_up_with_the_natural_order(folder, tmp_path, capsys, w
         ("1\nx\n3\n", "line 2"),
         ("t1.npz,n/a\nt2.mat,2\nt10.npz,3\n", "line 1: 'n/a' is not a finite number"),
         ("1\n50 %\n3\n", "line 2"),
-        ("1,5\n2,5\n3,5\n", "line 1: several columns"),
+        ("1,5\n2,5\n3,5\n", "line 1: the commas may mark decimals"),
         ("t1.npz,1\nt2.mat,2\nt3.npz,3\n", "no row for t10.npz"),
     ],
 )
@@ -139,9 +141,10 @@ def test_dense_inputs_that_cancel_still_meet_the_tolerance(tmp_path, monkeypatch
     monkeypatch.setattr(files, "_IN_MEMORY_BYTES", in_memory_bytes)
     monkeypatch.setattr(files, "_FEW_TERMS", 0)
     arrays = [1 / (np.indices((20, 20, 20)).sum(0) + shift) for shift in (1, 1.0001)]
+    (folder := tmp_path / "in").mkdir()
     for name, array in zip("ab", arrays):
-        np.save(tmp_path / name, array)
-    assert run("sum", tmp_path, "--weights", "1,-1", "--tol", 1e-3, "-o", tmp_path / "z.mat") == 0
+        np.save(folder / name, array)
+    assert run("sum", folder, "--weights", "1,-1", "--tol", 1e-3, "-o", tmp_path / "z.mat") == 0
     assert 1e-5 < error(load(tmp_path / "z.mat"), arrays[0] - arrays[1]) <= 1e-3
 
 
@@ -150,7 +153,7 @@ def bad_files(x):
         write(stream := io.BytesIO(), *args, **kwargs)
         return stream.getvalue()
 
-    npz, mat = (written(write, x) for write in tensors.WRITERS.values())
+    npz, mat = (written(write, x) for write in (write_npz, write_mat))
     arrays = dict(np.load(io.BytesIO(npz)))
     huge = written(
         np.lib.format.write_array_header_1_0,
@@ -168,19 +171,19 @@ def bad_files(x):
         ("newer.npz", written(np.savez, **arrays | {"tuckerlab_version": 2}), "version is 2"),
         ("ranks.npz", written(np.savez, **arrays | {"ranks": [[1, 1, 1]]}), "its ranks need"),
         ("nan.npz", written(np.savez, **arrays | {"cores": arrays["cores"] * np.nan}), "NaN"),
-        ("shape.npz", written(tensors.write_npz, x.ttm(np.ones((2, 5)), 0)), "one shape"),
+        ("shape.npz", written(write_npz, x.ttm(np.ones((2, 5)), 0)), "one shape"),
         ("huge.npz", bomb.getvalue(), "needs 727.6 TiB"),
         ("huge.npy", huge, "needs 727.6 TiB"),
         ("pickle.npy", written(np.save, np.array([None])), "pickled"),
-        ("cut.npy", written(np.save, np.ones((9, 9)))[:300], "cut short"),
-        ("cut.mat", mat[:-20], "cut short"),
+        ("cut.npy", written(np.save, np.ones((9, 9)))[:300], "declares 776 bytes"),
+        ("cut.mat", mat[:-20], "it is cut"),
         ("text.mat", b"1 2 3", "not a MATLAB file"),
         ("v73.mat", b"MATLAB 7.3 MAT-file".ljust(600), "'-v7'"),
-        ("none.mat", written(scipy.io.savemat, {"note": "text"}), "no tensor, only note"),
+        ("none.mat", written(scipy.io.savemat, {"note": "text"}), "no tensor at all, only note"),
         (
             "core.mat",
             written(scipy.io.savemat, {"S": x.core, "F": cell(*x.factors)}),
-            "only a core",
+            "may be a part",
         ),
         ("x.txt", b"", "must end in"),
     ]
@@ -223,11 +226,50 @@ def test_info_and_the_warning_of_a_missed_tolerance(folder, tmp_path, capsys):
     assert "ranks        (1, 1, 1)" in capsys.readouterr().out
 
 
-def test_weights_by_position_are_refused_where_the_order_is_ambiguous(tmp_path, rng, capsys):
-    for name in ("t0.15.npz", "t0.2.npz"):
-        save(tmp_path / name, random_tucker(rng, (3,), (1,)))
-    assert run("sum", tmp_path, "--weights", "1,2", "-o", tmp_path / "z.mat") == 2
-    assert "column of file names" in capsys.readouterr().err
+@pytest.mark.parametrize("out", ["in/z.npz", "in/../in/z.mat", "link/z.npz"])
+def test_an_output_may_not_lie_in_a_folder_of_inputs(folder, tmp_path, capsys, out):
+    (tmp_path / "link").symlink_to(folder[0])
+    assert run("sum", folder[0], "-o", tmp_path / out) == 2
+    assert "next sum would add it" in capsys.readouterr().err
+    assert run("sum", folder[0] / "t1.npz", "-o", tmp_path / out) == 0
+
+
+def test_load_checks_its_options_for_every_file_but_a_sum_may_mix_files(folder, tmp_path):
+    with pytest.raises(ValueError, match="no variables; drop 'T'"):
+        load(folder[0] / "t1.npz", variable="T")
+    with pytest.raises(ValueError, match="tol must be"):
+        load(folder[0] / "t1.npz", tol=-5)
+    assert run("sum", folder[0], "-o", tmp_path / "z.npz", "--variable", "T") == 0
+    assert error(load(tmp_path / "z.npz"), dense_sum(folder[1])) < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+def test_no_changed_byte_and_no_cut_loads_as_another_tensor(tmp_path, rng, suffix):
+    total, path = TuckerSum(mixed_terms(rng, (2, 3), 2), [2, -3]), tmp_path / f"x{suffix}"
+    save(path, total)
+    whole, refused = path.read_bytes(), 0
+    for at in range(len(whole)):
+        for content in whole[:at], whole[:at] + bytes([whole[at] ^ 0x44]) + whole[at + 1 :]:
+            path.write_bytes(content)
+            try:
+                found = load(path)
+            except (ValueError, OSError):
+                refused += 1
+            else:
+                np.testing.assert_array_equal(found.to_dense(), total.to_dense(), str(at))
+    assert refused > len(whole)
+
+
+def test_a_mat_file_shrinks_only_as_far_as_load_allows(tmp_path, monkeypatch):
+    total, path = TuckerSum([Tucker.outer([np.ones(50)] * 3)] * 200), tmp_path / "x.mat"
+    save(path, total)
+    assert path.stat().st_size < 20_000
+    monkeypatch.setitem(LIMITS, "arrays", (1000, 1 / 24))
+    with pytest.raises(ValueError, match="the limit for a file of its size"):
+        load(path)
+    save(path, total)
+    assert len(load(path).terms) == 200
 
 
 def test_compressed_mat_file_is_measured_before_it_is_inflated(tmp_path, monkeypatch):

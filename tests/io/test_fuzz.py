@@ -14,9 +14,9 @@ from matfiles import cell, compressed, toolbox
 
 from tuckerlab import Tucker, TuckerSum, load
 from tuckerlab._support import memory
-from tuckerlab.io.matrices import read_system
 from tuckerlab.io.numpy_files import write_npz
 from tuckerlab.io.weights import read_weights
+from tuckerlab.problems.matrices import read_system
 
 pytestmark = pytest.mark.slow
 
@@ -50,7 +50,7 @@ TENSORS = {
     "cp.tns": b"ktensor\n2\n1 2\n2\n1 2\nmatrix\n2\n1 2\n1 2\nmatrix\n2\n2 2\n1 2\n3 4\n",
 }
 MATRICES = {
-    "A0.txt": b"row,col,value\n1,1,4\n2,1,-1.5\n2,2,4D0\n",
+    "A0.txt": b"row,col,value\n1,1,4\n2,1,-1.5\n1,2,0\n2,2,4D0\n",
     "A0.csv": b'"i";"j";"value";"note"\n1;1;4,5;x\n2;2;4;y\n',
     "A0.mtx": b"%%MatrixMarket matrix coordinate real symmetric\n%\n2 2 2\n1 1 4\n2 1 -1\n",
     "A0.dat": b"%%MatrixMarket matrix array complex hermitian\n2 2\n4 0\n1 1\n4 0\n",

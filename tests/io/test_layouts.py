@@ -4,17 +4,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import pyttb
 import scipy.io
 import scipy.sparse
 from matfiles import HEADER, array, cell, element, toolbox
 from reference import dense, draw, random_tucker
 
 from tuckerlab import Tucker, load, save, stream_sum
+from tuckerlab.io.layouts import is_array
 from tuckerlab.io.limits import Limits
 from tuckerlab.io.matlab import read_mat
-from tuckerlab.io.tensors import list_tensor_files
-from tuckerlab.io.variables import Unread, is_array
 
 RNG = np.random.default_rng(1)
 G, U = draw(RNG, (2, 3, 4)), [draw(RNG, size) for size in [(5, 2), (6, 3), (7, 4)]]
@@ -58,6 +56,7 @@ def assert_loads(path, expected, **options):
         ({"core": G, **NUMBERED}, X),
         ({"G": G, "U1": U[0], "U2": U[1], "U3": U[2], "note": "text"}, X),
         ({"arr_0": G, "arr_1": U[0], "arr_2": U[1], "arr_3": U[2]}, X),
+        ({"arr_0": U[0].T @ U[0], "arr_1": U[0], "arr_2": C[1]}, U[0] @ U[0].T @ U[0] @ C[1].T),
         ({"core": G, **NUMBERED, "weights": 5}, 5 * X),
         ({"core": CUBE, "factors": list(EQUAL)}, tucker(CUBE, EQUAL)),
         ({"weights": W, "factors": list(EQUAL)}, cp(W, EQUAL)),
@@ -80,7 +79,10 @@ def test_layouts_of_both_formats(tmp_path, name, content, expected):
         ({"Z": toolbox("ttensor", core=TTENSOR, u=cell(*SQUARE))}, tucker(X, SQUARE)),
         ({"Z": toolbox("sumtensor", part=cell(TENSOR, KTENSOR, SPTENSOR))}, G + K + SPARSE),
         ({"U": cell(*U), "S": G}, X),
-        ({"A": cell(*C), "weights": W}, K),
+        ({"U": cell(*C), "weights": W, "time": 0.5, "x": np.arange(9)}, K),
+        ({"U": cell(*U), "S": G, "sv": cell(W, np.ones(3), np.ones(4))}, X),
+        ({"T": cell(TTENSOR, STRUCT), "weights": [1, 2], "times": [0.1, 0.2]}, 3 * X),
+        ({"A": cell(U[1], 2 * U[1]), "weights": [1, 2]}, 5 * U[1]),
         ({"U": cell(*C)}, cp([1, 1], C)),
         ({"T": STRUCT, "weights": 5, "options": {}}, 5 * X),
         ({"T": cell(STRUCT | {"weight": 2}, TTENSOR), "weights": [1, 1j]}, (2 + 1j) * X),
@@ -99,17 +101,24 @@ def test_layouts_of_matlab(tmp_path, content, expected):
         ({"X": G, "lambda": W, "U": cell(*C)}, "several tensors", {"X": G, "U": K, "lambda": K}),
         ({"T": KTENSOR, **STRUCT}, "several tensors", {"T": K, "core": X, "factors": X}),
         ({"a": {"T": TTENSOR}, "b": KTENSOR}, "several tensors: a.T, b", {"a.T": X, "b": K}),
-        ({"T": cell(TENSOR, KTENSOR), "w": [2, 3]}, "w may be meant to weight T", {"T": G + K}),
-        ({"T": TTENSOR, "weights": [2, 3]}, "weights may be meant", {"T": X}),
-        ({"C": G, "A": U[0], "B": U[1], "D": U[2]}, "only a core for A, B, D", {"C": G}),
-        ({"weights": W, "factors": cell(*C), "P": cell(*SQUARE)}, "several", {"factors": K}),
-        ({"U": cell(*C), "sigma": W}, "sigma may belong", {"U": cp([1, 1], C)}),
-        ({"T": cell({"U": cell(*C), "C": CUBE})}, r"T\{1\}.C may belong", {"T": cp([1, 1], C)}),
-        ({"run": {"T": STRUCT}, "weights": 5}, "weights may be meant", {"run.T": X}),
-        ({"T": cell(STRUCT | {"coef": 2})}, "coef may be meant", {"T": X}),
+        (
+            {"T": cell(TENSOR, KTENSOR), "w": [2, 3]},
+            "w may be a part or a weight of T",
+            {"T": G + K},
+        ),
+        ({"T": TTENSOR, "weights": [2, 3]}, "weights may be", {"T": X}),
+        ({"C": G, "A": U[0], "B": U[1], "D": U[2]}, "A may be a part", {"C": G}),
+        ({"weights": W, "factors": cell(*C), "P": cell(*EQUAL)}, r"P\{1\} may", {"factors": K}),
+        ({"U": cell(*C), "sigma": W}, "sigma may be a part", {"U": cp([1, 1], C)}),
+        ({"T": cell({"U": cell(*C), "C": CUBE})}, r"T\{1\}.C may be a part", {"T": cp([1, 1], C)}),
+        ({"run": {"T": STRUCT}, "weights": 5}, "weights may be", {"run.T": X}),
+        ({"T": cell(STRUCT | {"coef": 2})}, "coef may be", {"T": X}),
         ({"T": cell(STRUCT, STRUCT), "p": {"weights": [1, 2]}}, "p.weights may", {"T": 2 * X}),
-        ({"core": [[[2.0]]], "A": C[0][:, :1]}, "only a core for A", {}),
+        ({"core": [[[2.0]]], "A": C[0][:, :1]}, "A may be a part", {}),
         ({"A": cell(*C), "sigma": W}, "several tensors: A, sigma", {}),
+        ({"T": cell(STRUCT, STRUCT), "times": [1, 2]}, "times may be", {"T": 2 * X}),
+        ({"core": G, **NUMBERED, "V1": U[0]}, "V1 may be a part", {"core": X}),
+        ({"A": cell(*C), "weights": W}, "terms of a sum, or the factors", {}),
         ({"F": cell(*EQUAL)}, "terms of a sum, or the factors", {}),
         ({"core": G, "U1": U[0], "U3": U[2]}, "a factor is missing", {}),
         ({"H": toolbox("htensor", U=cell(*C), B=cell(G))}, "htensor object", {}),
@@ -155,62 +164,12 @@ def test_high_orders_come_back_from_a_mat_file(tmp_path, rng, order):
     np.testing.assert_array_equal(np.hstack(found.factors), np.hstack(x.factors))
 
 
-@pytest.mark.parametrize(
-    ("theirs", "expected"),
-    [
-        (pyttb.tensor(G), G),
-        (pyttb.tensor(SPARSE).to_sptensor(), SPARSE),
-        (pyttb.ktensor(C, W), K),
-        (U[1], U[1]),
-    ],
-)
-@pytest.mark.parametrize("name", ["x.tns", "x.txt"])
-def test_text_that_pyttb_exports(tmp_path, theirs, expected, name):
-    pyttb.export_data(theirs, str(tmp_path / name))
-    assert_loads(tmp_path / name, expected)
-
-
-def test_matlab_exports_a_matrix_by_columns(tmp_path):
-    (tmp_path / "m.tns").write_bytes(b"matrix\r\n2 \r\n2 3 \r\n1\r\n2\r\n3\r\n4\r\n5\r\n6\r\n")
-    assert_loads(tmp_path / "m.tns", np.array([[1.0, 3, 5], [2, 4, 6]]))
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("tensor\n1\n2\n1\n2x\n", "line 5: '2x'"),
-        ("tensor\n1\n2\n1\n", "cut short"),
-        ("tensor\n1\n2\n1\n2\n3\n", "line 6: the tensor has ended"),
-        ("sptensor\n2\n2 2\n2\n1 1 5\n0 1 5\n", "line 6: subscripts must count from 1"),
-        ("1 1 1 5.0\n", "line 1: .*four lines above it"),
-    ],
-)
-def test_wrong_exports_are_named_with_their_line(tmp_path, text, message):
-    (tmp_path / "x.tns").write_text(text)
-    with pytest.raises(ValueError, match=message):
-        load(tmp_path / "x.tns")
-
-
-def test_a_huge_sparse_tensor_is_never_expanded(tmp_path):
-    (tmp_path / "x.tns").write_text("sptensor\n3\n9000 9000 9000\n2\n1 2 3 5\n9000 2 7 -1\n")
-    x = load(tmp_path / "x.tns")
-    assert x.ranks == (2, 1, 2)
-    np.testing.assert_allclose([x[0, 1, 2], x[-1, 1, 6], x.norm()], [5, -1, 26**0.5])
-
-
-def test_an_export_beside_its_original_is_not_added_twice(tmp_path):
-    np.save(tmp_path / "x.npy", G)
-    pyttb.export_data(pyttb.tensor(G), str(tmp_path / "x.tns"))
-    with pytest.raises(ValueError, match="may be a copy"):
-        list_tensor_files([tmp_path])
-
-
 def count_equal_arrays(ours, theirs):
     if is_array(ours):
         a, b = (v.toarray() if scipy.sparse.issparse(v) else v for v in (ours, theirs))
         np.testing.assert_array_equal(a.ravel() if a.size == 0 else a, b if b.size else b.ravel())
         return 1
-    if isinstance(ours, Unread) or not ours:
+    if isinstance(ours, str) or not ours:
         return 0
     if isinstance(ours, dict):
         return sum(count_equal_arrays(v, theirs.ravel()[0][name]) for name, v in ours.items())

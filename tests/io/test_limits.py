@@ -13,7 +13,6 @@ from matfiles import CELL, DOUBLE, HEADER, array, compressed, element
 
 from tuckerlab import TooLargeError, load
 from tuckerlab._support import memory
-from tuckerlab.io import limits
 from tuckerlab.io.weights import read_weights
 from tuckerlab.problems.cookie import CookieProblem
 
@@ -71,13 +70,13 @@ def test_an_outsize_file_is_refused_with_no_memory_taken(tmp_path, monkeypatch, 
 
 
 def test_nesting_up_to_the_limit_is_read(tmp_path):
-    (tmp_path / "x.mat").write_bytes(nested(limits.MOST_NESTING))
+    (tmp_path / "x.mat").write_bytes(nested(64))
     np.testing.assert_allclose(load(tmp_path / "x.mat").to_dense(), np.ones((1, 1, 2)))
 
 
 def test_outsize_weights_are_refused_unread(tmp_path):
     with open(tmp_path / "w.csv", "wb") as file:
-        file.truncate(limits.MOST_WEIGHTS_BYTES + 1)
+        file.truncate(2**24 + 1)
     with pytest.raises(ValueError, match=r"w\.csv.*limit.*16\.0 MiB"):
         read_weights(str(tmp_path / "w.csv"), [Path("a.npz")])
 

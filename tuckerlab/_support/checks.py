@@ -114,17 +114,18 @@ def in_order(values: Any, name: str) -> list[Any]:
     return list(values)
 
 
-def require_same_shapes(shapes: list[tuple[int, ...]]) -> None:
+def require_same_shapes(shapes: list[tuple[int, ...]], names: Sequence[Any] = ()) -> None:
     """Refuse terms that differ in shape, naming the first such term and mode."""
     first = shapes[0]
     if shapes.count(first) == len(shapes):
         return
     index, shape = next((i, shape) for i, shape in enumerate(shapes) if shape != first)
+    other, model = (names[index], names[0]) if names else (f"term {index}", "term 0")
     if len(shape) != len(first):
-        raise ValueError(f"term {index} has {len(shape)} modes, but term 0 has {len(first)}")
+        raise ValueError(f"{other} has {len(shape)} modes, but {model} has {len(first)}")
     mode = next(k for k in range(len(first)) if shape[k] != first[k])
     raise ValueError(
-        f"term {index} has size {shape[mode]} in mode {mode}, but term 0 has {first[mode]}; "
+        f"{other} has size {shape[mode]} in mode {mode}, but {model} has {first[mode]}; "
         f"all terms need one shape, not {shape} and {first}"
     )
 

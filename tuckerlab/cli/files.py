@@ -17,13 +17,15 @@ from typing import Any
 
 from tqdm import tqdm
 
-from .._support.checks import whole_number
+from .._support.checks import require_same_shapes, whole_number
 from .._support.memory import TooLargeError, format_bytes, require_memory
 from .._support.messages import RoundoffWarning, collect_warnings, say
-from ..io.streaming import Progress, bytes_in_memory, stream_sum
-from ..io.tensors import find_writer, list_tensor_files, load, load_term, save
+from ..io.folders import list_files, require_clear_order
+from ..io.streaming import Progress, bytes_in_memory, sum_in_passes
+from ..io.tensors import find_writer, load, load_term, save
 from ..io.weights import read_weights
 from ..rounding import relative_error, round_sum
+from ..summation.options import Options
 from ..tucker import Tucker, TuckerSum
 
 # Terms are streamed if together they exceed this size, and also this many times the largest one.
@@ -54,9 +56,11 @@ def sum_files(args: Namespace) -> int:
 
 def _sum(files: list[Path], args: Namespace) -> tuple[Tucker, float | None]:
     """Return the sum, and its relative error if that can be had."""
-    weights, notes = (None, []) if args.weights is None else read_weights(args.weights, files)
-    for note in notes:
-        say(f"tuckerlab: note: {note}", sys.stderr)
+    weights = None
+    if args.weights is not None:
+        weights, is_by_name = read_weights(args.weights, files)
+        if not is_by_name:
+            require_clear_order(args.inputs)
     options = {"tol": args.tol, "atol": args.atol, "max_rank": args.max_rank, "rng": args.seed}
     on_cluster = args.workers is not None or args.scheduler
     if on_cluster and args.method not in _STREAMING_METHODS:
@@ -67,9 +71,7 @@ def _sum(files: list[Path], args: Namespace) -> tuple[Tucker, float | None]:
             _connect_to_cluster(args) if on_cluster else nullcontext() as client,
             _show_progress() as progress,
         ):
-            z = stream_sum(
-                files, weights, client=client, variable=args.variable, progress=progress, **options
-            )
+            z = sum_in_passes(files, weights, Options(**options), client, args.variable, progress)
         return z, z.info.error if z.info else None
     total = TuckerSum(terms, weights)
     z = round_sum(total, method=args.method, **options)
@@ -100,11 +102,16 @@ def _check_output(args: Namespace) -> None:
 
 
 def _list_inputs(args: Namespace) -> list[Path]:
-    """List the files to add, and refuse an output that would fail or destroy one of them."""
+    """List the files to add, and refuse an output that would fail or count as one of them."""
     _check_output(args)
-    files = list_tensor_files(args.inputs)
+    files = list_files(args.inputs)
     if args.out.exists() and any(file.samefile(args.out) for file in files):
         raise ValueError(f"{args.out} is also among the inputs; write the sum somewhere else")
+    folders = args.out.parent, args.out.resolve().parent
+    if any(folder.samefile(path) for path in args.inputs for folder in folders):
+        raise ValueError(
+            f"{args.out} is in a folder of inputs, whose next sum would add it; write it elsewhere"
+        )
     return files
 
 
@@ -121,11 +128,7 @@ def _load_all(files: list[Path], args: Namespace) -> list[Any] | None:
     with _show_progress() as progress:
         for done, file in enumerate(files, 1):
             terms.append(load_term(file, args.variable))
-            if terms[-1].shape != terms[0].shape:
-                raise ValueError(
-                    f"{file} has shape {terms[-1].shape}, but {files[0]} has {terms[0].shape}; "
-                    "all terms need one shape"
-                )
+            require_same_shapes([terms[0].shape, terms[-1].shape], [files[0], file])
             size = bytes_in_memory(terms[-1])
             held, largest = held + size, max(largest, size)
             if can_stream and _is_better_streamed(held, largest) and done < len(files):

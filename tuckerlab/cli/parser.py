@@ -11,7 +11,7 @@ from pathlib import Path
 from .. import __version__
 from .._support.files import bundled, write_file
 from .._support.messages import say
-from ..io.weights import parse_list
+from ..io.tables import parse_list
 from ..summation import METHODS
 from .files import describe_file, sum_files
 
@@ -113,7 +113,7 @@ def _build_parser() -> argparse.ArgumentParser:
         "inputs",
         nargs="+",
         metavar="INPUT",
-        help=".npz, .mat, .npy or .tns files, or folders of them (taken in natural order)",
+        help=".npz, .mat, .npy or exported text files, or folders of them (in natural order)",
     )
     sub.add_argument("-o", "--out", type=Path, required=True, help=".npz, or .mat for a ttensor")
     sub.add_argument("--tol", type=float, default=1e-6, help="relative error (default: 1e-6)")
@@ -121,7 +121,7 @@ def _build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--max-rank", type=int, help="a limit on the rank of every mode")
     sub.add_argument("--method", choices=METHODS, default="auto", help="default: auto")
     sub.add_argument(
-        "--weights", help="one per file: a list such as 1,-2,0.5, or a text or CSV file"
+        "--weights", help="one per file: a list such as 1,-2,0.5, or a table with file and weight"
     )
     sub.add_argument("--seed", type=int, help="makes the result repeatable")
     sub.add_argument("--force", action="store_true", help="replace an existing output")

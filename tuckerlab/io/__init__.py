@@ -1,5 +1,1 @@
-"""Files of tensors. The public names are those that `tuckerlab` exports."""
-
-from .tensors import load, save
-
-__all__ = ["load", "save"]
+"""Files of tensors, and sums of them. The public names are those that `tuckerlab` exports."""

@@ -1,73 +1,75 @@
-"""Limits on the work that reading one file may cause. docs/reference/files.md states these limits.
+"""Guard the reading of one file: limit its work, and put its name on whatever goes wrong.
 
 A few bytes can declare any amount of work, so each amount is checked before the work is done.
-The limits grow with the file, so that nothing that `save` writes can pass them.
+docs/reference/files.md states the limits.
 """
 
-from __future__ import annotations
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 
-from dataclasses import dataclass
+import numpy as np
 
-from .._support.memory import format_bytes, require_memory
+from .._support.memory import TooLargeError, format_bytes, require_memory
+from .._support.messages import printable
 
-MOST_NESTING = 64  # cells and structs inside each other
-MOST_MODES = 64  # NumPy's own limit
-MOST_TEXT_BYTES = 2**31
-MOST_WEIGHTS_BYTES = 2**24
-
-# Any file may declare these amounts. A large one may declare more, in proportion to its size.
-_DATA_BYTES, _MOST_COMPRESSION = 2**32, 256
-_TERMS, _ARRAYS = 10**6, 250_000
-_BYTES_PER_ITEM = 24  # the least that `save` writes for a term or an array
-
-_WAY_OUT = "split it, or save it without compression"
+# What any file may declare, and what a larger file may declare for each of its bytes.
+LIMITS = {"data": (2**32, 256), "terms": (10**6, 1 / 24), "arrays": (250_000, 1 / 24)}
+_MOST_MODES = 64  # NumPy's own limit
+# What zipfile, zlib and NumPy's parser of headers raise for a damaged file.
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, tokenize.TokenError, SyntaxError, RuntimeError)
 
 
-@dataclass
 class Limits:
-    """What one file has declared so far. Each method raises once a total passes its limit."""
+    """What one file has declared so far: bytes of data, terms, and arrays."""
 
-    file_bytes: int
-    data_bytes: int = 0
-    terms: int = 0
-    arrays: int = 0
+    def __init__(self, file_bytes: int) -> None:
+        self.file_bytes, self._totals = file_bytes, dict.fromkeys(LIMITS, 0)
 
-    def expect_data(self, size: int) -> None:
-        """Refuse if `size` more bytes would not fit in memory, or pass the limit."""
-        advice = "It is damaged, or too large here."
-        require_memory(size, "The data that it declares", advice, copies=2)
-        most = max(_DATA_BYTES, _MOST_COMPRESSION * self.file_bytes)
-        if self.data_bytes + size > most:
-            raise ValueError(
-                f"it declares {format_bytes(self.data_bytes + size)} of data or more, and the "
-                f"limit for a file of its size is {format_bytes(most)}; {_WAY_OUT}"
-            )
-
-    def add_data(self, size: int) -> None:
-        """Count `size` bytes that are about to be read or made."""
-        self.expect_data(size)
-        self.data_bytes += size
-
-    def add_terms(self, count: int) -> None:
-        """Count the terms of a sum, or the components of a CP tensor."""
-        self.terms += count
-        self._check(self.terms, _TERMS, "terms")
-
-    def add_arrays(self, count: int) -> None:
-        """Count variables, cells or fields."""
-        self.arrays += count
-        self._check(self.arrays, _ARRAYS, "arrays")
-
-    def _check(self, count: int, least_limit: int, what: str) -> None:
-        most = max(least_limit, self.file_bytes // _BYTES_PER_ITEM)
-        if count > most:
-            raise ValueError(
-                f"it declares {count:,} {what} or more, and the limit for a file of its size is "
-                f"{most:,}; {_WAY_OUT}"
+    def add(self, what: str, count: int) -> None:
+        """Count what is about to be read or made; refuse it if that passes a limit."""
+        if what == "data":
+            advice = "It is damaged, or too large here."
+            require_memory(count, "The data that it declares", advice, copies=2)
+        self._totals[what] += count
+        for_any, per_byte = LIMITS[what]
+        total, most = self._totals[what], max(for_any, int(per_byte * self.file_bytes))
+        if total > most:
+            show = format_bytes if what == "data" else f"{{:,}} {what}".format
+            raise TooLargeError(
+                f"it declares {show(total)} or more, and the limit for a file of its size is "
+                f"{show(most)}; split it, or save it without compression"
             )
 
 
 def check_modes(order: int) -> None:
     """Refuse an array or a tensor of too many modes."""
-    if order > MOST_MODES:
-        raise ValueError(f"it declares {order:,} modes, and the limit is {MOST_MODES}")
+    if order > _MOST_MODES:
+        raise TooLargeError(f"it declares {order:,} modes, and the limit is {_MOST_MODES}")
+
+
+def damaged(problem: object) -> ValueError:
+    """Return the error for a file that contradicts its own format."""
+    return ValueError(f"it is cut, damaged or of another type ({problem}); save or copy it again")
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[Limits]:
+    """Yield the limits of a file, and put its name in front of any error."""
+    try:
+        limits = Limits(path.stat().st_size)
+        if not path.is_file():
+            raise ValueError("this is not a regular file")
+        with np.errstate(all="ignore"):  # NaN and inf get an error, so NumPy need not warn.
+            yield limits
+    except TooLargeError as error:
+        error.args = (f"{path}: {error}",)
+        raise
+    except (*_DAMAGE, ValueError, TypeError, OverflowError) as error:
+        problem = printable(str(damaged(error) if isinstance(error, _DAMAGE) else error))
+        raise ValueError(f"{path}{',' if problem.startswith('line ') else ':'} {problem}") from None
+    except OSError as error:
+        raise type(error)(f"{path}: {error.strerror or error}") from None

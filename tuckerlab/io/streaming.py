@@ -6,31 +6,28 @@ kernels on its own, with test matrices rebuilt from a seed, and the results are 
 
 from __future__ import annotations
 
-import itertools
-import operator
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
-from pathlib import Path
+from operator import add
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._support import Array
-from .._support.checks import in_order, weight_vector
+from .._support.checks import in_order, require_same_shapes, weight_vector
 from ..expressions.values import without_products
 from ..kernels.multilinear import frobenius
 from ..summation.adaptive import adaptive_sum
 from ..summation.options import Job, Options
 from ..summation.stacked import StackedTerms
 from ..summation.terms import in_double, stored_entries, warn_if_unreliable
-from ..tucker import Tucker, TuckerSum, expression_of, tensor_from
-from .limits import Limits
-from .numpy_files import describe_npz, is_ours, open_archive
-from .tensors import list_tensor_files, load_term, name_in_errors
+from ..tucker import Tucker, TuckerSum, as_tensor, expression_of, tensor_from
+from .folders import list_files, require_clear_order
+from .tensors import load_term
 
 Progress = Callable[[str, int, int], None]
 
@@ -69,7 +66,8 @@ def stream_sum(
         Files that `load` reads and folders of them, taken in natural order; or a bag of tensors
         or paths. A bag is computed once per pass, so persist it if that is slow or random.
     weights : array_like, optional
-        One number per file, or per element of the bag.
+        One number per file, or per element of the bag. They are refused if the files' order could
+        be meant otherwise, as where t10 comes before t2, or t0.2 before t0.15.
     client : distributed.Client, optional
         The cluster to run on, whose workers must see the same paths. By default, this process,
         or for a bag that is persisted on a cluster, that cluster.
@@ -83,9 +81,8 @@ def stream_sum(
     Returns
     -------
     Tucker
-        Its ``info.timings`` has one entry per stage, and "survey" for the look at the headers.
+        Its ``info.timings`` has one entry per stage, and "survey" for a first look at the terms.
     """
-    start = perf_counter()
     options = Options(
         tol=tol,
         atol=atol,
@@ -94,12 +91,30 @@ def stream_sum(
         rng=rng,
         max_bytes=max_bytes,
     )
-    # Making a job refuses bad options, before any pass.
-    Job(options, np.dtype(float), np.asarray(max_rank).size)
-    client = client or _client_holding(source)
-    terms = _SplitTerms(
-        _parts(source, client, weights is not None), weights, variable, client, progress
-    )
+    if isinstance(source, str | os.PathLike):
+        source = [source]
+    if not hasattr(source, "to_delayed"):
+        is_unordered = isinstance(source, set | frozenset) and weights is None
+        inputs = list(source) if is_unordered else in_order(source, "the paths")
+        if not inputs or not all(isinstance(path, str | os.PathLike) for path in inputs):
+            raise TypeError("give paths or a Dask bag; for tensors in memory, use round_sum")
+        source = list_files(inputs)
+        if weights is not None:
+            require_clear_order(inputs)
+    return sum_in_passes(source, weights, options, client, variable, progress)
+
+
+def sum_in_passes(
+    source: Any, weights: Any, options: Options, client: Any, variable: str | None, progress: Any
+) -> Tucker:
+    """Do the work of `stream_sum`, for a bag or a list of files that is in the weights' order."""
+    start = perf_counter()
+    Job(options, np.dtype(float), np.asarray(options.max_rank).size)  # It refuses bad options.
+    if isinstance(source, list):
+        parts = _cut_into_parts(source, client)
+    else:
+        parts, client = source.to_delayed(), client or _client_holding(source)
+    terms = _SplitTerms(parts, weights, variable, client, progress or (lambda *_: None))
     job = Job(options, terms.result_dtype, len(terms.shape))
     job.timings["survey"] = perf_counter() - start
     (result,) = adaptive_sum(terms, job)
@@ -107,129 +122,75 @@ def stream_sum(
     return tensor_from(result)
 
 
-def _client_holding(source: Any) -> Any:
+def _client_holding(bag: Any) -> Any:
     """Return the client of a bag whose data lie on a cluster, else None."""
-    if not hasattr(source, "to_delayed") or "distributed" not in sys.modules:
+    if (distributed := sys.modules.get("distributed")) is None:
         return None
-    distributed, graph = sys.modules["distributed"], source.__dask_graph__()
-    if futures := distributed.futures_of(source):
+    if futures := distributed.futures_of(bag):
         return futures[0].client
     # A bag that was made from futures keeps only their keys, which lead out of its graph.
+    graph = bag.__dask_graph__()
     needed = {key for task in graph.values() for key in getattr(task, "dependencies", ())}
     return distributed.get_client() if needed - set(graph) else None
 
 
-def _parts(source: Any, client: Any, is_weighted: bool) -> list[Any]:
-    """Cut the input into lists of bounded size; for a bag, into its delayed partitions."""
-    if hasattr(source, "to_delayed"):
-        return list(source.to_delayed())
-    if isinstance(source, set | frozenset) and not is_weighted:
-        source = list(source)
-    entries = [source] if isinstance(source, str | os.PathLike) else in_order(source, "the paths")
-    if not entries or not all(isinstance(entry, str | os.PathLike) for entry in entries):
-        raise TypeError("give paths or a Dask bag; for tensors in memory, use round_sum")
-    paths = [path.absolute() if client else path for path in list_tensor_files(entries)]
-    sizes = np.array([path.stat().st_size for path in paths]) + 2**14  # Add Python's objects.
+def _cut_into_parts(files: list[Any], client: Any) -> list[list[Any]]:
+    """Cut a list of files into parts of bounded size, and enough of them for all workers."""
+    files = [file.absolute() if client else file for file in files]
+    sizes = np.array([file.stat().st_size for file in files]) + 2**14  # Add Python's objects.
     threads = sum(client.nthreads().values()) if client else 0
     limit = min(_PART_BYTES, sizes.sum() / (4 * threads)) if threads else _PART_BYTES
-    ends = [*np.flatnonzero(np.diff((np.cumsum(sizes) - sizes) // limit)) + 1, len(paths)]
-    return [paths[start:end] for start, end in zip([0, *ends], ends)]
-
-
-@dataclass(frozen=True)
-class _Survey:
-    """What some items hold; adding two checks that they can be summed."""
-
-    counts: list[int]  # items per part
-    name: str = ""  # of the first item
-    shape: tuple[int, ...] = ()
-    ranks: Any = 0
-    dtype: Any = np.float32
-
-    def __add__(self, other: _Survey) -> _Survey:
-        if self.shape and other.shape and self.shape != other.shape:
-            raise ValueError(
-                f"{other.name} has shape {other.shape}, but {self.name} has {self.shape}; "
-                "all terms need one shape"
-            )
-        return replace(
-            self if self.shape else other,
-            counts=self.counts + other.counts,
-            ranks=self.ranks + other.ranks,
-            dtype=np.result_type(self.dtype, other.dtype),
-        )
-
-
-@dataclass(frozen=True)
-class _Share:
-    """A part's share of the sketches or the core, of the probe, and of the terms' norms."""
-
-    arrays: list[Array]
-    probe: Array
-    term_norms: Array
-
-    def __add__(self, other: _Share) -> _Share:
-        arrays = list(map(operator.add, self.arrays, other.arrays))
-        term_norms = np.hstack([self.term_norms, other.term_norms])
-        return _Share(arrays, self.probe + other.probe, term_norms)
+    ends = [*np.flatnonzero(np.diff((np.cumsum(sizes) - sizes) // limit)) + 1, len(files)]
+    return [files[start:end] for start, end in zip([0, *ends], ends)]
 
 
 def _open(item: Any, variable: str | None) -> Any:
     return load_term(item, variable) if isinstance(item, str | os.PathLike) else item
 
 
-def _survey(items: Sequence[Any], index: int, variable: str | None) -> _Survey:
-    found = _Survey([len(items := list(items))])
-    for position, item in enumerate(items):
-        is_path = isinstance(item, str | os.PathLike)
-        name = str(item) if is_path else f"element {position} of partition {index}"
-        if not (is_path and (described := _describe(Path(name)))):
-            opened = _open(item, variable)
-            with name_in_errors(Path(name)):
-                total = TuckerSum([opened])
-            described = total.shape, np.array(total.ranks), total.dtype
-        found += _Survey([], name, *described)
+def _survey(items: Sequence[Any], part: int, variable: str | None) -> list[tuple[Any, ...]]:
+    """Return for each item its part, its name, its shape, its ranks and its dtype."""
+    found = []
+    for at, item in enumerate(items):
+        name = item if isinstance(item, str | os.PathLike) else f"item {at} of partition {part}"
+        x = as_tensor(_open(item, variable), name, "{}")
+        found.append((part, name, x.shape, x.ranks, x.dtype))
     return found
 
 
-def _describe(path: Path) -> tuple[tuple[int, ...], Array, np.dtype[Any]] | None:
-    """Return the shape, the ranks and the dtype of a file whose headers show them."""
-    if path.suffix.lower() != ".npz":
-        return None
-    with name_in_errors(path), open_archive(path, Limits(path.stat().st_size)) as archive:
-        return describe_npz(archive) if is_ours(archive) else None
+@dataclass(frozen=True)
+class _Share:
+    """A part's share of the probe and the sketches or the core, and its terms' norms."""
+
+    arrays: list[Array]
+    term_norms: Array
+
+    def __add__(self, other: _Share) -> _Share:
+        arrays = list(map(add, self.arrays, other.arrays))
+        return _Share(arrays, np.hstack([self.term_norms, other.term_norms]))
 
 
-class _Expected(NamedTuple):
-    """What the survey found in a part."""
-
-    weights: Array  # one per item, in the type of the work
-    shape: tuple[int, ...]
-
-
-def _visit(items: Sequence[Any], expected: _Expected, variable: str | None, request: Any) -> _Share:
+def _visit(items: Any, weights: Array, shape: Any, variable: str | None, request: Any) -> _Share:
     """Run one pass over one part. The request is the bases, or a seed and a size."""
 
     def share(group: list[TuckerSum]) -> _Share:
         terms = StackedTerms([without_products(expression_of(TuckerSum(group)))])
         group.clear()  # Otherwise it would still be held while the next one is opened.
-        if terms.dtype != expected.weights.dtype:
+        if (terms.shape, terms.dtype) != (shape, weights.dtype):
             raise ValueError(_CHANGED)
         arrays = [terms.project(request)] if isinstance(request, list) else terms.sketch(*request)
-        return _Share(arrays, terms.sketch(_PROBE_SEED, _PROBE_COLUMNS)[0], terms.term_norms)
+        return _Share([terms.sketch(_PROBE_SEED, _PROBE_COLUMNS)[0], *arrays], terms.term_norms)
 
-    return reduce(operator.add, map(share, _groups(list(items), expected, variable)))
+    return reduce(add, map(share, _groups(list(items), weights, variable)))
 
 
-def _groups(items: list[Any], expected: _Expected, variable: str | None) -> Iterator[list[Any]]:
+def _groups(items: list[Any], weights: Array, variable: str | None) -> Iterator[list[Any]]:
     """Open and weight the items, a few at a time: a file's size says little about its tensor's."""
-    if len(items) != len(expected.weights):
+    if len(items) != len(weights):
         raise ValueError(_CHANGED)
     group, size = [], 0
     for at, item in enumerate(items):
-        group.append(TuckerSum([_open(item, variable)], expected.weights[at : at + 1]))
-        if group[-1].shape != expected.shape:
-            raise ValueError(_CHANGED)
+        group.append(TuckerSum([_open(item, variable)], weights[[at]]))
         size += bytes_in_memory(group[-1])
         if _COPIES * size >= _PART_BYTES or at == len(items) - 1:
             yield group
@@ -242,40 +203,28 @@ def bytes_in_memory(x: Tucker | TuckerSum) -> int:
     return sum(stored_entries(t.shape, t.ranks) * t.dtype.itemsize + _OBJECT_BYTES for t in terms)
 
 
-def _add(*values: Any) -> Any:
-    return reduce(operator.add, values)
-
-
 class _SplitTerms:
     """The `Terms` of `adaptive_sum`, with every pass mapped over the parts and reduced."""
 
     count = 1
+    term_norms: Array  # Each pass finds them.
 
     def __init__(
-        self,
-        parts: list[Any],
-        weights: Any,
-        variable: str | None,
-        client: Any,
-        progress: Progress | None,
+        self, parts: list[Any], weights: Any, variable: str | None, client: Any, progress: Progress
     ) -> None:
-        self._client, self._progress, self._passes = client, progress or (lambda *_: None), 0
-        survey = self._reduce("survey", _survey, [(p, i, variable) for i, p in enumerate(parts)])
-        if not survey.shape:
+        self._client, self._progress, self._passes = client, progress, 0
+        found = self._reduce("survey", _survey, [(p, i, variable) for i, p in enumerate(parts)])
+        if not found:
             raise ValueError("the bag is empty; a sum needs one term to know its shape")
-        scales = weight_vector(weights, sum(survey.counts))
-        self.shape, self.rank_bounds = survey.shape, np.minimum(survey.ranks, survey.shape)[None]
-        self.result_dtype = np.result_type(survey.dtype, "c8" if scales.dtype.kind == "c" else "f4")
+        owners, names, shapes, ranks, dtypes = zip(*found)
+        require_same_shapes(list(shapes), names)
+        scales = weight_vector(weights, len(found))
+        self.shape, self.rank_bounds = shapes[0], np.minimum(np.sum(ranks, 0), shapes[0])[None]
+        self.result_dtype = np.result_type(*set(dtypes), "c8" if np.iscomplexobj(scales) else "f4")
         self.dtype: np.dtype[Any] = in_double(self.result_dtype)
         # Complex weights make a part of real terms work in complex numbers, like the others.
-        shares = np.split(scales.astype(self.dtype), np.cumsum(survey.counts)[:-1])
-        self._work = [
-            (part, _Expected(own, self.shape), variable)
-            for part, own in zip(parts, shares)
-            if len(own)
-        ]
-        self.term_norms = np.zeros((1, 1))  # Each pass finds them.
-        self._probe: Array | None = None  # from the first pass
+        shares = np.split(scales.astype(self.dtype), np.cumsum(np.bincount(owners)))
+        self._work = [(p, own, self.shape, variable) for p, own in zip(parts, shares) if len(own)]
 
     def sketch(self, seed: int, size: int) -> list[Array]:
         return self._pass("sketch", (seed, size))
@@ -286,48 +235,40 @@ class _SplitTerms:
     def _pass(self, name: str, request: Any) -> list[Array]:
         self._passes += 1
         if self._client is not None:
-            import dask
+            from dask import delayed
 
             # One node of the graph, which travels once per worker and survives a worker's death.
-            request = dask.delayed(request, traverse=False)
+            request = delayed(request, traverse=False)
         calls = [(*work, request) for work in self._work]
         share = self._reduce(f"pass {self._passes}: {name}", _visit, calls)
-        if self._probe is None:
-            self._probe = share.probe
-        elif frobenius(share.probe - self._probe) > _PROBE_ROUNDOFF * share.term_norms.sum():
+        (probe, *arrays), self.term_norms = share.arrays, share.term_norms
+        if self._passes == 1:
+            self._probe = probe
+        if frobenius(probe - self._probe) > _PROBE_ROUNDOFF * self.term_norms.sum():
             raise ValueError(_CHANGED)
-        self.term_norms = share.term_norms
-        return list(share.arrays)
+        return arrays
 
     def _reduce(self, name: str, function: Callable[..., Any], calls: list[Any]) -> Any:
         """Call `function` for each part, and add the results up."""
         self._progress(name, 0, len(calls))
-        if self._client is not None:
-            total = self._client.compute(_sum_as_graph(function, calls)).result()
-            self._progress(name, len(calls), len(calls))
+        if self._client is None and isinstance(calls[0][0], list):
+            total = None
+            for done, call in enumerate(calls, 1):
+                total = function(*call) if total is None else total + function(*call)
+                self._progress(name, done, len(calls))
             return total
-        counter = itertools.count(1)
-
-        def counted(*arguments: Any) -> Any:
-            result = function(*arguments)
-            self._progress(name, next(counter), len(calls))
-            return result
-
-        if not isinstance(calls[0][0], list):
-            # A bag's partitions go in one graph, or the work that they share is done for each.
-            return _sum_as_graph(counted, calls).compute(scheduler="synchronous")
-        # A loop, since `reduce` would hold its last two summands while the next is computed.
-        total = counted(*calls[0])
-        for call in calls[1:]:
-            total = total + counted(*call)
+        # A bag's partitions go in one graph, or the work that they share is done for each.
+        total = _sum_as_graph(function, calls).compute(scheduler=self._client or "synchronous")
+        self._progress(name, len(calls), len(calls))
         return total
 
 
 def _sum_as_graph(function: Callable[..., Any], calls: list[Any]) -> Any:
-    import dask
+    from dask import delayed
 
-    level = [dask.delayed(function)(*call) for call in calls]
+    level = [delayed(function)(*call) for call in calls]
     while len(level) > 1:
-        groups = (level[at : at + _FAN_IN] for at in range(0, len(level), _FAN_IN))
-        level = [dask.delayed(_add)(*group) for group in groups]
+        level = [
+            delayed(reduce)(add, level[k : k + _FAN_IN]) for k in range(0, len(level), _FAN_IN)
+        ]
     return level[0]

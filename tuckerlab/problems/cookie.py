@@ -22,8 +22,8 @@ from scipy.spatial import Delaunay
 from .. import KroneckerOperator, Solution, Tucker, gmres
 from .._support.checks import in_order, non_negative, numeric_array, whole_number
 from .._support.memory import require_memory
-from ..io.matrices import read_system
 from . import Array
+from .matrices import read_system
 
 CENTRES = np.array([(-0.5, 0.5), (0.5, 0.5), (0.5, -0.5), (-0.5, -0.5)])
 RADIUS = 0.25
