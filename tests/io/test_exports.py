@@ -65,12 +65,17 @@ def test_a_bare_list_is_as_large_as_its_subscripts(tmp_path, separator):
         ("ktensor\n1\n2\n1\n1\nmatrix\n2\n1 2\n1 2\n", "line 6: .*sizes 2 1"),
         ("0 1 5.0\n", "line 1: .*count from 1"),
         ("2 1\n3 3\n1 1 5.0\n", "line 3: expected 2 cells"),
+        ("2 2 2\n1 1 5.0\n2 2 7.0\n", "line 1: .*line of sizes"),
         ("ttensor\n", "line 1: expected tensor, sptensor"),
     ],
 )
 def test_wrong_exports_are_named_with_their_line(tmp_path, text, message):
     with pytest.raises(ValueError, match=message):
         loaded(tmp_path / "x.tns", text)
+
+
+def test_a_sparse_tensor_may_have_no_entries(tmp_path):
+    assert loaded(tmp_path / "x.tns", "sptensor\n2\n1 2\n0\n").tolist() == [[0, 0]]
 
 
 def test_a_huge_sparse_tensor_is_never_expanded(tmp_path):

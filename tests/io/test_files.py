@@ -254,7 +254,7 @@ def test_no_changed_byte_and_no_cut_loads_as_another_tensor(tmp_path, rng, suffi
             path.write_bytes(content)
             try:
                 found = load(path)
-            except (ValueError, OSError):
+            except ValueError:
                 refused += 1
             else:
                 np.testing.assert_array_equal(found.to_dense(), total.to_dense(), str(at))

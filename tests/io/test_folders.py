@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 from tuckerlab import Tucker, load, save, stream_sum
@@ -52,7 +53,14 @@ class TestWeightsByPosition:
         assert add(["in"], "1,2,3") == pytest.approx(321)
 
     @pytest.mark.parametrize(
-        "stems", ["t0.1 t0.15 t0.2", "u_-2 u_-1 u_1", "t-1 t0 t1", "e1e-3 e1e-2 e1e-1"]
+        "stems",
+        [
+            "t0.1 t0.15 t0.2",
+            "u_-2 u_-1 u_1",
+            "t-1 t0 t1",
+            "t0.1_c t0.15_a t0.2_b",
+            "e1e-3 e1e-2 e1e-1",
+        ],
     )
     def test_a_doubtful_folder_must_be_listed(self, add, stems):
         paths = write(stems)
@@ -61,7 +69,8 @@ class TestWeightsByPosition:
         assert add(paths, "1,2,3") == pytest.approx(321)
 
     @pytest.mark.parametrize(
-        "stems", ["t1 t10 t2", "t10 t1 t2", "r1/u r10/u r2/u", "u_-1 u_-2 u_1"]
+        "stems",
+        ["t1 t10 t2", "t10 t1 t2", "t10_hot t1_cold t2_mild", "r1/u r10/u r2/u", "u_-1 u_-2 u_1"],
     )
     def test_what_a_shell_may_have_sorted(self, add, stems):
         with pytest.raises(ValueError, match=r"refused|may not be the order"):
@@ -79,6 +88,27 @@ def test_names_or_no_weights_need_no_order(monkeypatch, in_memory_bytes):
     Path("in/w.csv").write_text("file,weight\nt0.2,3\nt0.1,1\nt0.15,2\n")
     assert by_command(["in"], "in/w.csv") == pytest.approx(321)
     assert stream_sum("in")[0] == pytest.approx(111)
+
+
+def test_stream_sum_takes_names_from_a_table_or_a_series():
+    write("t0.1 t0.15 t0.2")
+    weights = pd.Series([3, 1, 2], ["t0.2.npz", "t0.1.npz", "t0.15.npz"])
+    weights.to_csv("w.csv")
+    for given in weights, Path("w.csv"):
+        assert stream_sum("in", given)[0] == pytest.approx(321)
+    with pytest.raises(ValueError, match="suggests another order"):
+        stream_sum(write("a b c"), pd.Series([3, 1, 2]).sort_values())
+
+
+@pytest.mark.parametrize("out", ["z.npz", "z.mat"])
+def test_a_sum_beside_its_terms_is_no_term_of_their_folder(out):
+    paths = list(map(str, write("a b")))
+    Path("sums").mkdir()
+    for folder in "in", "sums":
+        assert main(["sum", *paths, "-o", f"{folder}/{out}"]) == 0
+    with pytest.raises(ValueError, match="is an earlier sum"):
+        stream_sum("in")
+    assert stream_sum(["sums", f"in/{out}"])[0] == pytest.approx(22)
 
 
 def test_a_folder_takes_an_export_under_any_name_and_nothing_else():

@@ -118,8 +118,9 @@ def test_layouts_of_matlab(tmp_path, content, expected):
         ({"A": cell(*C), "sigma": W}, "several tensors: A, sigma", {}),
         ({"T": cell(STRUCT, STRUCT), "times": [1, 2]}, "times may be", {"T": 2 * X}),
         ({"core": G, **NUMBERED, "V1": U[0]}, "V1 may be a part", {"core": X}),
-        ({"A": cell(*C), "weights": W}, "terms of a sum, or the factors", {}),
-        ({"F": cell(*EQUAL)}, "terms of a sum, or the factors", {}),
+        ({"A": cell(*C), "weights": W}, "may hold terms, or CP factors", {}),
+        ({"F": cell(*EQUAL)}, "may hold terms, or CP factors", {}),
+        ({"U": cell(*C), "weights": cell(2, 3)}, "weights may be", {"U": cp([1, 1], C)}),
         ({"core": G, "U1": U[0], "U3": U[2]}, "a factor is missing", {}),
         ({"H": toolbox("htensor", U=cell(*C), B=cell(G))}, "htensor object", {}),
     ],
@@ -130,6 +131,12 @@ def test_doubt_is_a_question_whose_answers_work(tmp_path, content, question, ans
         load(path)
     for variable, expected in answers.items():
         assert_loads(path, expected, variable=variable)
+
+
+def test_a_factor_that_is_a_vector_is_not_left_out(tmp_path):
+    content = {"core": G[..., :1], "factor_0": U[0], "factor_1": U[1], "factor_2": np.ones(7)}
+    with pytest.raises(ValueError, match=r"columns or the size, \[2, 3, 7\]"):
+        load(write(tmp_path / "x.npz", content))
 
 
 def test_a_stack_of_factors_from_matlab_is_not_taken_along_numpys_axis(tmp_path):

@@ -121,7 +121,7 @@ def test_matrix_market_and_mat_files(tmp_path):
         ("A1.txt", "0 0 nan\n", "line 1: 'nan' is not a finite"),
         ("A1.txt", "0.5 0 1\n", "line 1.*whole numbers"),
         ("A1.txt", "1 1 1\n3 3 1\n", "A1.txt, line 2.*count from 0"),
-        ("A1.txt", "1;1;1,500\n", "line 1.*ambiguous"),
+        ("A1.txt", "1;1;1,500\n", "line 1.*doubtful comma"),
         ("A1.txt", "", "A1.txt: there are no numbers"),
         ("A0.txt", "1 1 1\n2 2 1\n", "ambiguous.*index_base"),
         ("A0.txt", "3 3 1\n1 1 1\n", "A0.txt, line 1.*line of sizes"),

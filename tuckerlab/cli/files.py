@@ -18,14 +18,14 @@ from typing import Any
 from tqdm import tqdm
 
 from .._support.checks import require_same_shapes, whole_number
+from .._support.files import atomic_write
 from .._support.memory import TooLargeError, format_bytes, require_memory
 from .._support.messages import RoundoffWarning, collect_warnings, say
-from ..io.folders import list_files, require_clear_order
-from ..io.streaming import Progress, bytes_in_memory, sum_in_passes
-from ..io.tensors import find_writer, load, load_term, save
-from ..io.weights import read_weights
+from ..io.folders import OUTPUT_MARK, list_files
+from ..io.streaming import Progress, bytes_in_memory, stream_sum
+from ..io.tensors import find_writer, load, load_term
+from ..io.weights import match_weights
 from ..rounding import relative_error, round_sum
-from ..summation.options import Options
 from ..tucker import Tucker, TuckerSum
 
 # Terms are streamed if together they exceed this size, and also this many times the largest one.
@@ -40,7 +40,9 @@ def sum_files(args: Namespace) -> int:
     with collect_warnings(RoundoffWarning) as notes:
         z, error = _sum(files, args)
     _check_output(args)  # Check again, since another run may have written it meanwhile.
-    save(args.out, z)
+    is_beside = any(args.out.parent.samefile(folder) for folder in {f.parent for f in files})
+    with atomic_write(args.out) as stream:  # The mark keeps a sum of its folder from adding it.
+        find_writer(args.out)(stream, z, OUTPUT_MARK if is_beside else "")
     if not notes and error and error > args.tol > 0 and error * z.norm() > args.atol:
         ways_out = ["drop --max-rank"] if args.max_rank else []
         ways_out += ["use --method auto"] if args.method != "auto" else []
@@ -56,11 +58,7 @@ def sum_files(args: Namespace) -> int:
 
 def _sum(files: list[Path], args: Namespace) -> tuple[Tucker, float | None]:
     """Return the sum, and its relative error if that can be had."""
-    weights = None
-    if args.weights is not None:
-        weights, is_by_name = read_weights(args.weights, files)
-        if not is_by_name:
-            require_clear_order(args.inputs)
+    weights = match_weights(args.weights, args.inputs, files)
     options = {"tol": args.tol, "atol": args.atol, "max_rank": args.max_rank, "rng": args.seed}
     on_cluster = args.workers is not None or args.scheduler
     if on_cluster and args.method not in _STREAMING_METHODS:
@@ -71,7 +69,8 @@ def _sum(files: list[Path], args: Namespace) -> tuple[Tucker, float | None]:
             _connect_to_cluster(args) if on_cluster else nullcontext() as client,
             _show_progress() as progress,
         ):
-            z = sum_in_passes(files, weights, Options(**options), client, args.variable, progress)
+            options |= {"client": client, "variable": args.variable, "progress": progress}
+            z = stream_sum(args.inputs, args.weights, **options)
         return z, z.info.error if z.info else None
     total = TuckerSum(terms, weights)
     z = round_sum(total, method=args.method, **options)

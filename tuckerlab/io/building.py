@@ -24,35 +24,33 @@ class Builder:
     """Makes tensors of one file's values. A `name` is what messages call a value."""
 
     def __init__(self, limits: Limits, tol: float, from_numpy: bool = True) -> None:
-        self._limits, self._tol = limits, tol
-        self._from_numpy = from_numpy  # If so, a 3-D array may be a list along its first axis.
+        # With `from_numpy`, a 3-D array may be a list of matrices, along its first axis.
+        self._limits, self._tol, self._from_numpy = limits, tol, from_numpy
         self._used: set[int] = set()  # the ids of the arrays that were taken
         self._ranks: set[int] = set()  # the sizes to which a factor could be applied
         self._unweighted: set[int] = set()  # the lengths of the sums that have no weights
 
     def build_chosen(self, variables: Fields, variable: str | None) -> Tucker | TuckerSum:
         """Return the tensor named `variable`; or the only one, if nothing may be left out of it."""
-        name, value, beside = layouts.choose_tensor(variables, variable)
+        (name, *_), value, beside = layouts.choose_tensor(variables, variable)
         tensor = self.build(value, name, beside)
         for other, value in layouts.walk(variables) if variable is None else ():
-            is_left = count_entries(value) > 0 and id(value) not in self._used
-            # A core whose factors were not found may have any array for one.
-            if is_left and (name == "core" or self._could_belong(other, value)):
+            if id(value) not in self._used and self._could_belong(other, value, name == "core"):
                 raise ValueError(
-                    f"{other} may be a part or a weight of {name}; to leave it out, choose {name} "
-                    f"{layouts.CHOOSE}, or else {layouts.RENAME}"
+                    f"{other} may be a part or a weight of {name}; if so, {layouts.RENAME}. "
+                    f"To leave it out, choose {name} {layouts.CHOOSE}"
                 )
         return tensor
 
-    def _could_belong(self, name: str, array: Array) -> bool:
-        """Tell whether an array could be a weight, a core or a factor of what was built."""
-        size, name = count_entries(array), name.rpartition(".")[2].lower()
-        if size == 1 or name in WEIGHTS:
-            return bool(_LIKE_A_WEIGHT.fullmatch(name))
-        if size in array.shape:
-            return size in self._unweighted
-        rows, columns = array.shape[-2:]
-        return columns in self._ranks or (rows < columns and rows in self._ranks)
+    def _could_belong(self, name: str, value: Any, to_bare_core: bool) -> bool:
+        """Tell whether a value could be a weight, a core or a factor of what was built."""
+        size, name = count_entries(value), name.rpartition(".")[2].lower()
+        if size <= 1 or name in WEIGHTS:
+            return name in WEIGHTS or (size == 1 and bool(_LIKE_A_WEIGHT.fullmatch(name)))
+        if size in value.shape:  # a vector
+            return to_bare_core or size in self._unweighted
+        rows, columns = value.shape[-2:]
+        return to_bare_core or columns in self._ranks or (rows < columns and rows in self._ranks)
 
     def build(self, value: Any, name: str, beside: Fields) -> Tucker | TuckerSum:
         """Return the tensor of an array, a struct or a list, times any weights `beside` it."""
@@ -83,11 +81,9 @@ class Builder:
     def _sum(self, items: list[Any], weights: Any, name: str) -> TuckerSum:
         count = len(items)
         may_be_cp = count > 1 and layouts.is_matrix_list(items) and not name.endswith("terms")
-        if may_be_cp and not count == count_entries(weights) != items[0].shape[1]:
-            raise ValueError(
-                f"the matrices in {name} may be the terms of a sum, or the factors of a CP tensor; "
-                "save them under the name terms or factors"
-            )
+        # Weights tell terms from factors, unless they also fit the factors' columns.
+        if may_be_cp and (count_entries(weights) != count or items[0].shape[1] == count):
+            raise ValueError(f"{name} may hold terms, or CP factors; name it terms or factors")
         self._limits.add("terms", count)
         terms = [self.build(item, f"{name}{{{at}}}", {}) for at, item in enumerate(items, 1)]
         return TuckerSum(terms, self._weights(weights, count))
@@ -112,16 +108,16 @@ class Builder:
             values = values[0]
         check_modes(len(values))
         factors = [self._array(f, f"the factor of mode {k}") for k, f in enumerate(values)]
-        self._ranks.update(factor.shape[1] for factor in factors)
+        self._ranks.update(factor.shape[-1] for factor in factors)
         return factors
 
     def _cp(self, factors: list[Array], weights: Any = None) -> TuckerSum:
-        self._limits.add("terms", rank := factors[0].shape[1])
+        self._limits.add("terms", rank := factors[0].shape[-1])
         return TuckerSum(map(tensor_of, rank_one_terms(self._weights(weights, rank), factors)))
 
     def _tucker(self, factors: list[Array], core: Any) -> Tucker | TuckerSum:
         """Return a Tucker tensor, whose core may be an array or any tensor of Tensor Toolbox."""
-        ranks = [factor.shape[1] for factor in factors]
+        ranks = [factor.shape[-1] for factor in factors]
         layout = find_layout(core) if isinstance(core, dict) else None
         if layout is None:
             array = self._array(core, "the core")
@@ -179,5 +175,7 @@ def _weights_among(fields: Fields) -> Any:
 def _restore_axes(array: Array, shape: list[int]) -> Array:
     """Give an array its `shape`, from which MATLAB may have dropped or added axes of length 1."""
     if [size for size in array.shape if size != 1] != [size for size in shape if size != 1]:
-        raise ValueError(f"an array has shape {array.shape}, but its tensor needs {tuple(shape)}")
+        raise ValueError(
+            f"data of shape {array.shape} do not fit the factors' columns or the size, {shape}"
+        )
     return array.reshape(shape)

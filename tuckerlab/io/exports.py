@@ -30,7 +30,10 @@ def read_export(path: Path) -> Any:
     if (kind := table.rows[0][0].lower()) not in _KINDS:
         if len(table.rows[0]) < 2:
             raise table.error(0, f"expected {', '.join(_KINDS)}, or subscripts and a value")
-        return _sparse(table, len(table.rows[0]) - 1)
+        fields = _sparse(table, len(table.rows[0]) - 1)
+        if [*fields["subs"][0], fields["vals"][0]] == [*fields["size"], len(table.rows) - 1]:
+            raise table.error(0, "this looks like a line of sizes, which a bare list must not have")
+        return fields
     shape = _shape(table)
     if kind == "sptensor":
         (count,) = table.counts(3, 1, least=0)

@@ -9,6 +9,9 @@ from typing import Any
 
 from .exports import is_export
 
+BY_NAME = "give the weights as a table with a column of file names"
+# In the first 128 bytes of a sum that the command wrote beside its own terms.
+OUTPUT_MARK = "as a sum of the files beside it"
 _BINARY_ENDINGS = (".npz", ".mat", ".npy")
 _NUMBER = r"\d+(?:\.\d+)?(?:[eE][-+]?\d+)?"
 
@@ -17,9 +20,7 @@ def list_files(inputs: Iterable[str | os.PathLike[str]]) -> list[Path]:
     """Replace each folder by its tensor files, in natural order: t2 comes before t10."""
     files = []
     for path in map(Path, inputs):
-        if not path.exists():
-            raise FileNotFoundError(f"{path}: no such file or folder")
-        files += _list_folder(path) if path.is_dir() else [path]
+        files += _list_folder(path) if path.resolve(strict=True).is_dir() else [path]
     return files
 
 
@@ -34,6 +35,9 @@ def _list_folder(folder: Path) -> list[Path]:
     for file in files:
         if file.name.startswith(".") or (file in texts and names[file.stem] > 1):
             raise ValueError(f"{file} is hidden or may be a copy; move it, or list the files")
+        with open(file, "rb") as stream:
+            if OUTPUT_MARK.encode() in stream.read(128):
+                raise ValueError(f"{file} is an earlier sum; move it, or list the files")
     return files
 
 
@@ -49,9 +53,10 @@ def require_clear_order(inputs: Iterable[str | os.PathLike[str]]) -> None:
     """
     given = list(map(Path, inputs))
     for paths in given, *(_list_folder(path) for path in given if path.is_dir()):
-        series = defaultdict(list)  # names that differ only in their numbers
+        series = defaultdict(list)  # names that are alike up to their first number
         for path in paths:
-            series[re.sub(rf"[-+]?{_NUMBER}", "0", str(path.parent / path.stem))].append(path)
+            start = re.split(r"[-+]?\d", path.stem)[0]
+            series[re.sub(rf"[-+]?{_NUMBER}", "0", str(path.parent)), start].append(path)
         for files in series.values():
             by_value = sort_by_value(files)
             # Folders are taken in natural order, and shells sort as text, perhaps letters alone.
@@ -60,7 +65,7 @@ def require_clear_order(inputs: Iterable[str | os.PathLike[str]]) -> None:
                 early, late = next(pair for pair in zip(files, by_value) if pair[0] != pair[1])
                 raise ValueError(
                     f"{early} is taken before {late}, which may not be the order of the weights; "
-                    "list the files by rising numbers, or give --weights a column of file names"
+                    f"list the files by rising numbers, or {BY_NAME}"
                 )
 
 

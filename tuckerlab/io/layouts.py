@@ -97,10 +97,9 @@ def _find_factors(fields: Fields) -> list[str]:
                 return [name]
     series = defaultdict(list)
     for name, value in fields.items():
-        if (match := NUMBERED.fullmatch(name)) and getattr(value, "ndim", 0) == 2:
+        if (match := NUMBERED.fullmatch(name)) and getattr(value, "ndim", 0) in (1, 2):
             series[match[1]].append((int(match[2]), name))
-    longest: list[tuple[int, str]] = max(series.values(), key=len, default=[])
-    return [name for _, name in sorted(longest)]
+    return [name for _, name in sorted(sorted(series.values(), key=len)[-1])] if series else []
 
 
 def _factored_layout(fields: Fields, factors: list[str]) -> Layout | None:
@@ -125,30 +124,28 @@ def _count_columns(factors: Any) -> int:
     return int(first.shape[-1]) if getattr(first, "ndim", 0) > 1 else 0
 
 
-def choose_tensor(variables: Fields, variable: str | None) -> tuple[str, Any, Fields]:
-    """Return the tensor named `variable`, or else the only one: its name, value and neighbours."""
-    found = candidates = list(_list_candidates(variables))
+def choose_tensor(variables: Fields, variable: str | None) -> tuple[Any, ...]:
+    """Return the tensor named `variable`, or else the only one: its names, value and neighbours."""
+    found = candidates = list(_list_candidates(variables, "", {}))
     if variable is not None:
         found = [own for own in candidates if variable in own[0]][:1]
     elif not (found := [own for own in candidates if _holds_tensor(own[1])]):
         # Vectors and matrices count only if the file has nothing else.
         found = [own for own in candidates if count_entries(own[1]) > 1 or is_matrix_list(own[1])]
-    held = ", ".join(names[0] for names, _, _ in found or candidates)[:300] or "a header"
+    shown = (f"{n[0]} ({v})" if isinstance(v, str) else n[0] for n, v, _ in found or candidates)
+    held = ", ".join(shown)[:300] or "a header"
     if not found:
         raise ValueError(f"it holds no tensor {variable or 'at all'}, only {held}; {WHAT_IS_READ}")
     if len(found) > 1:
         raise ValueError(f"it holds several tensors: {held}; choose one {CHOOSE}, or {RENAME}")
-    names, value, beside = found[0]
-    return names[0], value, beside
+    return found[0]
 
 
-def _list_candidates(
-    fields: Fields, prefix: str = "", outer: Fields | None = None
-) -> Iterator[tuple[list[str], Any, Fields]]:
+def _list_candidates(fields: Fields, prefix: str, outer: Fields) -> Iterator[tuple[Any, ...]]:
     """Yield what may be a tensor: the names that choose it, its value, and the fields beside it."""
-    taken = layout.factors + layout.parts if (layout := find_layout(fields)) else []
-    if taken:
-        yield [prefix[:-1] or taken[0], *(prefix + name for name in taken)], fields, outer or {}
+    names = layout.factors + layout.parts if (layout := find_layout(fields)) else []
+    if taken := set(names):
+        yield [prefix[:-1] or names[0], *(prefix + name for name in names)], fields, outer
     for name, value in fields.items():
         if isinstance(value, dict) and name not in taken:
             yield from _list_candidates(value, f"{prefix}{name}.", fields)

@@ -4,12 +4,12 @@ A few bytes can declare any amount of work, so each amount is checked before the
 docs/reference/files.md states the limits.
 """
 
-import tokenize
-import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from tokenize import TokenError
+from zipfile import BadZipFile
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from .._support.messages import printable
 LIMITS = {"data": (2**32, 256), "terms": (10**6, 1 / 24), "arrays": (250_000, 1 / 24)}
 _MOST_MODES = 64  # NumPy's own limit
 # What zipfile, zlib and NumPy's parser of headers raise for a damaged file.
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, tokenize.TokenError, SyntaxError, RuntimeError)
+_DAMAGE = (BadZipFile, zlib.error, EOFError, TokenError, SyntaxError, RuntimeError, IndexError)
 
 
 class Limits:

@@ -43,7 +43,7 @@ _CLASS_BITS, _IS_COMPLEX, _IS_LOGICAL = 0xFF, 0x800, 0x200  # in the flags of an
 _TOOLBOX_CLASSES = ("tensor", "sptensor", "ttensor", "ktensor", "sumtensor")
 
 
-def write_mat(stream: BinaryIO, x: Tucker | TuckerSum) -> None:
+def write_mat(stream: BinaryIO, x: Tucker | TuckerSum, note: str = "") -> None:
     """Write a ``ttensor`` named T, or ``weights`` with a cell array ``terms``, all compressed."""
     terms = x.terms if isinstance(x, TuckerSum) else (x,)
     if (size := sum(term.nbytes for term in terms)) >= 2**31:
@@ -55,7 +55,8 @@ def write_mat(stream: BinaryIO, x: Tucker | TuckerSum) -> None:
         variables = {"weights": x.weights, "terms": _cell(objects)}
     # A large sum must not shrink, as the limits grow with the file. Level 0 still has a checksum.
     is_large = size > 2**30 or len(terms) * (x.ndim + 6) > LIMITS["arrays"][0]
-    scipy.io.savemat(stream, {})
+    text = f"MATLAB 5.0 MAT-file, written by tuckerlab {note}".ljust(_HEADER_BYTES - 4)
+    stream.write(text.encode() + struct.pack("=HH", 0x0100, 0x4D49))  # the version, and "MI"
     for name, value in variables.items():
         scipy.io.savemat(plain := io.BytesIO(), {name: value}, oned_as="column")
         packed = zlib.compress(plain.getbuffer()[_HEADER_BYTES:], 0 if is_large else 1)

@@ -44,8 +44,10 @@ def read_npz(path: Path, limits: Limits) -> dict[str, Any]:
         types = {}
         for entry in file.infolist():
             name = entry.filename.removesuffix(".npy")
+            # A comment means a damaged index, which may hide the arrays after it.
+            is_damaged = entry.comment or entry.header_offset < 0 or name in types
             # With bzip2 or LZMA, zipfile may inflate without bound, however little is read.
-            if name in types or entry.compress_type > ZIP_DEFLATED or entry.header_offset < 0:
+            if is_damaged or entry.compress_type > ZIP_DEFLATED:
                 raise damaged(f"{name} is not stored as numpy.savez would")
             with file.open(entry) as stream:  # This also shows a damaged name.
                 if name != entry.filename and not name.startswith("__MACOSX/"):
@@ -60,14 +62,14 @@ def read_npz(path: Path, limits: Limits) -> dict[str, Any]:
 # Our own format
 
 
-def write_npz(stream: BinaryIO, x: Tucker | TuckerSum) -> None:
-    """Write a tensor, or a sum with its weights."""
+def write_npz(stream: BinaryIO, x: Tucker | TuckerSum, note: str = "") -> None:
+    """Write a tensor, or a sum with its weights. A `note` names an empty first array."""
     terms = x.terms if isinstance(x, TuckerSum) else (x,)
     dtype = np.result_type(*{term.dtype for term in terms})
-    arrays: dict[str, Any] = {"tuckerlab_version": VERSION, "shape": x.shape}
-    if isinstance(x, TuckerSum):  # Not last, where damage to the archive's index could hide them.
+    arrays: dict[str, Any] = {note: []} if note else {}
+    arrays |= {"tuckerlab_version": VERSION, "shape": x.shape, "ranks": [t.ranks for t in terms]}
+    if isinstance(x, TuckerSum):
         arrays["weights"] = x.weights
-    arrays["ranks"] = [term.ranks for term in terms]
     arrays["cores"] = np.concatenate([term.core for term in terms], axis=None, dtype=dtype)
     for mode, factors in enumerate(zip(*[term.factors for term in terms], strict=True)):
         arrays[f"factors_{mode}"] = np.concatenate([f.T for f in factors], dtype=dtype).T

@@ -10,7 +10,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from time import perf_counter
 from typing import Any
@@ -26,8 +26,9 @@ from ..summation.options import Job, Options
 from ..summation.stacked import StackedTerms
 from ..summation.terms import in_double, stored_entries, warn_if_unreliable
 from ..tucker import Tucker, TuckerSum, as_tensor, expression_of, tensor_from
-from .folders import list_files, require_clear_order
+from .folders import list_files
 from .tensors import load_term
+from .weights import match_weights
 
 Progress = Callable[[str, int, int], None]
 
@@ -43,7 +44,7 @@ _CHANGED = "the terms changed between passes; persist the bag, or let the files 
 
 def stream_sum(
     source: Any,
-    weights: Sequence[complex] | Array | None = None,
+    weights: Sequence[complex] | Array | str | os.PathLike[str] | None = None,
     *,
     client: Any = None,
     tol: float = 1e-6,
@@ -65,9 +66,10 @@ def stream_sum(
     source : path-like, list of them, or dask.bag.Bag
         Files that `load` reads and folders of them, taken in natural order; or a bag of tensors
         or paths. A bag is computed once per pass, so persist it if that is slow or random.
-    weights : array_like, optional
+    weights : array_like or path-like, optional
         One number per file, or per element of the bag. They are refused if the files' order could
-        be meant otherwise, as where t10 comes before t2, or t0.2 before t0.15.
+        be meant otherwise, as where t10 comes before t2, or t0.2 before t0.15. A table for
+        ``tuckerlab sum --weights``, or a Series of pandas, may name the files instead.
     client : distributed.Client, optional
         The cluster to run on, whose workers must see the same paths. By default, this process,
         or for a bag that is persisted on a cluster, that cluster.
@@ -83,6 +85,7 @@ def stream_sum(
     Tucker
         Its ``info.timings`` has one entry per stage, and "survey" for a first look at the terms.
     """
+    start = perf_counter()
     options = Options(
         tol=tol,
         atol=atol,
@@ -91,29 +94,17 @@ def stream_sum(
         rng=rng,
         max_bytes=max_bytes,
     )
-    if isinstance(source, str | os.PathLike):
-        source = [source]
-    if not hasattr(source, "to_delayed"):
+    Job(options, np.dtype(float), np.asarray(max_rank).size)  # This refuses bad options early.
+    if hasattr(source, "to_delayed"):
+        parts, client = source.to_delayed(), client or _client_holding(source)
+    else:
+        source = [source] if isinstance(source, str | os.PathLike) else source
         is_unordered = isinstance(source, set | frozenset) and weights is None
         inputs = list(source) if is_unordered else in_order(source, "the paths")
         if not inputs or not all(isinstance(path, str | os.PathLike) for path in inputs):
             raise TypeError("give paths or a Dask bag; for tensors in memory, use round_sum")
-        source = list_files(inputs)
-        if weights is not None:
-            require_clear_order(inputs)
-    return sum_in_passes(source, weights, options, client, variable, progress)
-
-
-def sum_in_passes(
-    source: Any, weights: Any, options: Options, client: Any, variable: str | None, progress: Any
-) -> Tucker:
-    """Do the work of `stream_sum`, for a bag or a list of files that is in the weights' order."""
-    start = perf_counter()
-    Job(options, np.dtype(float), np.asarray(options.max_rank).size)  # It refuses bad options.
-    if isinstance(source, list):
-        parts = _cut_into_parts(source, client)
-    else:
-        parts, client = source.to_delayed(), client or _client_holding(source)
+        files = list_files(inputs)
+        parts, weights = _cut_into_parts(files, client), match_weights(weights, inputs, files)
     terms = _SplitTerms(parts, weights, variable, client, progress or (lambda *_: None))
     job = Job(options, terms.result_dtype, len(terms.shape))
     job.timings["survey"] = perf_counter() - start
@@ -207,11 +198,8 @@ class _SplitTerms:
     """The `Terms` of `adaptive_sum`, with every pass mapped over the parts and reduced."""
 
     count = 1
-    term_norms: Array  # Each pass finds them.
 
-    def __init__(
-        self, parts: list[Any], weights: Any, variable: str | None, client: Any, progress: Progress
-    ) -> None:
+    def __init__(self, parts: Any, weights: Any, variable: Any, client: Any, progress: Any) -> None:
         self._client, self._progress, self._passes = client, progress, 0
         found = self._reduce("survey", _survey, [(p, i, variable) for i, p in enumerate(parts)])
         if not found:
@@ -266,9 +254,8 @@ class _SplitTerms:
 def _sum_as_graph(function: Callable[..., Any], calls: list[Any]) -> Any:
     from dask import delayed
 
+    add_up = delayed(partial(reduce, add))
     level = [delayed(function)(*call) for call in calls]
     while len(level) > 1:
-        level = [
-            delayed(reduce)(add, level[k : k + _FAN_IN]) for k in range(0, len(level), _FAN_IN)
-        ]
+        level = [add_up(level[at : at + _FAN_IN]) for at in range(0, len(level), _FAN_IN)]
     return level[0]

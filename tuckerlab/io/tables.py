@@ -14,8 +14,9 @@ from .._support import Array
 from .._support.memory import format_bytes, require_memory
 
 _COPIES = 32  # bytes of memory for the cells, per byte of a usual file
-# A comment, or Excel's "sep=;". Neither a spreadsheet's "#N/A" nor the end of "50 %" is one.
-_COMMENT = r"^ *(?!#[A-Z/0]+[!?]?(?:$|[,;\t]))[#%].*|[ \t][#%] *[^\W\d].*|^sep=.$"
+# A spreadsheet's "#N/A" or "#DIV/0!" is no comment, nor is the end of "50 %" or of "run #2".
+_COMMENT_LINE = r"^[ \t]*(?!#(?:N/A|[A-Z/0]+[!?]))[#%].*|^sep=.$"  # Excel may start with "sep=;".
+_COMMENT_AT_END = r"[ \t](?:#(?!\d)|% *[^\W\d]).*"
 # Fortran's exponent, MATLAB's imaginary unit, a decimal comma, a typeset minus; 1_0 is no number.
 _TO_PYTHON = str.maketrans("dDi,−_", "eej.-?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")  # 1,234 may mean 1234 or 1.234.
@@ -78,14 +79,14 @@ class Table:
         return replace(self, rows=self.rows[start:stop], lines=self.lines[start:stop])
 
     def error(self, row: int, problem: str) -> ValueError:
-        """Return an error that names a row's line."""
-        return ValueError(f"line {self.lines[row]}: {problem}")
+        """Return an error that names a row's line, and shows it."""
+        text = self.separator.join(self.rows[row])
+        return ValueError(f"line {self.lines[row]}: {problem} (in {text[:60]!r})")
 
     def require(self, is_valid: Array, problem: str) -> None:
         """Refuse the first row in which something is not valid; `is_valid` has a row for each."""
         if not is_valid.all():
-            row = np.argwhere(~is_valid)[0, 0]
-            raise self.error(row, f"{problem}; it has {self.separator.join(self.rows[row])[:60]!r}")
+            raise self.error(np.argwhere(~is_valid)[0, 0], problem)
 
     def split_header(self, is_header: bool = False) -> tuple[list[str], Table]:
         """Return the header, which is a first row with no number, or none; and the other rows."""
@@ -96,9 +97,8 @@ class Table:
         else:  # numpy.savetxt writes its header as a comment.
             words = re.findall(r"[^\s,;#%]+", self.preamble.strip().rpartition("\n")[2])
             header, body = words if len(words) == len(first) else [], self
-        top = body if body.rows else self
-        has_number = any(map(is_meant_as_number, top.rows[0]))
-        top.require(np.array([has_number and top is body]), f"expected a number, and {_ON_TITLES}")
+        if not (body.rows and any(map(is_meant_as_number, body.rows[0]))):
+            raise (body if body.rows else self).error(0, f"expected a number; {_ON_TITLES}")
         if any(_IMAGINARY.fullmatch(heading) for heading in header):
             raise self.error(0, "imaginary parts are not read from a column; write 1+2j")
         if self.separator == " " and len(body.rows[0]) == len(header) + 1 > 1:
@@ -111,13 +111,13 @@ class Table:
         # Between spaces, there is no telling which cell is missing.
         least = width if self.separator == " " else max(columns) + 1
         widths = np.array([len(row) for row in self.rows])
-        problem = f"expected {width} cell{'s' * (width > 1)}, with all numbers, and {_ON_TITLES}"
+        problem = f"expected {width} cell{'s' * (width > 1)} on each line; {_ON_TITLES}"
         self.require((least <= widths) & (widths <= width), problem)
         cells = [row[at] for row in self.rows for at in columns]
         values = np.array(_parse_numbers(cells))
         for at in [*np.flatnonzero(~np.isfinite(values))[:1], *_doubtful_commas(cells)[:1]]:
-            fault = "is ambiguous" if np.isfinite(values[at]) else "is not a finite number"
-            problem = f"{cells[at][:40]!r} {fault}; write numbers with no comma, like -1234.5e-3"
+            fault = "has a doubtful comma" if np.isfinite(values[at]) else "is not a finite number"
+            problem = f"{cells[at][:40]!r} {fault}; write numbers like -1234.5 or 1.5e-3"
             raise self.error(at // len(columns), problem)
         return values.reshape(-1, len(columns))
 
@@ -148,9 +148,9 @@ def read_table(path: Path, most_bytes: int = 2**31) -> Table:
     text = path.read_text("utf-8-sig", errors="replace")
     if "\0" in text:
         raise ValueError("its encoding is not UTF-8; save it as plain text or CSV in UTF-8")
-    texts = re.sub(f'("[^"]*")|{_COMMENT}', r"\1", text, flags=re.MULTILINE).split("\n")
+    texts = re.sub(f'(?m)("[^"]*")|{_COMMENT_LINE}|{_COMMENT_AT_END}', r"\1", text).split("\n")
     start = next((at for at, line in enumerate(texts) if line.strip()), 0)
-    separator = _find_separator(texts[start])
+    separator = _find_separator("\n".join(texts[start : start + 100]))
     texts = [line.expandtabs(1) for line in texts] if separator == " " else texts
     ended = (line.rstrip() + "\n" for line in texts)
     reader = csv.reader(ended, delimiter=separator, skipinitialspace=True, strict=True)
@@ -170,8 +170,8 @@ def read_table(path: Path, most_bytes: int = 2**31) -> Table:
     return Table(rows, lines, preamble, separator, text[-1].isspace())
 
 
-def _find_separator(line: str) -> str:
-    unquoted = re.sub(r'"[^"]*"', "", line)
+def _find_separator(top: str) -> str:
+    unquoted = re.sub(r'"[^"]*"', "", top).partition("\n")[0]
     if re.search(r"\d\s+[-+.\d]", unquoted):  # In "1 2 0,5", the comma marks decimals.
         return " "
     return next((mark for mark in ";\t|," if mark in unquoted), " ")

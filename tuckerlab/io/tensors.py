@@ -9,7 +9,6 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 
@@ -51,7 +50,7 @@ def save(path: str | os.PathLike[str], x: TensorLike | Iterable[TensorLike]) -> 
         write(stream, total.terms[0] if is_single else total)
 
 
-def find_writer(path: Path) -> Callable[[BinaryIO, Tucker | TuckerSum], None]:
+def find_writer(path: Path) -> Callable[..., None]:
     """Return the function that writes files with this ending."""
     if path.suffix.lower() not in _WRITERS:
         raise ValueError(f"{path}: the name must end in .npz, or in .mat for Tensor Toolbox")
@@ -107,6 +106,6 @@ def _read(path: Path, variable: str | None, tol: float) -> tuple[Tucker | Tucker
             variables, from_numpy = read_mat(path, limits)
         else:
             variables, from_numpy = read_npz(path, limits), True
-        if "tuckerlab_version" in variables or {"cores", "ranks"} <= variables.keys():
+        if "tuckerlab_version" in variables or {"cores", "ranks", "factors_0"} <= variables.keys():
             return from_own_format(variables, limits), False
         return Builder(limits, tol, from_numpy).build_chosen(variables, variable), True

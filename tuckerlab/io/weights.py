@@ -1,4 +1,4 @@
-"""The weights of ``tuckerlab sum``: a list, or a table that may name the files.
+"""The weights of a sum of files: a list, or a table that may name the files.
 
 A weight on the wrong file would give a wrong sum with no sign of it, so nothing is guessed.
 """
@@ -9,8 +9,9 @@ import unicodedata
 from collections.abc import Sequence
 from itertools import filterfalse, zip_longest
 from pathlib import Path, PureWindowsPath
+from typing import Any
 
-from .folders import sort_by_value
+from .folders import BY_NAME, require_clear_order, sort_by_value
 from .limits import reading
 from .tables import Table, is_meant_as_number, parse_list, read_table
 
@@ -23,17 +24,30 @@ _R_ROW = 5  # R's write puts this many numbers on a line.
 Column = tuple[str, ...]  # a heading, and the cells below it
 
 
+def match_weights(weights: Any, inputs: list[Any], files: Sequence[Path]) -> Any:
+    """Return weights in the order of `files`: by name, or if the order of `inputs` is clear."""
+    is_series, is_by_name = hasattr(weights, "iloc"), False  # pandas' labels are like a table's.
+    if is_series and (rows := _match_rows([("index", *map(str, weights.index))], files)):
+        return weights.iloc[rows]
+    if isinstance(weights, str | os.PathLike):
+        weights, is_by_name = read_weights(os.fspath(weights), files)
+    if weights is not None and not is_by_name:
+        require_clear_order(inputs)
+    return weights
+
+
 def read_weights(source: str, files: Sequence[Path]) -> tuple[list[complex], bool]:
     """Return the weights of `files` in their order, and whether they were matched by name."""
     if (weights := parse_list(source)) is None:
         if not os.path.isfile(source):
-            raise ValueError(f"--weights {source[:200]}: neither a list such as 1,-2.5 nor a file")
+            raise ValueError(f"weights {source[:200]}: neither a list such as 1,-2.5 nor a file")
         with reading(Path(source)):
             header, body = _split(read_table(Path(source), _MOST_BYTES), len(files))
-            weights, others = _take_weights(header, body)
-            if rows := _match_rows(others, files):
+            place, others = _find_weights(header, body)
+            weights = body.numbers(len(header), [place]).ravel().tolist()
+            if rows := _match_rows(others, files, place):
                 return [weights[row] for row in rows], True
-            if len(weights) == len(files) - 1 and header[-1].lower() not in ("", "0", "weight"):
+            if len(weights) < len(files) and header[0] and not (others or _WEIGHT(header[0])):
                 raise ValueError(f"a weight is missing, or {header[-1][:40]!r} is a bad first one")
     if len(weights) != len(files):
         advice = "remove the 0 if it is a header" if weights[0] == 0 else "give one per file"
@@ -44,8 +58,8 @@ def read_weights(source: str, files: Sequence[Path]) -> tuple[list[complex], boo
 def _split(table: Table, count: int) -> tuple[list[str], Table]:
     """Return the header and the body. Weights that stand side by side become a column."""
     is_from_pandas = table.rows[0][1:] == ("0",) and len(table.rows) == count + 1  # "month,0"
-    header, body = table.split_header(is_from_pandas)
-    is_row = len(body.rows) == 1 < count and not any(map(_WEIGHT, header[1:]))
+    header, body = table.split_header(is_from_pandas or any(map(_WEIGHT, table.rows[0])))
+    is_row = len(body.rows) == 1 < count and (len(header) == 1 or not any(map(_WEIGHT, header)))
     if is_row or (not header and {len(row) for row in body.rows[:-1]} == {_R_ROW}):
         lines, cells = zip(*[(n, cell) for n, row in zip(body.lines, body.rows) for cell in row])
         start = int(header[:1] == [""])  # An index has no heading.
@@ -57,53 +71,54 @@ def _split(table: Table, count: int) -> tuple[list[str], Table]:
     return header or [""] * len(body.rows[0]), body
 
 
-def _take_weights(header: list[str], body: Table) -> tuple[list[complex], list[Column]]:
-    """Take the column headed "weight", or else the only one besides an index and names.
+def _find_weights(header: list[str], body: Table) -> tuple[int, list[Column]]:
+    """Find the column headed "weight", or else the only one besides an index and names.
 
-    The columns are returned too, with that one emptied.
+    Return its place, and the other columns.
     """
     columns = list(zip_longest(header, *body.rows, fillvalue=""))[: len(header)]
     if not (places := [at for at, heading in enumerate(header) if _WEIGHT(heading)]):
-        has_index = len(header) > 1 and header[0] in _INDEX and _counts_rows(columns[0])
+        has_index = len(header) > 1 and _is_index(columns[0])
         places = list(range(has_index, len(header)))
         if len(places) == 2:  # The other one must then name the files.
             names = places.pop(0 if any(map(is_meant_as_number, columns[-1][1:])) else 1)
             columns[names] = ("file", *columns[names][1:])
     if len(places) != 1:
         raise body.error(0, 'several columns could hold the weights; head exactly one "weight"')
-    columns[places[0]] = ("weight",)
-    return body.numbers(len(header), places).ravel().tolist(), columns
+    return places[0], [column for at, column in enumerate(columns) if at not in places]
 
 
-def _counts_rows(column: Column) -> bool:
-    """Tell whether a column numbers the rows from 0 or from 1, in any order."""
+def _is_index(column: Column) -> bool:
+    """Tell whether a column only numbers the rows from 0 or from 1, in any order."""
     numbers, count = set(parse_list(" ".join(column[1:])) or ()), len(column)
-    return numbers in (set(range(count - 1)), set(range(1, count))) and not _FILE(column[0])
+    return column[0] in _INDEX and numbers in (set(range(count - 1)), set(range(1, count)))
 
 
-def _match_rows(columns: list[Column], files: Sequence[Path]) -> list[int] | None:
+def _match_rows(columns: list[Column], files: Sequence[Path], place: int = 1) -> list[int] | None:
     """Return each file's row if a column names the files, or None if the rows go by position."""
     known = {_loose(name) for file in files for name in (file.name, file.stem)}
     naming = [
         cells
-        for heading, *cells in filterfalse(_counts_rows, columns)
+        for heading, *cells in filterfalse(_is_index, columns)
         if not heading or _FILE(heading) or known.intersection(map(_loose, cells))
     ]
     orders = {rows for cells in naming if (rows := _rows_by_name(cells, files))}
     if len(orders) == 1:
-        return list(*orders)
+        return list(orders.pop())
     if naming:
         named = set(map(_loose, naming[0]))
         faults = [f"no row for {file.name}" for file in files if _loose(file.name) not in named][:1]
         faults += [f"no file {cell[:80]!r}" for cell in naming[0] if _loose(cell) not in known][:1]
         raise ValueError(
-            f"there is {' and '.join(faults) or 'more than one way to match the files'}; name each "
-            'once, in one column and in UTF-8, or drop that column and head the weights "weight"'
+            f"there is {' and '.join(faults) or 'no sure match'}; name each file once, in UTF-8 "
+            'and with any path from here, or drop the names and head the weights "weight"'
         )
-    # The first column labels the rows, so it may show that they are not in the files' order.
-    for heading, *cells in columns[0], *filter(_counts_rows, columns):
-        if (labels := [cell.replace(",", ".") for cell in cells]) != sort_by_value(labels):
-            raise ValueError(f"the column {heading!r} suggests another order; name the files in it")
+    # Rows are labelled by what stands before the weights' `place`, or by whole numbers like steps.
+    for at, (heading, *cells) in enumerate(columns):
+        labels = [cell.replace(",", ".") for cell in cells if re.search(r"\d", cell)]
+        are_labels = len(set(labels)) == len(cells) and (at < place or "." not in "".join(labels))
+        if are_labels and labels != sort_by_value(labels):
+            raise ValueError(f"the column {heading or 'index'!r} suggests another order; {BY_NAME}")
     return None
 
 

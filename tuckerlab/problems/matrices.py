@@ -160,7 +160,7 @@ def _require_whole_system(folder: Path, indices: Array, size: int, about_b: str)
 
 
 def _is_market(table: Table) -> bool:
-    return re.search(r"^\s*%+ *matrixmarket", table.preamble.lower(), re.MULTILINE) is not None
+    return re.search(r"^[ \t]*%+ *matrixmarket", table.preamble.lower(), re.MULTILINE) is not None
 
 
 def _read_market(table: Table) -> Any:
@@ -188,7 +188,8 @@ def _read_market(table: Table) -> Any:
     if symmetry != "general":
         images, sides = _MIRRORS[symmetry](values), np.sign(rows - columns)
         problem = "both triangles are listed; list one, or write general in the banner"
-        body.require(sides * sides[sides != 0][:1].sum() >= 0, problem)
+        first_side = next(filter(None, sides), 0)
+        body.require(sides * first_side >= 0, problem)
         body.require((sides != 0) | (images == values), f"no {symmetry} matrix has this diagonal")
         rows, columns = np.r_[rows, columns], np.r_[columns, rows]
         values = np.r_[values, images * abs(sides)]
@@ -204,8 +205,8 @@ def _read_mat_system(path: Path) -> tuple[list[Any], Array]:
         cells = ["A"] if "A" in cells else cells
         if len(cells) != 1 or not hasattr(variables.get("b"), "shape"):
             raise ValueError(
-                "expected a cell array A of matrices and a vector b, "
-                f"but found {', '.join(variables)[:200] or 'nothing'}"
+                "expected a vector b, and matrices in a cell array A, which is no 3-D array; "
+                f"it has {', '.join(variables)[:200] or 'nothing'}"
             )
         if "A0" in variables:
             raise ValueError(f"it has A0 beside {cells[0]}; keep all matrices in {cells[0]} alone")
