@@ -50,7 +50,7 @@ def read_weights(source: str, files: Sequence[Path]) -> tuple[list[complex], boo
             if len(weights) < len(files) and header[0] and not (others or _WEIGHT(header[0])):
                 raise ValueError(f"a weight is missing, or {header[-1][:40]!r} is a bad first one")
     if len(weights) != len(files):
-        advice = "remove the 0 if it is a header" if weights[0] == 0 else "give one per file"
+        advice = "remove the 0 if it is a header" if weights[:1] == [0] else "give one per file"
         raise ValueError(f"{source[:200]}: {len(weights)} weights for {len(files)} files; {advice}")
     return weights, False
 
