@@ -6,6 +6,7 @@ import zipfile
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
 from matfiles import cell
 from reference import dense, dense_sum, draw, error, mixed_terms, random_tucker
 
@@ -259,6 +260,21 @@ def test_no_changed_byte_and_no_cut_loads_as_another_tensor(tmp_path, rng, suffi
             else:
                 np.testing.assert_array_equal(found.to_dense(), total.to_dense(), str(at))
     assert refused > len(whole)
+
+
+@pytest.mark.parametrize(
+    ("value", "shape", "changed"),
+    [
+        (cell(*[np.ones((4, 2))] * 3), (1, 3), (1, 2)),
+        (scipy.sparse.csc_array(np.ones((2, 3))), (2, 3), (2, 5)),
+    ],
+)
+def test_a_changed_size_is_refused_even_with_no_checksum(tmp_path, value, shape, changed):
+    scipy.io.savemat(path := tmp_path / "x.mat", {"U": value})
+    load(path)
+    path.write_bytes(path.read_bytes().replace(*np.array([shape, changed], "i4"), 1))
+    with pytest.raises(ValueError, match="damaged"):
+        load(path)
 
 
 def test_a_mat_file_shrinks_only_as_far_as_load_allows(tmp_path, monkeypatch):

@@ -35,22 +35,24 @@ class Builder:
         (name, *_), value, beside = layouts.choose_tensor(variables, variable)
         tensor = self.build(value, name, beside)
         for other, value in layouts.walk(variables) if variable is None else ():
-            if id(value) not in self._used and self._could_belong(other, value, name == "core"):
+            if id(value) not in self._used and self._could_belong(other, value, name):
                 raise ValueError(
                     f"{other} may be a part or a weight of {name}; if so, {layouts.RENAME}. "
                     f"To leave it out, choose {name} {layouts.CHOOSE}"
                 )
         return tensor
 
-    def _could_belong(self, name: str, value: Any, to_bare_core: bool) -> bool:
+    def _could_belong(self, name: str, value: Any, chosen: str) -> bool:
         """Tell whether a value could be a weight, a core or a factor of what was built."""
         size, name = count_entries(value), name.rpartition(".")[2].lower()
         if size <= 1 or name in WEIGHTS:
             return name in WEIGHTS or (size == 1 and bool(_LIKE_A_WEIGHT.fullmatch(name)))
+        if chosen.endswith("core"):  # Its factors were not found, so any array may be one.
+            return True
         if size in value.shape:  # a vector
-            return to_bare_core or size in self._unweighted
+            return size in self._unweighted
         rows, columns = value.shape[-2:]
-        return to_bare_core or columns in self._ranks or (rows < columns and rows in self._ranks)
+        return columns in self._ranks or (rows < columns and rows in self._ranks)
 
     def build(self, value: Any, name: str, beside: Fields) -> Tucker | TuckerSum:
         """Return the tensor of an array, a struct or a list, times any weights `beside` it."""
@@ -111,8 +113,9 @@ class Builder:
         self._ranks.update(factor.shape[-1] for factor in factors)
         return factors
 
-    def _cp(self, factors: list[Array], weights: Any = None) -> TuckerSum:
+    def _cp(self, factors: list[Array], *given: Any) -> TuckerSum:
         self._limits.add("terms", rank := factors[0].shape[-1])
+        weights = self._array(given[0], "the CP weights") if given else None
         return TuckerSum(map(tensor_of, rank_one_terms(self._weights(weights, rank), factors)))
 
     def _tucker(self, factors: list[Array], core: Any) -> Tucker | TuckerSum:

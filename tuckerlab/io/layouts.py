@@ -88,12 +88,13 @@ def _find_factors(fields: Fields) -> list[str]:
     for name in named(fields, *_FACTORS):
         value = fields[name]
         is_stack = getattr(value, "ndim", 0) == 3  # NumPy saves a list of equal matrices so.
-        if is_matrix_list(value) or (name.lower() != "u" and (is_stack or isinstance(value, str))):
+        is_sure = name.lower() != "u" or "core" in fields  # Then a bad value gets an error.
+        if is_matrix_list(value) or (is_sure and (is_stack or isinstance(value, str | None))):
             return [name]
         # A 3-D array named U is more often a tensor, such as a velocity, unless a core fits it.
         for middle in named(fields, "core", "g", "s", *_CP_WEIGHTS) if is_stack else ():
             shape = getattr(fields[middle], "shape", ())
-            if middle == "core" or (shape != value.shape and set(shape) - {1} == {value.shape[2]}):
+            if shape != value.shape and set(shape) - {1} == {value.shape[2]}:
                 return [name]
     series = defaultdict(list)
     for name, value in fields.items():

@@ -112,7 +112,7 @@ def _list_variables(file: BinaryIO, order: str, limits: Limits) -> Iterator[_Var
             raise ValueError(f"it has {limits.file_bytes:,} bytes and declares {end:,}")
         file.seek(start + _TAG_BYTES * (kind == _COMPRESSED))
         stream = io.BufferedReader(_Inflated(file)) if kind == _COMPRESSED else file
-        yield _Variable(stream, order, limits)
+        yield _Variable(stream, end, order, limits)
 
 
 class _Inflated(io.RawIOBase):
@@ -137,15 +137,17 @@ class _Inflated(io.RawIOBase):
 class _Variable:
     """Reads the elements of one variable in turn, and counts each against the limits first."""
 
-    def __init__(self, stream: Any, order: str, limits: Limits) -> None:
-        self.stream, self.order, self.limits = stream, order, limits
+    def __init__(self, stream: Any, end: int, order: str, limits: Limits) -> None:
+        self.stream, self.end, self.order, self.limits = stream, end, order, limits
 
     def read(self) -> tuple[str, Any]:
         """Return the variable's name and its value."""
         name, value = self._array(depth=0)
-        # Reading a compressed variable to its end tests the checksum.
-        if isinstance(self.stream.raw, _Inflated) and self.stream.read(_TAG_BYTES + 1)[_TAG_BYTES:]:
-            raise ValueError(f"{name} is longer than its sizes say")
+        # Only padding may be left. Reading a compressed variable to its end tests the checksum.
+        is_plain = self.stream.seekable()
+        left = self.end - self.stream.tell() if is_plain else len(self.stream.read(_TAG_BYTES))
+        if abs(left) >= _TAG_BYTES:
+            raise ValueError(f"the length of {name} is not what its sizes say")
         return name, value
 
     def tag(self) -> tuple[int, ...]:
@@ -206,16 +208,16 @@ class _Variable:
 
     def _sparse(self, flags: int, shape: list[int]) -> Any:
         """Read compressed columns into coordinates, whose indices SciPy checks."""
-        rows, starts = self._numbers(), self._numbers()[: shape[1] + 1].astype(np.int64)
+        rows, starts = (self._numbers().astype(np.int64, casting="same_kind") for _ in range(2))
         if flags & _IS_LOGICAL:
             # MATLAB stores one byte per value, though its tag says double.
             kind, data = self._element()
             values = self._parse(_BYTE if len(data) <= len(rows) else kind, data) != 0
         else:
             values = self._entries(flags)
-        if starts[0] or (count := starts[-1]) > len(rows):
+        if starts[0] or (count := starts[shape[1]]) > len(rows):
             raise ValueError("a sparse matrix has impossible indices")
-        columns = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        columns = np.repeat(np.arange(shape[1]), np.diff(starts[: shape[1] + 1]))
         return scipy.sparse.coo_array((1.0 * values[:count], (rows[:count], columns)), tuple(shape))
 
     def _entries(self, flags: int) -> Array:
