@@ -88,8 +88,9 @@ def _find_factors(fields: Fields) -> list[str]:
     for name in named(fields, *_FACTORS):
         value = fields[name]
         is_stack = getattr(value, "ndim", 0) == 3  # NumPy saves a list of equal matrices so.
-        is_sure = name.lower() != "u" or "core" in fields  # Then a bad value gets an error.
-        if is_matrix_list(value) or (is_sure and (is_stack or isinstance(value, str | None))):
+        # Under a sure name, even text or a mixed cell is taken, so that it gets an error.
+        is_sure = (name.lower() != "u" or "core" in fields) and not isinstance(value, dict)
+        if is_matrix_list(value) or (is_sure and (is_stack or not is_array(value))):
             return [name]
         # A 3-D array named U is more often a tensor, such as a velocity, unless a core fits it.
         for middle in named(fields, "core", "g", "s", *_CP_WEIGHTS) if is_stack else ():
