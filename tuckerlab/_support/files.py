@@ -12,17 +12,23 @@ from pathlib import Path
 from typing import BinaryIO
 
 
-@contextmanager
-def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """Yield a stream that replaces `path` once it is complete and on disk, with its permissions."""
+def require_writable(path: str | os.PathLike[str]) -> Path:
+    """Return the file that `path` leads to, or say why it cannot be written."""
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"{path}: its folder does not exist; create it first")
-    old = target.stat() if target.exists() else None
-    if old and not target.is_file():
+    if target.exists() and not target.is_file():
         raise IsADirectoryError(f"{path}: this is not a regular file; give a file name")
-    if not os.access(target.parent, os.W_OK) or (old and not os.access(target, os.W_OK)):
+    if any(own.exists() and not os.access(own, os.W_OK) for own in (target, target.parent)):
         raise PermissionError(f"{path}: it is protected against writing; choose another name")
+    return target
+
+
+@contextmanager
+def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """Yield a stream that replaces `path` once it is complete and on disk, with its permissions."""
+    target = require_writable(path)
+    old = target.stat() if target.exists() else None
     mode = stat.S_IMODE(old.st_mode) if old else 0o666
     with _partial_file(target) as partial:
         with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as stream:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import logging
 import math
-import os
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
@@ -18,7 +17,7 @@ from typing import Any
 from tqdm import tqdm
 
 from .._support.checks import require_same_shapes, whole_number
-from .._support.files import atomic_write
+from .._support.files import atomic_write, require_writable
 from .._support.memory import TooLargeError, format_bytes, require_memory
 from .._support.messages import RoundoffWarning, collect_warnings, say
 from ..io.folders import OUTPUT_MARK, list_files
@@ -92,12 +91,9 @@ def describe_file(args: Namespace) -> int:
 
 def _check_output(args: Namespace) -> None:
     find_writer(args.out)
-    if not args.out.parent.is_dir() or args.out.is_dir():
-        raise ValueError(f"{args.out}: give a file name in a folder that exists")
+    require_writable(args.out)
     if args.out.exists() and not args.force:
         raise FileExistsError(f"{args.out} exists; pass --force to replace it")
-    if not os.access(args.out.parent, os.W_OK):
-        raise PermissionError(f"{args.out}: its folder cannot be written to; choose another")
 
 
 def _list_inputs(args: Namespace) -> list[Path]:
