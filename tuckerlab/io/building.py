@@ -5,12 +5,10 @@ import re
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from .._support import Array
 from .._support.checks import PRECISION, numeric_array
 from ..conversion import check_entries, densify, rank_one_terms, sparse_terms
-from ..kernels.multilinear import EPS
 from ..tucker import Tucker, TuckerSum, tensor_of, total_of
 from . import layouts
 from .layouts import WEIGHTS, Fields, count_entries, find_layout
@@ -158,16 +156,16 @@ class Builder:
         if not layouts.is_array(value):
             kind = value if isinstance(value, str) else "no array of numbers"
             raise ValueError(f"{name} is {kind}, which is not read; {layouts.WHAT_IS_READ}")
-        if scipy.sparse.issparse(value):
+        if not isinstance(value, np.ndarray):  # It is sparse, and about to be expanded.
             self._limits.add("data", 8 * count_entries(value))
         self._used.add(id(value))
         return numeric_array(value, name)
 
     def _compress(self, array: Array) -> Tucker:
         self._ranks.update(array.shape)
-        # In double precision, the roundoff of narrower data would look like rank, and be kept.
-        roundoff = 2 * PRECISION[array.dtype] if PRECISION[array.dtype] > EPS else 0.0
         wide = array.astype(np.result_type(array, float), copy=False)
+        # In double precision, the roundoff of narrower data would look like rank, and be kept.
+        roundoff = 0.0 if wide.dtype == array.dtype else 2 * PRECISION[array.dtype]
         return Tucker.from_dense(wide, self._tol or roundoff)
 
 

@@ -12,7 +12,6 @@ from .exports import is_export
 BY_NAME = "give the weights as a table with a column of file names"
 # In the first 128 bytes of a sum that the command wrote beside its own terms.
 OUTPUT_MARK = "as a sum of the files beside it"
-_BINARY_ENDINGS = (".npz", ".mat", ".npy")
 _NUMBER = r"\d+(?:\.\d+)?(?:[eE][-+]?\d+)?"
 
 
@@ -27,7 +26,7 @@ def list_files(inputs: Iterable[str | os.PathLike[str]]) -> list[Path]:
 def _list_folder(folder: Path) -> list[Path]:
     # macOS puts the attributes of t.npz into ._t.npz.
     paths = [path for path in folder.iterdir() if not path.name.startswith("._")]
-    binary = {path for path in paths if path.suffix.lower() in _BINARY_ENDINGS}
+    binary = {path for path in paths if path.suffix.lower() in (".npz", ".mat", ".npy")}
     texts = {path for path in paths if path not in binary and path.is_file() and is_export(path)}
     if not (files := sorted(binary | texts, key=_natural_key)):
         raise ValueError(f"{folder}: this folder has no .npz, .mat or .npy file, and no export")

@@ -65,8 +65,7 @@ def write_mat(stream: BinaryIO, x: Tucker | TuckerSum, note: str = "") -> None:
 
 def _ttensor(x: Tucker) -> Any:
     # Put the core in Fortran order here. SciPy would do it, but fails beyond 32 axes on NumPy 2.0.
-    data = np.asfortranarray(x.core)
-    core = _object("tensor", data=data, size=np.array([x.ranks], float))
+    core = _object("tensor", data=np.asfortranarray(x.core), size=np.array([x.ranks], float))
     return _object("ttensor", core=core, u=_cell(x.factors))
 
 

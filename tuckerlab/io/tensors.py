@@ -12,10 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .._support.checks import tolerance
+from .._support.checks import least_tolerance, tolerance
 from .._support.files import atomic_write
 from ..expressions.values import as_stored
-from ..kernels.multilinear import EPS
 from ..tucker import TensorLike, Tucker, TuckerSum, expression_of, sum_of
 from .building import Builder
 from .exports import read_export
@@ -92,7 +91,8 @@ def load(
 
 def load_term(path: str | os.PathLike[str], variable: str | None) -> Tucker | TuckerSum:
     """Load a term of a sum, in which only some files may have variables to choose from."""
-    return _read(Path(path), variable, 4 * EPS)[0]  # Sums may cancel, so keep every digit.
+    # Sums may cancel, so keep every digit.
+    return _read(Path(path), variable, least_tolerance(np.dtype(float)))[0]
 
 
 def _read(path: Path, variable: str | None, tol: float) -> tuple[Tucker | TuckerSum, bool]:

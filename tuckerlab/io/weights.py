@@ -15,7 +15,6 @@ from .folders import BY_NAME, require_clear_order, sort_by_value
 from .limits import reading
 from .tables import Table, is_meant_as_number, parse_list, read_table
 
-_MOST_BYTES = 2**24
 _WEIGHT = re.compile(r"weights?", re.IGNORECASE).fullmatch
 _FILE = re.compile(r"files?|(file[ _]?)?(name|path)s?", re.IGNORECASE).fullmatch
 _INDEX = ("", "index", "Unnamed: 0")
@@ -42,7 +41,7 @@ def read_weights(source: str, files: Sequence[Path]) -> tuple[list[complex], boo
         if not os.path.isfile(source):
             raise ValueError(f"weights {source[:200]}: neither a list such as 1,-2.5 nor a file")
         with reading(Path(source)):
-            header, body = _split(read_table(Path(source), _MOST_BYTES), len(files))
+            header, body = _split(read_table(Path(source), most_bytes=2**24), len(files))
             place, others = _find_weights(header, body)
             weights = body.numbers(len(header), [place]).ravel().tolist()
             if rows := _match_rows(others, files, place):
