@@ -18,7 +18,7 @@ reproduce: $(VENV)/.has-core
 # nbval would take a notice of compiling, or of a font cache being built, for a changed output.
 test: $(VENV)/.has-test
 	$(BIN)/python -c 'import tuckerlab.plots, tuckerlab.kernels.compiled as kernels; \
-		kernels.load_products(); kernels.load_products(is_complex=True)'
+		kernels.load(); kernels.load(is_complex=True)'
 	$(PYTEST) $(TESTS) --nbval --nbval-current-env --nbval-sanitize-with tests/nbval.cfg $(ARGS)
 
 check: lint

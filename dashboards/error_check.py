@@ -9,12 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tuckerlab._support.memory import TooLargeError
-from tuckerlab.rounding import relative_error
+from tuckerlab import TooLargeError, Tucker, TuckerSum, relative_error
 from tuckerlab.summation.deterministic import numerical_ranges
 from tuckerlab.summation.stacked import StackedTerms
-from tuckerlab.summation.terms import Sum
-from tuckerlab.tucker import Tucker, TuckerSum, expression_of
+from tuckerlab.summation.terms import Flat
 
 LARGEST_CORE = 2**24  # entries; the exact error on such a core takes about a second
 PROBES = 1024
@@ -39,7 +37,7 @@ def check_error(
 
     The range allows for the roundoff of the terms, and for the spread of an estimate.
     """
-    difference = StackedTerms([Sum(*expression_of(TuckerSum(terms) - z))])
+    difference = StackedTerms([Flat.of(TuckerSum(terms) - z)])
     bases, norm = numerical_ranges(difference, largest_core), z.norm()
     roundoff = _ROUNDOFF * float(difference.term_norms.sum()) / norm if norm else 0.0
     if math.prod(basis.shape[1] for basis in bases) <= largest_core:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import psutil
 
+from tuckerlab import Tucker
 from tuckerlab._support.memory import TooLargeError, format_bytes
 from tuckerlab._support.messages import RoundoffWarning, collect_warnings
 from tuckerlab.experiments.cookie import PAPER_SETTINGS, iteration_row
@@ -32,7 +33,6 @@ from tuckerlab.problems.catalogue import exact_terms, example_sum
 from tuckerlab.problems.cookie import CookieProblem
 from tuckerlab.problems.transport import State, Transport, beams, maxwellian, six_maxwellians
 from tuckerlab.summation import METHODS
-from tuckerlab.tucker import Tucker
 
 from .error_check import check_error
 

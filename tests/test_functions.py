@@ -15,7 +15,8 @@ from hypothesis import strategies as st
 from reference import dense, random_tucker
 from scipy.stats import multivariate_normal
 
-from tuckerlab import TooLargeError, Tucker, cross, elementwise, relative_error
+from tuckerlab import TooLargeError, Tucker, elementwise, relative_error
+from tuckerlab.functions import cross
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -4,18 +4,20 @@ Start with `round_sum`, or with the guide in ``docs/guide/sums.md``. An installe
 folder under ``_bundled``, beside this file. ``tuckerlab notebooks`` copies out worked examples.
 """
 
-from ._support import migrations as _migrations
+from .tensors import interface as _interface  # It has to come first; see the end of that file.
+
+# isort: split
 from ._support.memory import TooLargeError
 from ._support.messages import RoundoffWarning
-from .concatenation import concatenate
-from .functions import elementwise
+from .evaluation.rounding import relative_error, round_sum, round_sums
+from .functions.sampling import elementwise
 from .io.streaming import stream_sum
 from .io.tensors import load, save
-from .rounding import relative_error, round_sum, round_sums
 from .solvers.gmres import Iteration, Solution, gmres
 from .solvers.inverse import kronecker_sum_inverse
 from .solvers.operators import KroneckerOperator
-from .tucker import SumInfo, Tucker, TuckerProduct, TuckerSum
+from .tensors.concatenation import concatenate
+from .tensors.tree import SumInfo, Tucker, TuckerProduct, TuckerSum
 
 __version__ = "0.3.0.dev0"
 
@@ -41,4 +43,4 @@ __all__ = [
     "stream_sum",
 ]
 
-_migrations.register_moved_classes()
+_interface.tree.pickles.register_moved_classes()

@@ -40,12 +40,10 @@ def test_the_literal_baseline_takes_weights_and_refuses_what_cannot_fit():
         literal_sum(total, 1e-8, max_bytes=8 * 12**3)
 
 
-def test_uncompiled_means_numpy_and_only_inside_its_block():
+def test_uncompiled_means_numpy():
     with only_compiled():
         with pytest.raises(AssertionError, match="did not take"):
             round_by("auto uncompiled", TERMS)
-        with pytest.raises(KeyboardInterrupt), variant("auto uncompiled"):
-            raise KeyboardInterrupt
         assert round_by("auto", TERMS).ranks == (4, 4, 4)
 
 
@@ -71,17 +69,13 @@ def test_the_other_rank_estimate_ignores_directions_that_a_core_hardly_uses():
 @pytest.mark.parametrize("name", OF_THE_PAPER)
 def test_a_variant_inside_gmres_solves_the_cookie_problem(name):
     problem = CookieProblem.assemble(1, 0.25)
-    with variant(name) as method:
-        x = problem.solve(4, tol=1e-7, method=method, rng=0).x
+    x = problem.solve(4, tol=1e-7, method=variant(name), rng=0).x
     np.testing.assert_allclose(x[:, 3], problem.solve_at([10]), atol=1e-6)
 
 
-def test_the_literal_variant_replaces_lazy_alone_and_only_inside_its_block():
+def test_only_the_literal_variant_forms_a_block_core():
     with mock.patch.object(paper, "formal_sum", wraps=paper.formal_sum) as block_core:
-        with pytest.raises(KeyboardInterrupt), variant("literal") as method:
-            round_sum(TERMS, method=method)
-            round_sum(TERMS, method="krp")
-            raise KeyboardInterrupt
+        round_sum(TERMS, method=variant("literal"))
         round_sum(TERMS, method="lazy")
     assert block_core.call_count == 1
 

@@ -13,7 +13,6 @@ from reference import dense, draw, random_tucker, unfolding
 from scipy.sparse.linalg import LinearOperator
 
 from tuckerlab import KroneckerOperator, Tucker, TuckerSum, concatenate
-from tuckerlab.expressions import linear_maps
 
 seeds = st.integers(0, 99).map(np.random.default_rng)
 
@@ -281,8 +280,8 @@ def test_bad_input_names_the_cause(rng, operation, kind, message):
             operation(own)
 
 
-def test_an_operator_is_applied_by_columns_if_scipy_hides_its_matmat(monkeypatch):
-    monkeypatch.setattr(linear_maps, "_GIVEN_MATMAT", "an_attribute_that_scipy_has_renamed")
-    diagonal, x = np.arange(1.0, 5), Tucker(np.eye(2), [np.eye(4, 2) + 1, np.eye(3, 2)])
-    op = LinearOperator((4, 4), lambda v: diagonal * v, matmat=pytest.fail, dtype=float)
-    np.testing.assert_allclose(x.ttm(op, 0).to_dense(), diagonal[:, None] * x.to_dense())
+def test_an_operator_without_a_matmat_gets_vectors_also_inside_another():
+    x = Tucker(np.eye(2), [np.eye(4, 2) + 1, np.eye(3, 2)])
+    op = LinearOperator((4, 4), np.fft.fft, dtype=complex)  # It would leave (n, 1) arrays alone.
+    np.testing.assert_allclose(x.ttm(op, 0).to_dense(), np.fft.fft(x.to_dense(), axis=0))
+    np.testing.assert_allclose(x.ttm(2 * op, 0).to_dense(), np.fft.fft(2 * x.to_dense(), axis=0))

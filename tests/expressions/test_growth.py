@@ -15,12 +15,12 @@ from tuckerlab import (
     Tucker,
     TuckerSum,
     concatenate,
-    concatenation,
     stream_sum,
 )
 from tuckerlab._support import memory
+from tuckerlab.evaluation import invariants
 from tuckerlab.experiments.measure import peak_bytes
-from tuckerlab.expressions import invariants
+from tuckerlab.tensors import concatenation
 
 
 def slabs(rng, count, dtype=float):
@@ -94,7 +94,7 @@ def test_an_entry_reads_only_its_own_rows(rng, dtype):
 def test_conserving_finds_one_span_and_keeps_no_large_one(rng):
     x, *tensors = (Tucker.outer(rng.standard_normal((3, 40))) for _ in range(31))
     x.round(conserve=tensors[:1])
-    with mock.patch.object(invariants, "span_of", wraps=invariants.span_of) as finding:
+    with mock.patch.object(invariants, "_find_span", wraps=invariants._find_span) as finding:
         tracemalloc.start()
         z = x.round(0.1, conserve=tensors)  # their span has 6.5 MB
         held = tracemalloc.get_traced_memory()[0]

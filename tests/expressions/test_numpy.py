@@ -17,7 +17,7 @@ from numpy.testing import overrides
 from reference import dense, random_tucker
 
 from tuckerlab import Tucker, TuckerSum
-from tuckerlab.expressions.numpy_functions import FUNCTIONS
+from tuckerlab.tensors.numpy_functions import FUNCTIONS
 
 X = random_tucker(np.random.default_rng(0), (3, 4, 5), (2, 3, 2))
 A = dense(X)

@@ -32,11 +32,11 @@ from tuckerlab import (
     save,
     stream_sum,
 )
+from tuckerlab.evaluation import flatten
 from tuckerlab.experiments.measure import peak_bytes
-from tuckerlab.expressions import expansion, flat
 from tuckerlab.kernels import compiled
 from tuckerlab.kernels.kronecker import add_kron_ttm, kron_dots, kron_mttkrp
-from tuckerlab.summation import METHODS
+from tuckerlab.summation import METHODS, stacked
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -54,11 +54,11 @@ def test_kernels_agree_with_the_formed_core(rng, order):
     flat = [stack.reshape(3, -1) for stack in matrices]
     expected = dense(Tucker(np.kron(left, right), flat))
     out = np.zeros_like(expected)
-    add_kron_ttm(out, left, right, matrices)
+    add_kron_ttm(out, (left, right), matrices)
     np.testing.assert_allclose(out, expected)
     diagonal = expected[(range(3),) * order]
-    np.testing.assert_allclose(kron_dots(left, right, matrices), diagonal)
-    for mix, stack in zip(kron_mttkrp(left, right, matrices), matrices):
+    np.testing.assert_allclose(kron_dots((left, right), matrices), diagonal)
+    for mix, stack in zip(kron_mttkrp((left, right), matrices), matrices):
         np.testing.assert_allclose((mix * stack).sum(axis=(1, 2)), diagonal)
 
 
@@ -133,10 +133,10 @@ def test_ranks_far_above_the_mode_size_take_little_memory(rng):
 def test_an_operand_of_rank_one_only_scales(rng):
     x, y = random_tucker(rng, (50,) * 3, (40,) * 3), random_tucker(rng, (50,) * 3, (1,) * 3)
     for method in "auto", "adaptive":
-        with mock.patch.object(flat, "FlatTerms", side_effect=AssertionError):
+        with mock.patch.object(stacked, "PairBlock", side_effect=AssertionError):
             z = (y * x).round(1e-10, method=method, rng=0)
         assert z.ranks == (y * x).ranks == x.ranks and error(z, dense(x) * dense(y)) < 1e-10
-    with mock.patch.object(flat, "FlatTerms", side_effect=AssertionError):
+    with mock.patch.object(stacked, "PairBlock", side_effect=AssertionError):
         assert error((x * y * y).round(1e-10), dense(x) * dense(y) ** 2) < 1e-10
 
 
@@ -218,7 +218,7 @@ def test_a_rounded_operand_never_misses_in_silence(rng):
         wide = concatenate_ranks(x * left, 1e-9 * y * right)
         with warnings.catch_warnings(record=True) as caught, as_if_large():
             warnings.simplefilter("always")
-            with mock.patch.object(expansion, "_THOROUGH", (0, 2**14)):
+            with mock.patch.object(flatten, "_THOROUGH", flatten._Care(0, 2**14)):
                 result = (wide * wide * (z * right**4)).round(1e-7, rng=0)
         missed = error(result, dense(wide) ** 2 * dense(z) * right**4) > 1e-7
         assert caught or not missed
@@ -300,8 +300,7 @@ def test_the_same_seed_gives_the_same_result_and_operands_stay_as_they_were(rng)
 def test_round_sums_mixes_sums_and_products(rng):
     a, b, c = smooth(20, 3, rng), smooth(20, 3, rng), smooth(20, 9, rng)
     sums = [a * b, [a * a, b], a + b, c * c - a, a * b * c] * 3
-    with mock.patch.object(expansion, "_BATCH_ENTRIES", 3000):
-        results = round_sums(sums, tol=1e-7, rng=0)
+    results = round_sums(sums, tol=1e-7, rng=0)
     p, q, r = map(dense, (a, b, c))
     for z, expected in zip(
         results, [p * q, p * p + q, p + q, r * r - p, p * q * r] * 3, strict=True
@@ -373,12 +372,10 @@ def test_a_solvers_calls_agree_between_the_kernel_and_numpy(name):
 
 def test_a_small_expression_is_formed_in_one_call_and_rounded_in_another(rng):
     a, b, c = (smooth(20, 2, rng) for _ in "abc")
-    w, products, sums = smooth(20, 1, rng), compiled.load_products(), compiled.load()
-    form, rounds = mock.Mock(wraps=products), mock.Mock(wraps=sums.round_sums)
-    with (
-        mock.patch.object(compiled, "load", lambda _: sums._replace(round_sums=rounds)),
-        mock.patch.object(compiled, "load_products", lambda _: form),
-    ):
+    w, kernels = smooth(20, 1, rng), compiled.load()
+    form, rounds = mock.Mock(wraps=kernels.form_products), mock.Mock(wraps=kernels.round_sums)
+    counting = kernels._replace(form_products=form, round_sums=rounds)
+    with mock.patch.object(compiled, "load", lambda _: counting):
         z = (w * (a + (a - b) * (c + 2 * w)) - c).round(1e-9)
     a, b, c, w = map(dense, (a, b, c, w))
     assert error(z, w * (a + (a - b) * (c + 2 * w)) - c) < 1e-9
@@ -424,6 +421,6 @@ def test_long_chains_of_factors_of_rank_one(rng):
 
 def test_the_entries_of_three_large_factors_are_added_with_no_rounding(rng):
     x, y, z = (random_tucker(rng, (20, 21, 22), (9, 8, 7), complex) for _ in "xyz")
-    with mock.patch.object(expansion, "round_flat", side_effect=AssertionError):
+    with mock.patch.object(flatten, "add_up", side_effect=AssertionError):
         total = (x * y * z).sum()
     assert total == pytest.approx((dense(x) * dense(y) * dense(z)).sum(), rel=1e-12)

@@ -25,8 +25,8 @@ from tuckerlab import (
     relative_error,
     save,
 )
-from tuckerlab.expressions import expansion, values
-from tuckerlab.summation import norms
+from tuckerlab.evaluation import flatten
+from tuckerlab.summation.stacked import StackedTerms
 
 N = 14
 
@@ -72,7 +72,7 @@ def outcomes(family, size, seed, folder, n=N):
             try:
                 error = np.linalg.norm(call() - expected) / np.linalg.norm(expected)
             except TooLargeError:
-                assert name == "save" and not values._MOST_DENSE  # it forms every product
+                assert name == "save" and not flatten._MOST_DENSE  # it forms every product
                 continue
         found[name] = error, any(own.category is RoundoffWarning for own in caught)
     return found
@@ -89,13 +89,13 @@ def silently_wrong(found):
 
 @contextlib.contextmanager
 def large_grid():
-    with mock.patch.object(values, "_MOST_DENSE", 0):
+    with mock.patch.object(flatten, "_MOST_DENSE", 0):
         yield
 
 
 @contextlib.contextmanager
 def large_ranks():
-    with large_grid(), mock.patch.object(expansion, "_THOROUGH", (0, 0)):
+    with large_grid(), mock.patch.object(flatten, "_THOROUGH", flatten._Care(0, 0)):
         yield
 
 
@@ -183,5 +183,8 @@ def test_unrelated_or_orthogonal_sides_keep_the_quick_way(rng):
     assert found == pytest.approx(np.vdot(dense(a) * dense(b), dense(c) * dense(d)), rel=1e-9)
     bases = rng.standard_normal((3, 30, 4))
     s = TuckerSum(Tucker(rng.random((2,) * 3), bases @ rng.random((3, 4, 2))) for _ in range(50))
-    with mock.patch.object(norms, "_apply_weights", side_effect=AssertionError("term by term")):
+    with mock.patch.object(
+        StackedTerms, "project", autospec=True, side_effect=StackedTerms.project
+    ) as passes:
         assert abs(s.inner(s - s.round(1e-12))) < 1e-11 * s.norm() ** 2
+    assert passes.call_count < 10  # and not one for each term

@@ -7,8 +7,9 @@ import numpy as np
 from hypothesis import strategies as st
 from reference import dense, draw, random_tucker
 
-from tuckerlab.expressions import contraction, expansion, flat, norms, pairs, values
+from tuckerlab.evaluation import contraction, flatten, values
 from tuckerlab.kernels import kronecker
+from tuckerlab.summation import products, small
 
 FORMULAS = {
     "tensor": lambda x, y, z, ttm: x,
@@ -33,15 +34,15 @@ def as_if_large():
         for module, name, value in [
             (contraction, "_FORMED", 0),
             (contraction, "_LARGEST_CORE", 4),
-            (norms, "SMALL_ENTRIES", 0),
-            (flat, "_MOST_FORMED", -1),
-            (flat, "SMALL_ENTRIES", 0),
-            (flat, "ALWAYS_FORMED", 0),
-            (pairs, "ALWAYS_FORMED", 0),
-            (expansion, "_QUICK", (0, 256)),
-            (expansion, "_QUICK_FOR_VALUES", (0, 256)),
-            (values, "_MOST_DENSE", 0),
-            (pairs, "CHUNK", 16),
+            (values, "SMALL_ENTRIES", 0),
+            (small, "SMALL_ENTRIES", 0),
+            (small, "_MOST_NARROW_ENTRIES", 0),
+            (products, "_MOST_DENSE", 0),
+            (products, "_ALWAYS_FORMED", 1),
+            (products, "CHUNK", 16),
+            (flatten, "_QUICK", flatten._Care(0, 256)),
+            (flatten, "_CAREFUL", flatten._Care(0, 256)),
+            (flatten, "_MOST_DENSE", 0),
             (kronecker, "CHUNK", 64),
             (kronecker, "_CACHED", 64),
         ]:

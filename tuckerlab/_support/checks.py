@@ -85,11 +85,6 @@ def _unwrap(value: Any, name: str) -> Any:
     return value
 
 
-def writable(array: Array) -> Array:
-    """Return an array as the compiled kernels need it, which one from a pickle may not be."""
-    return np.require(array, None, ["C", "A", "W"])
-
-
 def is_from(value: Any, package: str, name: str | None = None) -> bool:
     """Tell whether `value` is of a class of `package`, or of the one with this `name`."""
     return any(

@@ -20,12 +20,12 @@ from .._support.checks import require_same_shapes, whole_number
 from .._support.files import atomic_write, require_writable
 from .._support.memory import TooLargeError, format_bytes, require_memory
 from .._support.messages import RoundoffWarning, collect_warnings, say
+from ..evaluation.rounding import relative_error, round_sum
 from ..io.folders import OUTPUT_MARK, list_files
 from ..io.streaming import Progress, bytes_in_memory, stream_sum
 from ..io.tensors import find_writer, load, load_term
 from ..io.weights import match_weights
-from ..rounding import relative_error, round_sum
-from ..tucker import Tucker, TuckerSum
+from ..tensors.tree import Tucker, TuckerSum
 
 # Terms are streamed if together they exceed this size, and also this many times the largest one.
 _IN_MEMORY_BYTES, _FEW_TERMS = 2**27, 2

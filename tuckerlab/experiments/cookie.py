@@ -65,8 +65,8 @@ def cookie_timings(
 
 
 def _solve(problem: CookieProblem, samples: int, name: str, **options: Any) -> Solution:
-    with variant(name) as method, collect_warnings(UserWarning):  # The rows give the true residual.
-        return problem.solve(samples, method=method, **options)
+    with collect_warnings(UserWarning):  # The rows give the true residual.
+        return problem.solve(samples, method=variant(name), **options)
 
 
 @mark_busy

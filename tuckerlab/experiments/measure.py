@@ -12,10 +12,10 @@ from typing import Any, TypeVar
 
 from .._support.memory import TooLargeError, format_bytes
 from .._support.messages import RoundoffWarning, collect_warnings
+from ..evaluation.rounding import relative_error
 from ..kernels import compiled
-from ..rounding import relative_error
 from ..summation.sketching import kronecker_widths
-from ..tucker import Tucker
+from ..tensors.tree import Tucker
 from .environment import mark_busy
 from .variants import round_by
 

@@ -16,8 +16,7 @@ from .. import Tucker, TuckerSum, paper, relative_error, round_sum, round_sums
 from .._support import Array
 from .._support.memory import require_memory
 from ..problems.transport import STEPPERS, State, Transport, six_maxwellians
-from ..summation.terms import term_from_rows
-from ..tucker import tensor_of
+from ..tensors.tree import from_rows
 from .environment import mark_busy, resume_or_measure
 from .measure import Call, Row, format_sizes, median_times, peak_bytes, time_in_turns, timed
 from .speed import targets_table
@@ -130,15 +129,14 @@ def _round_nodes(sums: list[TuckerSum], name: str, tol: float, rng: Any) -> Stat
             formed = [[_block_core(total)] for total in sums[at : at + _BLOCK_CORES_AT_A_TIME]]
             state += round_sums(formed, tol=tol, method="lazy")
         return state
-    with variant(name) as method:
-        return round_sums(sums, tol=tol, method=method, rng=rng)
+    return round_sums(sums, tol=tol, method=variant(name), rng=rng)
 
 
 def _block_core(total: TuckerSum) -> Tucker:
     """Return the sum as one tensor with a dense block core, as Algorithm 1 makes it."""
     core, factors = paper.formal_sum(weighted_pairs(total))
     rows = [np.ascontiguousarray(factor.T) for factor in factors]
-    return tensor_of(term_from_rows(core, rows))  # Tucker() would slow it by a copy and a check
+    return from_rows(core, rows)  # Tucker() would slow it by a copy and a check
 
 
 def cubic_baselines(

@@ -10,53 +10,38 @@
     These methods without compiled code, which the paper's methods do not have either.
 """
 
-from __future__ import annotations
-
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .. import Tucker, TuckerSum, paper, round_sum
+from .. import SumInfo, Tucker, TuckerSum, paper, round_sum
 from .._support import Array
 from .._support.memory import require_memory
-from ..summation.dispatch import COMPILED_SUMS, STAND_IN, MethodFunction
-from ..summation.options import Job, Method, check_method
+from ..summation.deterministic import direct_sum
+from ..summation.dispatch import auto_sum
+from ..summation.options import Job, MethodFunction, check_method
 from ..summation.sketching import kron_sum, krp_sum
 from ..summation.stacked import StackedTerms
-from ..summation.terms import Result, Sum, term_from_rows
-from ..tucker import tensor_of
+from ..summation.terms import Flat
+from ..tensors.tree import with_info
 
 LITERAL = "literal"
-_UNCOMPILED = ("auto uncompiled", "direct uncompiled")
 _COPIES_IN_AN_SVD = 5
 
 
-@contextmanager
-def variant(name: str) -> Iterator[Method]:
-    """Yield the `method` for a variant's name, which runs as that variant inside the block.
-
-    The name of one of the library's own methods is yielded as it is.
-    """
-    with ExitStack() as undo:
-        if name in _STAND_INS:
-            undo.callback(STAND_IN.reset, STAND_IN.set(_STAND_INS[name]))
-            name = _STAND_INS[name][0]
-        elif name in _UNCOMPILED:
-            undo.callback(COMPILED_SUMS.reset, COMPILED_SUMS.set(False))
-            name = name.removesuffix(" uncompiled")
-        yield check_method(name)
+def variant(name: str) -> Any:
+    """Return what to pass as `method`: a variant's function, or the name of one of our methods."""
+    return _FUNCTIONS[name] if name in _FUNCTIONS else check_method(name)
 
 
 def round_by(name: str, terms: Sequence[Tucker], **options: Any) -> Tucker:
     """Call `round_sum` with a method or a variant."""
     if name == LITERAL:
         return literal_sum(TuckerSum(terms), options.get("tol", 1e-6), options.get("max_bytes"))
-    with variant(name) as method:
-        return round_sum(terms, method=method, **options)
+    return round_sum(terms, method=variant(name), **options)
 
 
 def literal_sum(total: TuckerSum, tol: float, max_bytes: float | None = None) -> Tucker:
@@ -106,22 +91,23 @@ def _left_factor(core: Array, mode: int) -> Array:
     return np.asarray(vectors * np.sqrt(np.maximum(squares, 0)))
 
 
-def _literal_in_a_solver(terms: StackedTerms, job: Job) -> list[Result]:
+def _literal_in_a_solver(terms: StackedTerms, job: Job) -> list[Tucker]:
     options = job.options
     rounded = [literal_sum(_public(total), options.tol, options.max_bytes) for total in terms.sums]
-    parts = [term_from_rows(z.core, [factor.T for factor in z.factors]) for z in rounded]
-    return [Result(term, "lazy", None, (), {}) for term in parts]
+    return [with_info(z, SumInfo("lazy", None, (), {})) for z in rounded]
 
 
-def _public(total: Sum) -> TuckerSum:
-    return TuckerSum([tensor_of(term) for term in total.terms], total.weights)
+def _public(flat: Flat) -> TuckerSum:
+    return TuckerSum([x for (x,) in flat.monomials], flat.weights)
 
 
-# For each variant, the method whose place it takes and the function that runs there.
-_STAND_INS: dict[str, tuple[str, MethodFunction]] = {
-    LITERAL: ("lazy", _literal_in_a_solver),
-    "krp full QR": ("krp", partial(krp_sum, full_qr=True)),
-    "krp core SVD": ("krp", partial(krp_sum, estimate=ranks_by_core_svd, full_qr=True)),
-    "kron core SVD": ("kron", partial(kron_sum, estimate=ranks_by_core_svd)),
+# A method that is given as a function never runs compiled.
+_FUNCTIONS: dict[str, MethodFunction] = {
+    LITERAL: _literal_in_a_solver,
+    "krp full QR": partial(krp_sum, full_qr=True),
+    "krp core SVD": partial(krp_sum, estimate=ranks_by_core_svd, full_qr=True),
+    "kron core SVD": partial(kron_sum, estimate=ranks_by_core_svd),
+    "auto uncompiled": auto_sum,
+    "direct uncompiled": direct_sum,
 }
-VARIANTS = (*_STAND_INS, *_UNCOMPILED)
+VARIANTS = tuple(_FUNCTIONS)

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._support import Array
 from .._support.checks import PRECISION, numeric_array
-from ..conversion import check_entries, densify, rank_one_terms, sparse_terms
-from ..tucker import Tucker, TuckerSum, tensor_of, total_of
+from ..tensors.conversion import check_entries, cp_sum, densify, sparse_tensor
+from ..tensors.tree import Tucker, TuckerSum
 from . import layouts
 from .layouts import WEIGHTS, Fields, count_entries, find_layout
 from .limits import Limits, check_modes
@@ -66,7 +66,7 @@ class Builder:
         elif layout.kind == "dense":
             tensor = self._compress(self._dense(*parts))
         elif layout.kind == "sparse":
-            tensor = total_of(sparse_terms(*self._sparse(*parts), self._tol))
+            tensor = sparse_tensor(*self._sparse(*parts), self._tol)
         else:
             make = self._cp if layout.kind == "CP" else self._tucker
             tensor = make(self._factors(value, layout.factors), *parts)
@@ -114,7 +114,7 @@ class Builder:
     def _cp(self, factors: list[Array], *given: Any) -> TuckerSum:
         self._limits.add("terms", rank := factors[0].shape[-1])
         weights = self._array(given[0], "the CP weights") if given else None
-        return TuckerSum(map(tensor_of, rank_one_terms(self._weights(weights, rank), factors)))
+        return cp_sum(self._weights(weights, rank), factors)
 
     def _tucker(self, factors: list[Array], core: Any) -> Tucker | TuckerSum:
         """Return a Tucker tensor, whose core may be an array or any tensor of Tensor Toolbox."""

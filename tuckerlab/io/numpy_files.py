@@ -11,7 +11,7 @@ from zipfile import ZIP_DEFLATED, ZipFile
 
 import numpy as np
 
-from ..tucker import Tucker, TuckerSum
+from ..tensors.tree import Tucker, TuckerSum
 from .limits import Limits, check_modes, damaged
 
 VERSION = 1  # of our own format

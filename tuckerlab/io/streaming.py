@@ -17,15 +17,17 @@ from typing import Any
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, in_double
 from .._support.checks import in_order, require_same_shapes, weight_vector
-from ..expressions.values import without_products
+from ..evaluation.rounding import warn_if_unreliable
+from ..evaluation.values import flat_value
 from ..kernels.multilinear import frobenius
 from ..summation.adaptive import adaptive_sum
 from ..summation.options import Job, Options
+from ..summation.products import form_products
 from ..summation.stacked import StackedTerms
-from ..summation.terms import in_double, stored_entries, warn_if_unreliable
-from ..tucker import Tucker, TuckerSum, as_tensor, expression_of, tensor_from
+from ..tensors.conversion import as_tensor
+from ..tensors.tree import Tucker, TuckerSum, sizes_of
 from .folders import list_files
 from .tensors import load_term
 from .weights import match_weights
@@ -86,14 +88,7 @@ def stream_sum(
         Its ``info.timings`` has one entry per stage, and "survey" for a first look at the terms.
     """
     start = perf_counter()
-    options = Options(
-        tol=tol,
-        atol=atol,
-        max_rank=max_rank,
-        oversampling=oversampling,
-        rng=rng,
-        max_bytes=max_bytes,
-    )
+    options = Options(tol, atol, max_rank, "adaptive", oversampling, rng, max_bytes)
     Job(options, np.dtype(float), np.asarray(max_rank).size)  # This refuses bad options early.
     if hasattr(source, "to_delayed"):
         parts, client = source.to_delayed(), client or _client_holding(source)
@@ -108,9 +103,8 @@ def stream_sum(
     terms = _SplitTerms(parts, weights, variable, client, progress or (lambda *_: None))
     job = Job(options, terms.result_dtype, len(terms.shape))
     job.timings["survey"] = perf_counter() - start
-    (result,) = adaptive_sum(terms, job)
-    warn_if_unreliable([result])
-    return tensor_from(result)
+    warn_if_unreliable(results := adaptive_sum(terms, job))
+    return results[0]
 
 
 def _client_holding(bag: Any) -> Any:
@@ -144,7 +138,7 @@ def _survey(items: Sequence[Any], part: int, variable: str | None) -> list[tuple
     found = []
     for at, item in enumerate(items):
         name = item if isinstance(item, str | os.PathLike) else f"item {at} of partition {part}"
-        x = as_tensor(_open(item, variable), name, "{}")
+        x = as_tensor(_open(item, variable), name)
         found.append((part, name, x.shape, x.ranks, x.dtype))
     return found
 
@@ -165,7 +159,7 @@ def _visit(items: Any, weights: Array, shape: Any, variable: str | None, request
     """Run one pass over one part. The request is the bases, or a seed and a size."""
 
     def share(group: list[TuckerSum]) -> _Share:
-        terms = StackedTerms([without_products(expression_of(TuckerSum(group)))])
+        terms = StackedTerms([form_products(flat_value(TuckerSum(group)))])
         group.clear()  # Otherwise it would still be held while the next one is opened.
         if (terms.shape, terms.dtype) != (shape, weights.dtype):
             raise ValueError(_CHANGED)
@@ -191,7 +185,7 @@ def _groups(items: list[Any], weights: Array, variable: str | None) -> Iterator[
 def bytes_in_memory(x: Tucker | TuckerSum) -> int:
     """Return about what a tensor or a sum takes, with its Python objects."""
     terms = TuckerSum([x]).terms  # A product counts with the size that it has when formed.
-    return sum(stored_entries(t.shape, t.ranks) * t.dtype.itemsize + _OBJECT_BYTES for t in terms)
+    return sum(sizes_of(t.shape, t.ranks).entries * t.dtype.itemsize + _OBJECT_BYTES for t in terms)
 
 
 class _SplitTerms:

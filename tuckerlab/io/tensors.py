@@ -14,8 +14,8 @@ import numpy as np
 
 from .._support.checks import least_tolerance, tolerance
 from .._support.files import atomic_write
-from ..expressions.values import as_stored
-from ..tucker import TensorLike, Tucker, TuckerSum, expression_of, sum_of
+from ..evaluation.values import as_stored
+from ..tensors.tree import TensorLike, Tucker, TuckerSum
 from .building import Builder
 from .exports import read_export
 from .limits import reading
@@ -40,9 +40,7 @@ def save(path: str | os.PathLike[str], x: TensorLike | Iterable[TensorLike]) -> 
     if not isinstance(path, str | os.PathLike):
         raise TypeError("the file's name comes first: save(path, x)")
     write = find_writer(Path(path))
-    total = TuckerSum(x)
-    if not (expression := expression_of(total)).is_plain:
-        total = sum_of(as_stored(expression))
+    total = as_stored(TuckerSum(x))
     # A sum or a list of one term stays a sum, so that `load` returns the type that was saved.
     is_single = not isinstance(x, TuckerSum | list) and total.weights.tolist() == [1]
     with atomic_write(path) as stream:

@@ -11,7 +11,7 @@ import numpy as np
 from .._support import Array
 from .bases import left_singular, svd
 from .budget import NOISE
-from .multilinear import norms
+from .multilinear import norms, ttm, unfold
 
 # A singular value below this share of a matrix's norm may be the error of a large SVD.
 BLURRED = 1e-10
@@ -117,3 +117,16 @@ def truncated_svd(
     (rank,), discarded = rank_rule(values, allowed, min(max_rank) if max_rank else None)
     rows = [left[..., :rank].mT @ bases[0], right[:, :rank] @ bases[1]]
     return Truncation(np.diag(values[0, :rank])[None], rows, np.array([[rank, rank]]), discarded)
+
+
+def drop_unused_ranks(core: Array, rows: Sequence[Array]) -> tuple[Array, list[Array]]:
+    """Return the same tensor with no rank above the product of the others.
+
+    ST-HOSVD fixes each rank before it cuts the later modes, which can leave it with vectors that
+    nothing multiplies. Orthonormal factors stay so.
+    """
+    mode, rows = core.shape.index(max(core.shape)), list(rows)
+    if core.shape[mode] ** 2 > core.size:
+        used = left_singular(unfold(core, mode)[None])[0][0]
+        core, rows[mode] = ttm(core, used.conj().T, mode), used.T @ rows[mode]
+    return core, rows

@@ -13,34 +13,47 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._support import Array
+from .._support.memory import require_memory
 from .multilinear import CHUNK
 
 _CACHED = 2**16  # A work array of this many entries stays in the processor's cache.
+_WORK_ARRAYS = 6  # A contraction holds this many partly contracted cores at a time.
 
 
-def largest_partial(left: Array, right: Array) -> int:
+def largest_partial(cores: Sequence[Array]) -> int:
     """Return the most entries that a core has on its way from one's ranks to the other's."""
-    return math.prod(map(max, left.shape, right.shape))
+    return math.prod(map(max, cores[0].shape, cores[1].shape))
 
 
-def kron_dots(left: Array, right: Array, matrices: Sequence[Array]) -> Array:
+def require_work_space(
+    cores: Sequence[Array], vectors: int, max_bytes: float | None = None
+) -> None:
+    """Refuse two cores that cannot be contracted with so many `vectors` a mode."""
+    left, right = (core.shape for core in cores)
+    entries = _WORK_ARRAYS * largest_partial(cores) + 2 * vectors * int(np.dot(left, right))
+    what, advice = f"Work on a product of ranks {left} and {right}", "Round its operands first."
+    require_memory(entries * np.result_type(*cores).itemsize, what, advice, max_bytes)
+
+
+def kron_dots(cores: Sequence[Array], matrices: Sequence[Array]) -> Array:
     """Contract all modes with the i-th matrix of each stack, for every i."""
-    step, results = _vectors_at_once(left, right), []
+    step, results = _vectors_at_once(cores), []
     for at in range(0, len(matrices[0]), step):
-        partial = left[None]
+        partial = cores[0][None]
         for stack in matrices:
             partial = _forward(partial, stack[at : at + step])
-        results.append(partial.reshape(len(partial), -1) @ right.ravel())
+        results.append(partial.reshape(len(partial), -1) @ cores[1].ravel())
     return np.concatenate(results)
 
 
-def kron_mttkrp(left: Array, right: Array, matrices: Sequence[Array]) -> list[Array]:
+def kron_mttkrp(cores: Sequence[Array], matrices: Sequence[Array]) -> list[Array]:
     """Per mode, do as `kron_dots` with all other modes. The results are shaped as `matrices`.
 
     The modes before it are applied to G and those after it to H, so all modes share the work.
     """
+    left, right = cores
     results = [np.empty(stack.shape, np.result_type(left, right, *matrices)) for stack in matrices]
-    step = _vectors_at_once(left, right)
+    step = _vectors_at_once(cores)
     for at in range(0, len(matrices[0]), step):
         some = [stack[at : at + step] for stack in matrices]
         lefts = [left[None]]
@@ -56,8 +69,8 @@ def kron_mttkrp(left: Array, right: Array, matrices: Sequence[Array]) -> list[Ar
     return results
 
 
-def _vectors_at_once(left: Array, right: Array) -> int:
-    return max(1, _CACHED // largest_partial(left, right))
+def _vectors_at_once(cores: Sequence[Array]) -> int:
+    return max(1, _CACHED // largest_partial(cores))
 
 
 def _forward(partial: Array, stack: Array) -> Array:
@@ -65,18 +78,22 @@ def _forward(partial: Array, stack: Array) -> Array:
     return partial.reshape(len(partial), stack.shape[1], -1).mT @ stack
 
 
-def add_kron_ttm(out: Array, left: Array, right: Array, matrices: Sequence[Array]) -> None:
+def add_kron_ttm(out: Array, cores: Sequence[Array], matrices: Sequence[Array]) -> None:
     """Add G ⊗ H, contracted with every choice of one matrix per mode, to `out`.
 
     The modes before the middle one go to G and those after it to H, and one product joins them.
     """
-    middle = len(matrices) // 2
+    (left, right), middle = cores, len(matrices) // 2
     sides = range(middle), range(middle + 1, len(matrices))
     for side in sides:
         count = math.prod(len(matrices[mode]) for mode in side)
-        if count > 1 and count * largest_partial(left, right) > 2 * CHUNK:
+        if count > 1 and count * largest_partial(cores) > 2 * CHUNK:
             mode = max(side, key=lambda k: len(matrices[k]))
-            return _add_by_halves(out, left, right, matrices, mode)
+            half = len(matrices[mode]) // 2
+            for part in slice(half), slice(half, None):
+                halved = [*matrices[:mode], matrices[mode][part], *matrices[mode + 1 :]]
+                add_kron_ttm(out[(slice(None),) * mode + (part,)], cores, halved)
+            return
 
     rank, other_rank = left.shape[middle], right.shape[middle]
     ours, theirs = left[None], right[None]
@@ -95,15 +112,6 @@ def add_kron_ttm(out: Array, left: Array, right: Array, matrices: Sequence[Array
         joined = ours[at * rank : (at + step) * rank] @ theirs.T
         addend[at : at + step] = centre @ joined.reshape(-1, rank * other_rank, after)
     out += addend.reshape(out.shape)
-
-
-def _add_by_halves(
-    out: Array, left: Array, right: Array, matrices: Sequence[Array], mode: int
-) -> None:
-    half = len(matrices[mode]) // 2
-    for part in slice(half), slice(half, None):
-        halved = [*matrices[:mode], matrices[mode][part], *matrices[mode + 1 :]]
-        add_kron_ttm(out[(slice(None),) * mode + (part,)], left, right, halved)
 
 
 def _apply(tensors: Array, stack: Array, mode: int) -> Array:

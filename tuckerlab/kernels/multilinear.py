@@ -143,30 +143,3 @@ def norms(stack: Array) -> Array:
 def frobenius(array: Array) -> float:
     """Return the Frobenius norm of one array, as safely as `norms`."""
     return float(norms(array[None])[0])
-
-
-def equilibrate(cores: Array, rows: Sequence[Array]) -> tuple[Array, list[Array], list[Array]]:
-    """Move the scale of every factor column into the stacked cores, exactly.
-
-    `rows` holds the transposed factors, ``(count, r_k, n_k)``. Returns the cores, rows whose
-    largest entries are moderate, and the powers of two that the rows were divided by. Products of
-    these cannot overflow unless the tensor itself does.
-    """
-    peaks = [np.abs(matrix).max(axis=-1) for matrix in rows]
-    shifts = [np.frexp(peak)[1] for peak in peaks]
-    if max(np.abs(shift).max() for shift in shifts) * len(rows) < 150:  # They are safe as they are.
-        return cores, list(rows), [0 * shift for shift in shifts]
-    total = np.zeros(cores.shape, np.intc)
-    for mode, (peak, shift) in enumerate(zip(peaks, shifts, strict=True)):
-        others = tuple(axis for axis in range(1, cores.ndim) if axis != mode + 1)
-        # Core entries that meet a zero column are flushed, whatever their size.
-        total += np.expand_dims(np.where(peak == 0, -(10**5), shift), others)
-    scaled = [_ldexp(matrix, -shift[..., None]) for matrix, shift in zip(rows, shifts, strict=True)]
-    return _ldexp(cores, total), scaled, shifts
-
-
-def _ldexp(values: Array, exponents: Array) -> Array:
-    with np.errstate(all="ignore"):
-        if np.iscomplexobj(values):
-            return np.asarray(_ldexp(values.real, exponents) + 1j * _ldexp(values.imag, exponents))
-        return np.asarray(np.ldexp(values, exponents))

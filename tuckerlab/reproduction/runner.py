@@ -92,7 +92,7 @@ def reproduce(runs: dict[str, dict[str, Any]], profile: str, out: Path) -> list[
     """Run a `plan` into the folder `out`, write the report, and return the names that failed."""
     require_only_our_files(out)
     # Load all kernels now, so that a notice of compiling is printed here and not in a notebook.
-    compiled.load_products()
+    compiled.load()
     failed = []
     try:
         for position, (name, parameters) in enumerate(runs.items(), 1):

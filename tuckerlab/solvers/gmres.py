@@ -23,9 +23,9 @@ from .._support.memory import TooLargeError
 from .._support.messages import say, warn_caller
 from ..kernels.multilinear import EPS, frobenius
 from ..summation.options import Method, Options
-from ..tucker import TensorLike, Tucker, TuckerProduct, TuckerSum
+from ..tensors.tree import TensorLike, Tucker, TuckerProduct, TuckerSum
 from .inverse import KroneckerSumInverse, replace_advice
-from .operators import TIGHTEST, KroneckerOperator, as_double_sum, round_quietly
+from .operators import TIGHTEST, KroneckerOperator, as_double_sum, round_one
 
 Operator = KroneckerOperator | Callable[[Tucker], TensorLike]
 
@@ -349,7 +349,7 @@ def _round_solution(
     best, residuals = (x, residual), {x.ranks: residual}
     low, high, trial = TIGHTEST, 0.5, min(tol, _LOOSEST_RELAXED)
     for _ in range(_MOST_TRIALS):
-        rounded = round_quietly(x, Options(tol=trial, method="direct"))
+        rounded = round_one(x, Options(tol=trial, method="direct"))
         if rounded.ranks not in residuals:
             residuals[rounded.ranks] = system.residual(rounded)
             if residuals[rounded.ranks] <= tol:
@@ -397,13 +397,13 @@ class _System:
 
     def round(self, total: TuckerSum, tol: float) -> Tucker:
         """Round by the user's method, which may be a sketch that misses `tol`."""
-        return round_quietly(total, replace(self.options, tol=tol))
+        return round_one(total, replace(self.options, tol=tol))
 
     def round_safely(self, total: TuckerSum, tol: float, method: Method) -> Tucker:
         """Round within the user's `max_rank`, by a method that keeps its tolerance."""
         if self.options.max_rank:  # "direct" would form the whole core first, and then cut it.
             method = "auto"
-        return round_quietly(total, replace(self._defaults, tol=tol, method=method))
+        return round_one(total, replace(self._defaults, tol=tol, method=method))
 
     @property
     def advice(self) -> str:
@@ -439,7 +439,7 @@ def _extend_to_sums(
         if isinstance(term, Tucker):
             return op(term)
         # A user's function is promised a Tucker, so a product is evaluated for it.
-        return op(round_quietly(term, Options(tol=0, rng=0)))
+        return op(round_one(term, Options(tol=0, rng=0)))
 
     def apply(x: Tucker | TuckerSum) -> TuckerSum:
         total = TuckerSum([x])

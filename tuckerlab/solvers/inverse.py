@@ -17,21 +17,20 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import SuperLU
 
-from .._support import Array, checks
+from .._support import Array, checks, in_double
 from .._support.memory import TooLargeError, require_memory
-from ..expressions.linear_maps import is_operator
 from ..kernels.exponentials import reciprocal_as_exponentials
 from ..kernels.multilinear import EPS
 from ..summation.options import Options
-from ..summation.terms import in_double, term_from_rows
-from ..tucker import TensorLike, Tucker, TuckerSum, tensor_of
+from ..tensors.matrices import is_operator
+from ..tensors.tree import TensorLike, Tucker, TuckerSum, from_rows
 from .operators import (
     TIGHTEST,
     KroneckerOperator,
     Matrix,
     as_double_sum,
     require_fit,
-    round_quietly,
+    round_one,
 )
 
 _LEAST_TOL, _LARGEST_TOL = 1e-12, 0.5
@@ -178,7 +177,7 @@ class KroneckerSumInverse:
         # An error in x can grow by the condition number, relative to the solution.
         tol = _INPUT_SHARE * self._tol / (self.condition * self._skew**2)
         try:
-            rounded = round_quietly(total, Options(tol=tol if tol > TIGHTEST else 0, rng=0))
+            rounded = round_one(total, Options(tol=tol if tol > TIGHTEST else 0, rng=0))
             return self.apply(rounded, Options(tol=_OUTPUT_SHARE * self._tol, rng=0))
         except TooLargeError as error:
             replace_advice(
@@ -202,10 +201,10 @@ class KroneckerSumInverse:
         vectors = [None if own is None else own.vectors for own in self._spectra]
         y = x.conj().ttm([None if own is None else own.T for own in vectors]).conj()
         by_mode = [self._apply_exponentials(u, own) for u, own in zip(y.factors, self._spectra)]
-        terms = [tensor_of(term_from_rows(y.core, rows)) for rows in zip(*by_mode)]
+        terms = [from_rows(y.core, rows) for rows in zip(*by_mode)]
         # Rounding in the eigenbases leaves far fewer columns to transform back.
         atol = options.tol * y.norm() / (self.condition * self._skew)
-        z = round_quietly(TuckerSum(terms, self._weights), replace(options, tol=0, atol=atol))
+        z = round_one(TuckerSum(terms, self._weights), replace(options, tol=0, atol=atol))
         return z.ttm(vectors) / self._least
 
     def _apply_exponentials(self, factor: Array, spectrum: Spectrum | None) -> Array:

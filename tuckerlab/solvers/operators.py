@@ -1,7 +1,5 @@
 """Operators that are sums of Kronecker products, and the steps that both solvers share."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -9,21 +7,15 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator, SuperLU
 
+from .._support import in_double
 from .._support.checks import numeric_array
-from ..expressions.contraction import apply_matrices
-from ..expressions.linear_maps import inverse_operator, is_operator
+from ..evaluation.contraction import apply_matrices
+from ..evaluation.rounding import round_quietly
 from ..kernels.multilinear import EPS
 from ..summation.options import Options
-from ..summation.terms import in_double
-from ..tucker import (
-    TensorLike,
-    Tucker,
-    TuckerProduct,
-    TuckerSum,
-    expression_of,
-    round_tensor,
-    sum_of,
-)
+from ..tensors.conversion import as_tensor
+from ..tensors.matrices import as_matrix, is_operator
+from ..tensors.tree import TensorLike, Tucker, TuckerSum
 
 TIGHTEST = 16 * EPS  # No smaller tolerance leaves room for roundoff.
 
@@ -82,7 +74,7 @@ class KroneckerOperator:
         rows = [
             {k: entry for k, entry in enumerate(row) if entry is not None} for row in self._rows
         ]
-        return sum_of(apply_matrices(expression_of(total), rows))
+        return apply_matrices(total, rows)
 
     def __repr__(self) -> str:
         sizes = ", ".join("any" if s is None else f"{s[0]} x {s[1]}" for s in self._shapes)
@@ -91,17 +83,12 @@ class KroneckerOperator:
 
 def _check_entry(value: Any, where: str) -> Any:
     """Return an entry of a row as None, a copy of its matrix, or an operator."""
-    if value is None or is_operator(value):
+    if value is None or is_operator(value := as_matrix(value, where)):
         return value
-    if isinstance(value, SuperLU):
-        return inverse_operator(value)
-    if scipy.sparse.issparse(value):
-        matrix = scipy.sparse.csr_array(value, copy=True)
-        numeric_array(matrix.data, where)
-    else:
-        matrix = numeric_array(value, where).copy()
-    if matrix.ndim != 2:
-        raise ValueError(f"{where} has shape {matrix.shape}; give a matrix, or None")
+    if not scipy.sparse.issparse(value):
+        return numeric_array(value, where).copy()
+    matrix = scipy.sparse.csr_array(value, copy=True)
+    numeric_array(matrix.data, where)
     return matrix
 
 
@@ -140,17 +127,12 @@ def require_fit(
 
 def as_double_sum(value: TensorLike, name: str, shape: tuple[int, ...] | None = None) -> TuckerSum:
     """Return the argument `name` as a sum in double precision; `shape` is that of b, if known."""
-    try:
-        total = TuckerSum([value])
-    except (TypeError, ValueError) as error:
-        raise type(error)(f"{name}: {str(error).removeprefix('term 0: ')}") from None
-    if shape not in (None, total.shape):
-        raise ValueError(f"{name} has shape {total.shape}, but b has shape {shape}")
-    work = in_double(total.dtype)
-    terms = [term if term.dtype == work else term.astype(work) for term in total.terms]
-    return TuckerSum(terms, total.weights)
+    x = as_tensor(value, name)
+    if shape not in (None, x.shape):
+        raise ValueError(f"{name} has shape {x.shape}, but b has shape {shape}")
+    return TuckerSum([x]).astype(in_double(x.dtype))
 
 
-def round_quietly(total: Tucker | TuckerSum | TuckerProduct, options: Options) -> Tucker:
+def round_one(x: Any, options: Options) -> Tucker:
     """Round with no `RoundoffWarning`: a solver's sums are meant to cancel."""
-    return round_tensor(total, options, warn=False)
+    return round_quietly([x], options)[0]

@@ -18,10 +18,11 @@ from .._support import Array, checks
 from ..kernels.bases import deflate, extend_basis, left_singular
 from ..kernels.budget import MOST_MISSED, NOISE, usable_budget
 from ..kernels.multilinear import EPS, frobenius
+from ..tensors.tree import Tucker, amend
 from .options import Job
 from .probes import probe_count, safety_margin
 from .rank_limit import exact_miss, narrow_bases, narrow_sizes
-from .terms import Result, Terms
+from .terms import Terms
 from .truncation import project, truncate
 
 _SLOW_CORE = 2**24  # A core of this many entries is not worth forming only to be cut to `max_rank`.
@@ -51,7 +52,7 @@ _FEWEST_FOR_TAIL = 10  # Fewer rows beyond `max_rank` say too little of that err
 _FLAT_FACTOR, _FLAT_MOST = 3, 0.9
 
 
-def adaptive_sum(terms: Terms, job: Job, rank_guess: int = _FIRST_RANK_GUESS) -> list[Result]:
+def adaptive_sum(terms: Terms, job: Job, rank_guess: int = _FIRST_RANK_GUESS) -> list[Tucker]:
     """Round a batch of one sum within its budget, except with `FAILURE_PROBABILITY`.
 
     `rank_guess` sizes the first sketch, and affects speed only.
@@ -60,7 +61,7 @@ def adaptive_sum(terms: Terms, job: Job, rank_guess: int = _FIRST_RANK_GUESS) ->
     return [_finish(terms, job, finders, budget)]
 
 
-def adaptive_sum_if_compressible(terms: Terms, job: Job) -> list[Result] | None:
+def adaptive_sum_if_compressible(terms: Terms, job: Job) -> list[Tucker] | None:
     """Do the same, but return None if the first sketches suggest the largest possible ranks."""
     finders, budget = _start(terms, job, _FIRST_RANK_GUESS)
     if all(finder.looks_full() for finder in finders):
@@ -96,7 +97,7 @@ def _budget(terms: Terms, job: Job, norm: float) -> float:
     return usable_budget(job.budget(norm), NOISE * float(terms.term_norms.sum()) + storage)
 
 
-def _finish(terms: Terms, job: Job, finders: list[RangeFinder], budget: float) -> Result:
+def _finish(terms: Terms, job: Job, finders: list[RangeFinder], budget: float) -> Tucker:
     """Grow the bases until the probes pass, then form the core and truncate it."""
     while True:
         while (size := _columns_wanted(finders, budget)) > 0:
@@ -105,8 +106,8 @@ def _finish(terms: Terms, job: Job, finders: list[RangeFinder], budget: float) -
             _grow(finders, _sketch(terms, job, size), job, budget)
         bases = [finder.basis[None] for finder in finders]
         sketch_sizes = tuple(finder.rows_drawn for finder in finders)
-        if result := _round_in_narrower_bases(terms, bases, job, budget):
-            return result._replace(sketch_sizes=sketch_sizes)
+        if (z := _round_in_narrower_bases(terms, bases, job, budget)) is not None:
+            return amend(z, sketch_sizes=sketch_sizes)
         core = project(terms, bases, job, _advice(job))
         # The core's norm is at most ‖sum‖, so unlike the first guess this budget is safe.
         budget = _budget(terms, job, frobenius(core))
@@ -114,21 +115,21 @@ def _finish(terms: Terms, job: Job, finders: list[RangeFinder], budget: float) -
             break
 
     missed, bound = _combine([own.residual for own in finders], [own.bound for own in finders])
-    (result,) = truncate(terms, core, bases, job, "adaptive", missed, bound)
+    (z,) = truncate(terms, core, bases, job, "adaptive", missed, bound)
     is_capped = any(finder.is_capped(budget) for finder in finders)
-    if is_capped and (result.error or 0.0) * frobenius(core) < budget:
+    if is_capped and z.info.error * frobenius(core) < budget:
         # The sketches overstated a tail by chance, so the tolerance has yet to be proven.
         for finder in finders:
             finder.max_rank, finder.tail = math.inf, 0.0
         return _finish(terms, job, finders, budget)
     # Unless `max_rank` stopped the bases, only roundoff can have kept the bound this high.
     is_unproven = bound > MOST_MISSED * job.budget(frobenius(core)) > 0 and not is_capped
-    return result._replace(sketch_sizes=sketch_sizes, unreliable=result.unreliable or is_unproven)
+    return amend(z, sketch_sizes=sketch_sizes, unreliable=z.info.unreliable or is_unproven)
 
 
 def _round_in_narrower_bases(
     terms: Terms, bases: list[Array], job: Job, budget: float
-) -> Result | None:
+) -> Tucker | None:
     """Avoid a large core of which `max_rank` would discard most; None if that is not called for."""
     if job.max_rank is None:
         return None

@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, in_double
 from ..kernels.bases import ROW_ROUNDOFF, economy_basis, extend_basis
 from ..kernels.hosvd import truncated_svd
 from ..kernels.multilinear import EPS, squared_norms
+from ..tensors.tree import Tucker, amend
 from .options import Job
 from .stacked import Block, StackedTerms
-from .terms import Result, Sum, Term, in_double
+from .terms import Flat
 from .truncation import project, truncate, without_estimate
 
 _ADVICE = 'Use method="adaptive", whose core has about the ranks of the result.'
 
 
-def lazy_sum(terms: StackedTerms, job: Job) -> list[Result]:
+def lazy_sum(terms: StackedTerms, job: Job) -> list[Tucker]:
     """TuckerAxby over all terms, then TuckerRounding (Smith et al. 2026, Algorithms 1 and 2).
 
     The block core is never formed: each block goes straight into a core of size
@@ -29,21 +31,21 @@ def lazy_sum(terms: StackedTerms, job: Job) -> list[Result]:
     return truncate(terms, project(terms, bases, job, _ADVICE), bases, job, "lazy")
 
 
-def eager_sum(sums: Sequence[Sum], lazy: Callable[[list[Sum]], list[Result]]) -> list[Result]:
+def eager_sum(sums: Sequence[Flat], lazy: Callable[[list[Flat]], list[Tucker]]) -> list[Tucker]:
     """TuckerRounding after each TuckerAxby; `lazy` does the two for one pair of terms per sum."""
-    work = in_double(sums[0].dtype)  # Complex weights keep every pair complex.
-    partial: list[list[Term]] = [[] for _ in sums]
-    for at in range(len(sums[0].terms)):
+    work = in_double(sums[0].dtype)
+    results: list[Any] = [None] * len(sums)
+    for at in range(len(sums[0].weights)):
+        first = 0 if at else 1  # The first term has nothing to be added to.
         pairs = [
-            Sum([*old, total.terms[at]], np.array([1] * len(old) + [total.weights[at]], work))
-            for old, total in zip(partial, sums, strict=True)
+            Flat([(z,), total.monomials[at]][first:], [1.0, total.weights[at]][first:], work)
+            for z, total in zip(results, sums)
         ]
         results = lazy(pairs)
-        partial = [[result.term] for result in results]
-    return [without_estimate(result)._replace(method="eager") for result in results]
+    return [amend(without_estimate(z), method="eager") for z in results]
 
 
-def full_matrix_sum(terms: StackedTerms, job: Job) -> list[Result]:
+def full_matrix_sum(terms: StackedTerms, job: Job) -> list[Tucker]:
     """Round a sum of order 2 that has about full rank: no pivoting can pay, and one SVD will do."""
     bases = _full_ranges(terms, job)
     core = project(terms, bases, job, _ADVICE)
@@ -62,7 +64,7 @@ def _full_ranges(terms: StackedTerms, job: Job) -> list[Array]:
     return bases
 
 
-def direct_sum(terms: StackedTerms, job: Job, bases: list[Array] | None = None) -> list[Result]:
+def direct_sum(terms: StackedTerms, job: Job, bases: list[Array] | None = None) -> list[Tucker]:
     """Round as `lazy_sum` does, in bases that have only the factors' numerical ranks."""
     with job.stage("bases"):
         if bases is None:

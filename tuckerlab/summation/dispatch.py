@@ -1,39 +1,35 @@
 """The way into the methods: sums and options in, results out. ``"auto"`` is decided here."""
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from contextvars import ContextVar
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from .._support import Array
+from .._support import in_double
+from .._support.checks import rank_limits
 from .._support.memory import TooLargeError
 from .._support.threads import on_one_blas_thread
 from ..kernels.compiled import NARROW
+from ..kernels.kronecker import largest_partial
 from ..kernels.multilinear import CHUNK
+from ..tensors.tree import Tucker
 from .adaptive import adaptive_sum, adaptive_sum_if_compressible
 from .deterministic import direct_sum, eager_sum, full_matrix_sum, lazy_sum, numerical_ranges
-from .options import WORK_COPIES, Job, Options
+from .options import WORK_COPIES, Job, MethodFunction, Options
+from .products import as_pair, form_products, form_quick_products, only_scales
 from .sketching import kron_sum, krp_sum
-from .small import SMALL_CORE, round_small, round_small_batch
+from .small import SMALL_CORE, formed_sizes, round_small
 from .stacked import StackedTerms, group_by_ranks, term_ranks
-from .terms import Result, Sum
+from .terms import Flat
 
-Form = Callable[[Sum], Sum]
-MethodFunction = Callable[[StackedTerms, Job], list[Result]]
-
-# An experiment can switch the kernel off in its own thread, to measure what compiling brings.
-COMPILED_SUMS = ContextVar("compiled_sums", default=True)
-# It can also put a variant in a method's place, to run that variant inside a solver.
-STAND_IN: ContextVar[tuple[str, MethodFunction] | None] = ContextVar("stand_in", default=None)
-
-# These add up the weights of a repeated term first. The paper's methods take terms as they come.
-_MERGING = ("auto", "adaptive", "direct")
+SKETCHING = ("auto", "adaptive")  # Only these methods take a product unformed.
+_QUICK_CORE_BYTES = 2**19  # The kernel cuts a core of this size as quickly as a sketch is drawn.
+_THREADED_OPERAND = 2**14  # From this many entries in an operand's core, a second BLAS thread pays.
 # Below these entries in a sum's terms and in its core, a second BLAS thread only adds overhead.
 _THREADED_TERMS, _THREADED_CORE = 2**19, 2**20
 _LARGEST_DIRECT_CORE = 2**30  # bytes; "auto" never gives a sketch up for a core beyond this
@@ -41,35 +37,42 @@ _TYPICAL_COLUMNS = 64  # of a sketch or a stacked factor, for sizing a batch
 _TYPICAL_SAVING = 16  # A core in reduced bases is about this many times below its worst case.
 
 
-def round_one(total: Sum, options: Options, form: Form | None = None) -> Result:
-    """Round one sum: by the compiled kernel if that takes it, and otherwise with NumPy.
+def round_flats(flats: Sequence[Flat], options: Options) -> list[Tucker]:
+    """Round each sum: by the compiled kernel if that takes it, and otherwise with NumPy.
 
-    With `form`, the sum may hold small products. If the kernel cannot form them, `form` does.
+    The paper's methods never run compiled, so that they are compared on the same kernels.
     """
-    if options.method in _MERGING:
-        total = total.merge_repeats()
-    result = round_small(total, options) if _may_compile(options) else None
-    if result is None and form and not total.is_plain:
-        return round_one(form(total), options)
-    return result or _round_with_numpy([total], options)[0]
+    results: list[Any] = [None] * len(flats)
+    if options.method in ("auto", "direct"):
+        if options.max_rank is not None and options.method == "auto":
+            flats = [_without_kernel_if_cut(flat, options) for flat in flats]
+        results = round_small(flats, options)
+    if None not in results:
+        return results
+    left = [at for at, z in enumerate(results) if z is None]
+    for batch in batches([flats[at] for at in left], options):
+        rounded = _round_batch([flats[left[at]] for at in batch], options)
+        for at, z in zip(batch, rounded):
+            results[left[at]] = z
+    return results
 
 
-def round_all(sums: Sequence[Sum], options: Options, form: Form | None = None) -> list[Result]:
-    """Do what `round_one` does for each of `sums`, in batches."""
-    if options.method in _MERGING:
-        sums = [total.merge_repeats() for total in sums]
-    results: Sequence[Result | None] = [None] * len(sums)
-    if _may_compile(options):
-        results = round_small_batch(sums, options)
-    left = [total for total, result in zip(sums, results, strict=True) if result is None]
-    if form and not all(total.is_plain for total in left):
-        others = iter(round_all(list(map(form, left)), options))
-    else:
-        others = iter(_round_with_numpy(left, options))
-    return [result or next(others) for result in results]
+def _without_kernel_if_cut(flat: Flat, options: Options) -> Flat:
+    """Make a `Pair` of a product that is slow to round whole, and whose ranks `max_rank` halves."""
+    kept = math.prod(2 * limit for limit in rank_limits(options.max_rank, len(flat.shape)) or ())
+    least = max(kept, _QUICK_CORE_BYTES / in_double(flat.dtype).itemsize)
+
+    def is_cut(own: Any) -> bool:
+        return math.prod(map(min, formed_sizes(own).ranks, flat.shape)) > least and not only_scales(
+            own
+        )
+
+    return flat._replace(
+        monomials=[(as_pair(own),) if is_cut(own) else own for own in flat.monomials]
+    )
 
 
-def auto_sum(terms: StackedTerms, job: Job) -> list[Result]:
+def auto_sum(terms: StackedTerms, job: Job) -> list[Tucker]:
     """Run ``"direct"`` where it is cheap or the sum does not compress, else ``"adaptive"``."""
     sizes, bases = terms.rank_bounds.max(axis=0).tolist(), None
     if max(sizes) <= NARROW:
@@ -90,7 +93,7 @@ def auto_sum(terms: StackedTerms, job: Job) -> list[Result]:
     return adaptive_sum(terms, job)
 
 
-_FUNCTIONS: dict[str, MethodFunction] = {
+_FUNCTIONS: dict[Any, MethodFunction] = {
     "auto": auto_sum,
     "adaptive": adaptive_sum,
     "direct": direct_sum,
@@ -100,56 +103,60 @@ _FUNCTIONS: dict[str, MethodFunction] = {
 }
 
 
-def _may_compile(options: Options) -> bool:
-    """The paper's methods never run compiled, so that they are compared on the same kernels."""
-    return options.method in ("auto", "direct") and COMPILED_SUMS.get()
-
-
-def _round_with_numpy(sums: Sequence[Sum], options: Options) -> list[Result]:
-    results: dict[int, Result] = {}
-    for indices, ranks in batches(sums, options):
-        results.update(zip(indices, _round_batch([sums[at] for at in indices], options, ranks)))
-    return [results[at] for at in range(len(sums))]
-
-
-def _round_batch(batch: list[Sum], options: Options, ranks: Array | None = None) -> list[Result]:
+def _round_batch(batch: list[Flat], options: Options) -> list[Tucker]:
     job = Job(options, batch[0].dtype, len(batch[0].shape))
-    if options.method == "eager":
-        return eager_sum(batch, lambda pairs: _run("lazy", StackedTerms(pairs), job))
     try:
-        return _run(options.method, StackedTerms(batch, ranks), job)
+        if not batch[0].is_plain:
+            batch = [_form_for_method(batch[0], options)]
+            if batch[0].is_plain:
+                return round_flats(batch, options)
+        if options.method == "eager":
+            return eager_sum(batch, lambda pairs: _run(lazy_sum, StackedTerms(pairs), job))
+        method = _FUNCTIONS.get(options.method, options.method)
+        return _run(method, StackedTerms(batch, options.max_bytes), job)
     except TooLargeError:
         if options.method != "direct" or options.max_rank is None:
             raise
     # Only a sketch can find a few leading vectors without the core. The seed keeps it repeatable.
-    sketched = replace(options, method="adaptive", rng=0)
-    return [_round_batch([total], sketched)[0] for total in batch]
+    return round_flats(batch, replace(options, method="adaptive", rng=0))
 
 
-def _run(method: str, terms: StackedTerms, job: Job) -> list[Result]:
+def _form_for_method(flat: Flat, options: Options) -> Flat:
+    if options.method in SKETCHING:
+        return form_quick_products(flat, options)
+    try:
+        return form_products(flat, None, options.max_bytes)
+    except TooLargeError as error:
+        error.args = (f'{error} Or use method="auto", which need not form a product.',)
+        raise
+
+
+def _run(method: MethodFunction, terms: StackedTerms, job: Job) -> list[Tucker]:
     """Call a method, with one BLAS thread if its matrices are small."""
     largest_core = math.prod(terms.rank_bounds.max(axis=0).tolist())
-    small_core = largest_core < _THREADED_CORE or method in ("auto", "adaptive")
-    small_terms = terms.entries / terms.count < _THREADED_TERMS
-    stand_in = STAND_IN.get()
-    function = stand_in[1] if stand_in and stand_in[0] == method else _FUNCTIONS[method]
-    return on_one_blas_thread(lambda: function(terms, job), small_terms and small_core)
+    is_small = largest_core < _THREADED_CORE or method in (auto_sum, adaptive_sum)
+    is_small &= terms.entries / terms.count < _THREADED_TERMS
+    if cores := [block.pair.cores for block in terms.pairs]:
+        # Guess that rank(x·y) is rank(x) + rank(y), as degrees of polynomials add.
+        rank_guess = max(max(left.shape) + max(right.shape) for left, right in cores)
+        method = partial(adaptive_sum, rank_guess=rank_guess)
+        is_small = max(map(largest_partial, cores)) < _THREADED_OPERAND
+    return on_one_blas_thread(lambda: method(terms, job), is_small)
 
 
-def batches(sums: Sequence[Sum], options: Options) -> Iterator[tuple[list[int], Array]]:
-    """Yield the indices and the term ranks of sums that can share padded arrays and NumPy calls."""
-    if len(sums) == 1 or options.method == "adaptive":
-        for index, total in enumerate(sums):
-            yield [index], term_ranks([total])
-        return
+def batches(flats: Sequence[Flat], options: Options) -> Iterator[list[int]]:
+    """Yield the places of sums that can share padded arrays and NumPy calls."""
     kinds = defaultdict(list)
-    for index, total in enumerate(sums):
-        kinds[total.shape, total.dtype, len(total.terms)].append(index)
+    for at, flat in enumerate(flats):
+        if len(flats) == 1 or options.method == "adaptive" or not flat.is_plain:
+            yield [at]
+        else:
+            kinds[flat.shape, flat.dtype, len(flat.weights)].append(at)
     room: float = 2 * CHUNK  # entries of a batch's largest array
     if options.max_bytes is not None:
         room = max(1, min(room, options.max_bytes / (WORK_COPIES * np.dtype(complex).itemsize)))
     for (shape, _, _), members in kinds.items():
-        ranks = term_ranks([sums[index] for index in members])
+        ranks = term_ranks([flats[at] for at in members])
         # The square root lets sums of quite different ranks share a batch.
         for group in group_by_ranks(ranks.sum(axis=1) ** 0.5, shape, _TYPICAL_COLUMNS):
             stacked = ranks[group].max(axis=0).sum(axis=0)
@@ -159,4 +166,4 @@ def batches(sums: Sequence[Sum], options: Options) -> Iterator[tuple[list[int], 
             each = max(core, float(np.maximum(stacked, _TYPICAL_COLUMNS) @ shape))
             parts = min(len(group), math.ceil(len(group) * each / room))
             for part in np.array_split(group, parts):
-                yield [members[at] for at in part], ranks[part]
+                yield [members[at] for at in part]

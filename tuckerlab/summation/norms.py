@@ -1,9 +1,6 @@
 """Norms and inner products of sums, good to roundoff and with no dense tensor."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,46 +9,62 @@ from .._support import Array
 from .._support.memory import require_memory
 from .._support.threads import on_one_blas_thread
 from ..kernels.bases import triangular_factor
-from ..kernels.budget import NOISE
-from ..kernels.multilinear import CHUNK, frobenius, multi_ttm
+from ..kernels.multilinear import CHUNK, frobenius
+from ..kernels.scaling import rescale
+from ..tensors.tree import balanced, is_exact_product
 from .deterministic import numerical_ranges
-from .small import small_inner, small_norm
+from .products import form_products
+from .small import entries_if_small, small_inner, small_norm
 from .stacked import StackedTerms
-from .terms import Sum, Term, Terms, equilibrate_term, multiply_within_range
+from .terms import Flat
 
 _ADVICE = "Compare slices or inner products instead."
-
 _FEW_PAIRS = 1000  # Up to this many pairs of terms, stacking the terms does not pay.
-_FEW_TERMS = 32  # Up to this many terms on one side, finding their common bases does not pay.
-_LARGEST_CORE = 4 * CHUNK  # Past this many entries, other ways take less memory than the core.
+_LARGEST_CORE = 4 * CHUNK  # Past this many entries, another way may take less memory than the core.
+_PROBES = 8  # This many random vectors give a norm's order of magnitude.
+# Multiplying out two sums squares their cancellation. Below this share of their terms, it shows.
+_CANCELLED = 1e-2
 
-# Takes an inner product and a bound on its error, and tells whether that will do.
-Judge = Callable[[Any, float], bool]
+
+def estimate_norm(flat: Flat) -> float:
+    """Return a sum's norm if it is small, and otherwise its order of magnitude."""
+    if (norm := small_norm(flat)) is not None:
+        return norm
+    sketches = StackedTerms([flat]).sketch(0, _PROBES)
+    return float(np.median(list(map(frobenius, sketches)))) / math.sqrt(_PROBES)
 
 
-def norm_of_sum(total: Sum) -> float:
-    """Return the Frobenius norm of a plain sum, from its core in orthonormal bases.
+def uncancelled(flat: Flat) -> Flat:
+    """Multiply the weights by fixed random numbers near 1, so that the terms no longer cancel."""
+    factors = np.random.default_rng(0).uniform(0, 2, len(flat.weights))
+    return flat._replace(weights=(factors * flat.weights).tolist())
+
+
+def cancels(flat: Flat) -> bool:
+    """Tell whether a sum is far smaller than its terms."""
+    if len(flat.weights) == 1:
+        return False
+    return estimate_norm(flat) < _CANCELLED * estimate_norm(uncancelled(flat))
+
+
+def norm_of_terms(flat: Flat) -> float:
+    """Return the norm of a plain sum, from its core in orthonormal bases.
 
     Expanding ``‖a − b‖² = ‖a‖² − 2⟨a, b⟩ + ‖b‖²`` instead would lose half of the digits.
     """
-    total = total.merge_repeats()
-    if (norm := small_norm(total)) is not None:
-        return norm
-    terms = StackedTerms([total])
+    terms = StackedTerms([flat])
     bases = on_one_blas_thread(lambda: numerical_ranges(terms), terms.entries < CHUNK)
     sizes = [basis.shape[1] for basis in bases]
-    if 0 in sizes:
-        return 0.0
     entries, half = math.prod(sizes), len(sizes) // 2
     if entries > _LARGEST_CORE and half > 1:
         widths = [
-            sum(math.prod(term.core.shape[part]) for term in total.terms)
+            sum(math.prod(x.ranks[part]) for (x,) in flat.monomials)
             for part in (slice(half), slice(half, None))
         ]
         if 10 * max(widths) ** 2 < entries:
             return _norm_by_halves(terms, bases)
     require_memory(entries * terms.dtype.itemsize, "The core of this sum", _ADVICE, copies=1.2)
-    return frobenius(terms.project(bases))
+    return frobenius(terms.project(bases)) if entries else 0.0
 
 
 def _norm_by_halves(terms: StackedTerms, bases: list[Array]) -> float:
@@ -83,58 +96,38 @@ def _norm_by_halves(terms: StackedTerms, bases: list[Array]) -> float:
     return frobenius(matrix)
 
 
-def inner_of_terms(left: Term, right: Term) -> Any:
-    """Return the sum of ``conj(left) * right`` over all entries."""
-    if (product := small_inner(left, right)) is not None:
-        return product
-    (core, rows), (other_core, other_rows) = equilibrate_term(left), equilibrate_term(right)
-    overlaps = [v @ u.conj().mT for u, v in zip(rows, other_rows, strict=True)]
-    return np.vdot(core, multi_ttm(other_core, overlaps))
+def inner_of_flats(left: Flat, right: Flat) -> Any:
+    """Return the sum of ``conj(left) * right``, term by term. The products in `left` are formed."""
+    left = form_products(left)
+    if len(left.weights) * len(right.weights) <= _FEW_PAIRS and entries_if_small(right):
+        right = form_products(right)
+        if (product := _inner_by_pairs(left, right)) is not None:
+            return product
+    return inner_by_terms(left, StackedTerms([right]))
 
 
-def inner_of_sums(left: Sum, right: Sum, accept: Judge) -> Any:
-    """Return the inner product of two plain sums; `inner_with` explains `accept`."""
-    if left.is_single and right.is_single:
-        return inner_of_terms(left.terms[0], right.terms[0])
-    if len(left.terms) > len(right.terms):
-        return inner_of_sums(right, left, accept).conjugate()
-    work = np.result_type(left.dtype, right.dtype, np.float64)
-    left, right = (Sum(s.terms, s.weights.astype(work)) for s in (left, right))
-    if len(left.terms) * len(right.terms) <= _FEW_PAIRS:
-        others = _apply_weights(right)
-        return sum(inner_of_terms(term, other) for term in _apply_weights(left) for other in others)
-    return inner_with(left, StackedTerms([right]), accept)
+def _inner_by_pairs(left: Flat, right: Flat) -> Any:
+    total = 0.0
+    for (x,), a in zip(left.monomials, left.weights):
+        for (y,), b in zip(right.monomials, right.weights):
+            weight, product = a.conjugate() * b, small_inner(x, y)
+            if product is None or not is_exact_product(weight, a, b):
+                return None
+            total += weight * product
+    return total
 
 
-def inner_with(left: Sum, right: Terms, accept: Judge) -> Any:
-    """Return the inner product of a plain sum with any `Terms`.
+def inner_by_terms(left: Flat, right: StackedTerms) -> Any:
+    """Return the inner product of a plain sum with any other, in a pass for each of its terms.
 
-    If `left` is a core G times matrices U_k, the product is that of G with `right` projected on
-    the U_k. That holds for each of its terms, and for the whole of it in its own bases, which is
-    linear in the number of terms but loses more to roundoff. `accept` judges if that will do.
+    For a core G times matrices U_k, it is that of G with `right` projected on the U_k.
     """
-    stacked = StackedTerms([left])
 
-    def add_up() -> Any:
-        if len(left.terms) > _FEW_TERMS:
-            # Each term on the other side meets either all these entries, or the core and the bases.
-            room = min(stacked.entries, _LARGEST_CORE)
-            bases = numerical_ranges(stacked, largest_core=room)
-            if math.prod(basis.shape[1] for basis in bases) <= room:
-                product = np.vdot(stacked.project(bases), right.project(bases))
-                # The bases lose tails below roundoff, in which a small product may lie.
-                sizes = frobenius(stacked.term_norms) * frobenius(right.term_norms)
-                if accept(product, NOISE * sizes):
-                    return product
-        pieces = map(equilibrate_term, _apply_weights(left))
-        return sum(np.vdot(core, right.project(rows)) for core, rows in pieces)
+    def of_term(monomial: Any, weight: complex) -> Any:
+        core, rows, exponent = balanced(monomial[0].core, monomial[0].rows)
+        product = np.vdot(core, right.project([matrix[None] for matrix in rows]))
+        return rescale(product, weight.conjugate(), exponent)
 
-    return on_one_blas_thread(add_up, stacked.entries < CHUNK)
-
-
-def _apply_weights(total: Sum) -> list[Term]:
-    """Return the terms with the weights in their cores, in the weights' type."""
-    return [
-        multiply_within_range(Term.scale, term, weight)
-        for term, weight in zip(total.terms, total.weights, strict=True)
-    ]
+    return on_one_blas_thread(
+        lambda: sum(map(of_term, left.monomials, left.weights)), right.entries < CHUNK
+    )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,30 +12,33 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from .._support import checks
+from .._support import DType, checks
 from .._support.memory import fits_in_memory, require_memory, reuse_freed_memory
+from ..tensors.tree import Tucker
 from .terms import Terms
 
 Method = Literal["auto", "adaptive", "direct", "lazy", "eager", "kron", "krp"]
 METHODS: tuple[Method, ...] = get_args(Method)
+MethodFunction = Callable[[Any, "Job"], list[Tucker]]  # It takes `StackedTerms`.
 
 WORK_COPIES = 3  # Factorising a core or a sketch takes about three times its own memory.
 
 
-@dataclass(slots=True, kw_only=True)
+@dataclass(slots=True)
 class Options:
     """The keywords of `round_sum` but `conserve`. `Job` checks those that depend on the terms."""
 
     tol: float = 1e-6
     atol: float = 0.0
     max_rank: int | Sequence[int] | None = None
-    method: Method = "auto"
+    method: Any = "auto"  # a `Method`, or for an experiment a `MethodFunction`
     oversampling: int = 5
     rng: Any = None
     max_bytes: float | None = None
 
     def __post_init__(self) -> None:
-        check_method(self.method)
+        if not callable(self.method):
+            check_method(self.method)
         self.tol = checks.non_negative(self.tol, "tol")
         self.atol = checks.non_negative(self.atol, "atol")
         self.oversampling = checks.whole_number(self.oversampling, "oversampling", 0)
@@ -57,7 +60,7 @@ def check_method(method: Any) -> Method:
 class Job:
     """One run of a method, on sums of one dtype and order."""
 
-    def __init__(self, options: Options, dtype: np.dtype[Any], order: int) -> None:
+    def __init__(self, options: Options, dtype: DType, order: int) -> None:
         checks.tolerance(options.tol, dtype)
         reuse_freed_memory()
         self.options = options

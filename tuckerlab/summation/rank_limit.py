@@ -13,10 +13,10 @@ import numpy as np
 from .._support import Array
 from ..kernels.bases import left_singular
 from ..kernels.multilinear import EPS, TINY, frobenius, unfold
-from .norms import inner_of_sums
+from .norms import inner_by_terms
 from .options import Job
 from .stacked import StackedTerms
-from .terms import Sum, Terms
+from .terms import Terms
 
 _QUICK_CORE = 2**20  # A core of this many entries takes no time to form and truncate.
 _SWEEP_ENTRIES = 2**28  # The cores of one sweep may have this many entries: some seconds.
@@ -44,7 +44,8 @@ def narrow_bases(
     sweep of higher-order orthogonal iteration then makes the modes agree on what they keep.
     """
     starts = [[basis[0].conj() @ sketch.T for basis, sketch in zip(bases, sketches, strict=True)]]
-    if isinstance(terms, StackedTerms):  # At high order, each mode's sketch may see another term.
+    if isinstance(terms, StackedTerms) and not terms.pairs:
+        # At high order, each mode's sketch may see another term.
         starts.append(_weighted_columns(terms, bases))
     choices = [list(map(_leading, bases, start, sizes)) for start in starts]
     narrow = max(choices, key=lambda choice: frobenius(terms.project(choice)))
@@ -59,14 +60,13 @@ def narrow_bases(
 
 def exact_miss(terms: Terms, core_norm: float) -> float | None:
     """Return the norm of what a core misses, if inner products can tell it at a moderate cost."""
-    if not isinstance(terms, StackedTerms):
+    if not isinstance(terms, StackedTerms) or terms.pairs:
         return None
     (total,), scale = terms.sums, float(terms.term_norms.sum())
-    if not scale > TINY or len(total.terms) * terms.entries > _INNER_WORK:
+    if not scale > TINY or len(total.weights) * terms.entries > _INNER_WORK:
         return None
-    unit = Sum(total.terms, total.weights / scale)
-    # A sum and itself are large in the same places, so any way to their product will do.
-    square = float(inner_of_sums(unit, unit, lambda *_: True).real) - (core_norm / scale) ** 2
+    unit = total._replace(weights=[weight / scale for weight in total.weights])
+    square = float(inner_by_terms(unit, terms).real) / scale - (core_norm / scale) ** 2
     return scale * math.sqrt(square) if square > _LEAST_SQUARE else None
 
 

@@ -15,9 +15,9 @@ from .._support import Array
 from ..kernels.bases import ROW_ROUNDOFF, economy_basis, extend_basis
 from ..kernels.hosvd import rank_rule
 from ..kernels.multilinear import CHUNK, multi_ttm, norms
+from ..tensors.tree import Tucker
 from .options import Job
 from .stacked import StackedTerms, gaussian_tests
-from .terms import Result
 from .truncation import project, truncate, without_estimate
 
 _ADVICE = 'Use a larger tol, or method="adaptive", which sizes its core by the sum itself.'
@@ -27,7 +27,7 @@ RankEstimate = Callable[[StackedTerms, Job], Array]
 
 def krp_sum(
     terms: StackedTerms, job: Job, estimate: RankEstimate | None = None, full_qr: bool = False
-) -> list[Result]:
+) -> list[Tucker]:
     """KRPSum-Tucker (Smith et al. 2026, Algorithm 5). Only experiments pass the last arguments."""
     with job.stage("ranks"):
         sizes = (estimate or effective_ranks)(terms, job).max(axis=1) + job.options.oversampling
@@ -44,7 +44,7 @@ def krp_sum(
     return list(map(without_estimate, results, per_mode))
 
 
-def kron_sum(terms: StackedTerms, job: Job, estimate: RankEstimate | None = None) -> list[Result]:
+def kron_sum(terms: StackedTerms, job: Job, estimate: RankEstimate | None = None) -> list[Tucker]:
     """KronSum-Tucker (Smith et al. 2026, Algorithm 4)."""
     with job.stage("ranks"):
         targets = (estimate or effective_ranks)(terms, job) + job.options.oversampling
@@ -127,15 +127,10 @@ def effective_ranks(terms: StackedTerms, job: Job) -> Array:
 
 def _rows_and_weights(terms: StackedTerms, mode: int) -> tuple[Array, Array]:
     """Return ``[U_1, ..., U_d]ᵀ``, and each row's ``‖G_i‖`` relative to the largest."""
-    pieces, logs = [], []  # Logarithms keep scales that were moved into the cores within range.
+    pieces, logs = [], []  # Logarithms keep the weights within range.
     for block in terms.blocks():
-        scales, real = block.scales, block.unpadded_rows(mode)
-        shift = (
-            scales.shifts[mode] if scales.shifts else np.zeros(scales.column_lengths[mode].shape)
-        )
-        with np.errstate(divide="ignore"):
-            log = np.log2(scales.core_norms)[..., None] + shift
-        logs.append(log.reshape(terms.count, -1)[:, real])
+        real = block.unpadded_rows(mode)
+        logs.append(block.scales.log_weights[mode].reshape(terms.count, -1)[:, real])
         pieces.append(block.rows[mode] if real.all() else block.rows[mode][:, real])
     log = np.concatenate(logs, axis=1)
     rows = pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1)

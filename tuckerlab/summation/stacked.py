@@ -4,8 +4,6 @@ A block pads terms of similar ranks with zeros, so that one matrix product serve
 Factors are kept transposed, as *rows*, so that each vector is contiguous.
 """
 
-from __future__ import annotations
-
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -14,18 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._support import Array
-from ..kernels.multilinear import (
-    CHUNK,
-    TINY,
-    add_multi_ttm,
-    all_mttkrp,
-    divide,
-    equilibrate,
-    multi_ttm,
-    norms,
-)
-from .terms import Sum, Term, in_double, stored_entries
+from .._support import Array, in_double
+from ..kernels.kronecker import require_work_space
+from ..kernels.multilinear import CHUNK, add_multi_ttm, all_mttkrp, multi_ttm, norms
+from ..kernels.scaling import balance, rescale, scaled_sizes
+from ..tensors.tree import Tucker, sizes_of
+from .products import PairBlock, as_pair
+from .small import formed_sizes
+from .terms import Flat, is_term
 
 _KEEP = 3 * CHUNK  # Up to this many entries, the blocks are kept between passes.
 _FEWEST_COLUMNS = 8  # BLAS is slow on fewer columns of a sketch at a time.
@@ -33,103 +27,13 @@ _MOST_PADDING = 1.25  # Padding may make a group of terms this many times larger
 _CALL_OVERHEAD = 2**15  # One more group costs as much time as copying this many entries.
 
 
-class StackedTerms:
-    """The `Terms` of plain sums that have one shape and one number of terms.
-
-    A single sum is a batch of one. The arithmetic is in double precision, whatever the terms hold.
-    """
-
-    def __init__(self, sums: Sequence[Sum], ranks: Array | None = None) -> None:
-        self.sums, self.count, self.shape = sums, len(sums), sums[0].shape
-        self.dtype = in_double(sums[0].dtype)
-        ranks = term_ranks(sums) if ranks is None else ranks
-        self._ranks = ranks.max(axis=0)
-        self._weights = np.array([total.weights for total in sums], self.dtype)
-        self.stacked_ranks: list[int] = self._ranks.sum(axis=0).tolist()
-        self.rank_bounds = np.minimum(ranks.sum(axis=1), self.shape)
-        self.entries = 0  # of all blocks together
-        self._places: list[list[int]] = []  # per block, the places of its terms in each sum
-        for group in group_by_ranks(self._ranks, self.shape, self.count):
-            each = self.count * stored_entries(self.shape, self._ranks[group].max(axis=0).tolist())
-            self.entries += each * len(group)
-            step = max(1, CHUNK // each)
-            self._places += [group[at : at + step].tolist() for at in range(0, len(group), step)]
-        self._scales: dict[int, Scales] = {}
-        self._kept: dict[int, Block] = {}
-
-    def sketch(self, seed: int, size: int) -> list[Array]:
-        """Return per mode the sum's unfolding times a Khatri-Rao test matrix, transposed.
-
-        All modes share the Gaussian matrices, which depend on `seed` alone.
-        """
-        tests = gaussian_tests(seed, self.shape, [size] * len(self.shape))
-        sketches = [np.zeros((self.count, size, n), self.dtype) for n in self.shape]
-        for block in self.blocks():
-            block.add_sketch(tests, sketches)
-        return sketches
-
-    def project(self, bases: Sequence[Array]) -> Array:
-        """Return the sum's core in orthonormal `bases`: ``Σ_i G_i ×_k (Q_kᴴ U_k)``."""
-        core = np.zeros((self.count, *[basis.shape[1] for basis in bases]), self.dtype)
-        if core.size:
-            conjugates = [basis.conj() for basis in bases]
-            for block in self.blocks():
-                block.add_projection(conjugates, core)
-        return core
-
-    @cached_property
-    def term_norms(self) -> Array:
-        """The size of each weighted term, which the first pass finds on its way."""
-        if len(self._scales) < len(self._places):
-            deque(self.blocks(), maxlen=0)
-        return np.concatenate([scales.term_norms for scales in self._scales.values()], axis=1)
-
-    def blocks(self) -> Iterator[Block]:
-        """Make one pass over the terms, in blocks of bounded size."""
-        for index in range(len(self._places)):
-            block = self._kept.get(index) or self._load(index)
-            if self.entries <= _KEEP:
-                self._kept[index] = block
-            yield block
-
-    def _load(self, index: int) -> Block:
-        """Pack one block, measure it if this is the first pass, and apply the weights."""
-        places = self._places[index]
-        terms = [total.terms[place] for total in self.sums for place in places]
-        ranks, weights = self._ranks[places], self._weights[:, places]
-        # Neighbouring sums of a stencil share terms, so pack and measure each only once.
-        distinct, picks = _distinct(terms) if self.count > 1 else (terms, slice(None))
-
-        def by_sum(array: Array) -> Array:
-            return array[picks].reshape(*weights.shape, *array.shape[1:])
-
-        cores, rows = pack_terms(distinct, tuple(ranks.max(axis=0).tolist()), self.dtype)
-        with np.errstate(all="ignore"):
-            if index not in self._scales:
-                cores, rows, found = _measure(cores, rows)
-                sizes, core_norms = (
-                    abs(weights) * by_sum(own) for own in (found.term_norms, found.core_norms)
-                )
-                _check_sizes(sizes, terms, weights, places)
-                columns, shifts = (
-                    list(map(by_sum, own)) for own in (found.column_lengths, found.shifts)
-                )
-                self._scales[index] = Scales(sizes, core_norms, columns, shifts)
-            elif self._scales[index].shifts:
-                cores, rows, _ = equilibrate(cores, rows)
-        cores = by_sum(cores)
-        cores *= weights.reshape(*weights.shape, *[1] * len(rows))
-        rows = [matrix[picks].reshape(self.count, -1, matrix.shape[-1]) for matrix in rows]
-        return Block(cores, rows, ranks, self._scales[index])
-
-
 class Scales(NamedTuple):
     """The sizes of a block's terms. Each array has the leading axes (sums, terms)."""
 
     term_norms: Array  # |w|·‖X‖, or more where the factors cancel; it scales the roundoff
-    core_norms: Array  # |w|·‖G‖, of the core as it was given
     column_lengths: list[Array]  # per mode, of each factor column in the block
-    shifts: list[Array]  # per mode, the powers of two that were moved to the cores; often none
+    # Per mode and column, log₂ of |w|·‖G‖ for the arrays as given, and of what `balance` took out.
+    log_weights: list[Array]
 
 
 class Block(NamedTuple):
@@ -175,6 +79,108 @@ class Block(NamedTuple):
         return (np.arange(self.cores.shape[2 + mode]) < self.ranks[:, mode, None]).ravel()
 
 
+class StackedTerms:
+    """The `Terms` of flat sums that have one shape and one number of monomials.
+
+    A single sum is a batch of one, and only that may hold products, which are left unformed. The
+    arithmetic is in double precision, whatever the terms hold.
+    """
+
+    def __init__(self, sums: Sequence[Flat], max_bytes: float | None = None) -> None:
+        self.sums, self.count, self.shape = sums, len(sums), sums[0].shape
+        self.dtype, self._max_bytes = in_double(sums[0].dtype), max_bytes
+        ranks = term_ranks(sums)
+        self._ranks = ranks.max(axis=0)
+        self._weights = np.array([total.weights for total in sums], self.dtype)
+        self.stacked_ranks: list[int] = self._ranks.sum(axis=0).tolist()
+        self.rank_bounds = np.minimum(ranks.sum(axis=1), self.shape)
+        weighted = zip(sums[0].monomials, sums[0].weights)
+        self.pairs = [PairBlock(as_pair(own), w) for own, w in weighted if not is_term(own)]
+        plain = np.flatnonzero(list(map(is_term, sums[0].monomials)))
+        self.entries = 0  # of all blocks together
+        self._places: list[list[int]] = []  # per block, the places of its terms in each sum
+        for group in group_by_ranks(self._ranks[plain], self.shape, self.count):
+            top = self._ranks[plain[group]].max(axis=0).tolist()
+            each = self.count * sizes_of(self.shape, tuple(top)).entries
+            self.entries += each * len(group)
+            step = max(1, CHUNK // each)
+            self._places += [
+                plain[group[at : at + step]].tolist() for at in range(0, len(group), step)
+            ]
+        self._scales: dict[int, Scales] = {}
+        self._kept: dict[int, Block] = {}
+
+    def sketch(self, seed: int, size: int) -> list[Array]:
+        """Return per mode the sum's unfolding times a Khatri-Rao test matrix, transposed.
+
+        All modes share the Gaussian matrices, which depend on `seed` alone.
+        """
+        tests = gaussian_tests(seed, self.shape, [size] * len(self.shape))
+        sketches = [np.zeros((self.count, size, n), self.dtype) for n in self.shape]
+        with np.errstate(over="ignore", invalid="ignore"):  # `term_norms` reports an overflow.
+            for block in self._one_pass(size):
+                block.add_sketch(tests, sketches)
+        return sketches
+
+    def project(self, bases: Sequence[Array]) -> Array:
+        """Return the sum's core in orthonormal `bases`: ``Σ_i G_i ×_k (Q_kᴴ U_k)``."""
+        sizes, conjugates = [own.shape[1] for own in bases], [own.conj() for own in bases]
+        core = np.zeros((self.count, *sizes), np.result_type(self.dtype, *bases))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for block in self._one_pass(max(sizes)) if core.size else ():
+                block.add_projection(conjugates, core)
+        return core
+
+    @cached_property
+    def term_norms(self) -> Array:
+        """The size of each weighted term, which the first pass finds on its way."""
+        if len(self._scales) < len(self._places):
+            deque(self.blocks(), maxlen=0)
+        of_pairs = np.tile([block.size() for block in self.pairs], (self.count, 1))
+        return np.hstack([*[scales.term_norms for scales in self._scales.values()], of_pairs])
+
+    def blocks(self) -> Iterator[Block]:
+        """Visit the terms that are no products, in blocks of bounded size."""
+        for index in range(len(self._places)):
+            block = self._kept.get(index) or self._load(index)
+            if self.entries <= _KEEP:
+                self._kept[index] = block
+            yield block
+
+    def _one_pass(self, vectors: int) -> Iterator[Block | PairBlock]:
+        for block in self.pairs:
+            require_work_space(block.pair.cores, vectors, self._max_bytes)
+        yield from self.blocks()
+        yield from self.pairs
+
+    def _load(self, index: int) -> Block:
+        """Pack one block, measure it if this is the first pass, and apply the weights."""
+        places = self._places[index]
+        terms = [total.monomials[place][0] for total in self.sums for place in places]
+        ranks, weights = self._ranks[places], self._weights[:, places]
+        # Neighbouring sums of a stencil share terms, so pack and measure each only once.
+        distinct, picks = _distinct(terms) if self.count > 1 else (terms, slice(None))
+
+        def by_sum(array: Array) -> Array:
+            return array[picks].reshape(*weights.shape, *array.shape[1:])
+
+        given, rows = pack_terms(distinct, tuple(ranks.max(axis=0).tolist()), self.dtype)
+        cores, rows, exponents, shifts = balance(given, rows)
+        if index not in self._scales:
+            sizes, lengths = _measure(cores, rows)
+            with np.errstate(divide="ignore"):
+                logs = np.log2(abs(weights)) + np.log2(by_sum(norms(given)))
+            self._scales[index] = Scales(
+                scaled_sizes(by_sum(sizes), weights, by_sum(exponents), places),
+                list(map(by_sum, lengths)),
+                [logs[..., None] + by_sum(shift) for shift in shifts],
+            )
+        spread = (..., *[None] * len(rows))
+        cores = rescale(by_sum(cores), weights[spread], by_sum(exponents)[spread])
+        rows = [matrix[picks].reshape(self.count, -1, matrix.shape[-1]) for matrix in rows]
+        return Block(cores, rows, ranks, self._scales[index])
+
+
 def _is_tall(matrices: list[Array]) -> bool:
     """Tell whether the leading modes outweigh the last, and the last two fit in a chunk."""
     *rest, before, last = (matrix.shape[2] for matrix in matrices)
@@ -187,10 +193,10 @@ def gaussian_tests(seed: int, shape: Sequence[int], sizes: Sequence[int]) -> lis
     return [rng.standard_normal((size, n)) for size, n in zip(sizes, shape, strict=True)]
 
 
-def term_ranks(sums: Sequence[Sum]) -> Array:
+def term_ranks(sums: Sequence[Flat]) -> Array:
     """Return the ranks of all terms, with the shape (sums, terms, N)."""
-    flat = [rank for total in sums for term in total.terms for rank in term.ranks]
-    return np.fromiter(flat, int, len(flat)).reshape(len(sums), -1, len(sums[0].shape))
+    tables = b"".join([formed_sizes(own).table for total in sums for own in total.monomials])
+    return np.frombuffer(tables, np.int64).reshape(len(sums), -1, 2, len(sums[0].shape))[:, :, 1]
 
 
 def group_by_ranks(ranks: Array, shape: Sequence[int], copies: int = 1) -> list[Array]:
@@ -199,7 +205,7 @@ def group_by_ranks(ranks: Array, shape: Sequence[int], copies: int = 1) -> list[
     def entries(some: Array) -> Any:
         return copies * (some @ np.array(shape, float) + some.prod(axis=-1, dtype=float))
 
-    groups, pending = [], [np.arange(len(ranks))]
+    groups, pending = [], [np.arange(len(ranks))] if len(ranks) else []
     while pending:
         group = pending.pop()
         members = ranks[group]
@@ -213,7 +219,7 @@ def group_by_ranks(ranks: Array, shape: Sequence[int], copies: int = 1) -> list[
     return groups
 
 
-def _distinct(terms: list[Term]) -> tuple[list[Term], Any]:
+def _distinct(terms: list[Tucker]) -> tuple[list[Tucker], Any]:
     """Return the terms without repeats, and the index that turns these into the given list."""
     places = {term: place for place, term in enumerate(dict.fromkeys(terms))}
     if len(places) == len(terms):
@@ -221,7 +227,7 @@ def _distinct(terms: list[Term]) -> tuple[list[Term], Any]:
     return list(places), np.array([places[term] for term in terms])
 
 
-def pack_terms(terms: list[Term], top: tuple[int, ...], dtype: Any) -> tuple[Array, list[Array]]:
+def pack_terms(terms: list[Tucker], top: tuple[int, ...], dtype: Any) -> tuple[Array, list[Array]]:
     """Copy terms into a stack of cores and a stack of rows per mode, padded to the ranks `top`."""
     count, all_ranks = len(terms), [term.ranks for term in terms]
     factors = zip(*[term.rows for term in terms], strict=True)
@@ -242,48 +248,14 @@ def pack_terms(terms: list[Term], top: tuple[int, ...], dtype: Any) -> tuple[Arr
     return cores, [stack.reshape(count, -1, stack.shape[1]) for stack in stacks]
 
 
-def _measure(cores: Array, rows: list[Array]) -> tuple[Array, list[Array], Scales]:
-    """Return packed cores and rows, equilibrated where needed, and their sizes without weights."""
-    given_norms = core_norms = norms(cores)
-    grams, shifts = [matrix @ matrix.conj().mT for matrix in rows], list[Array]()
-    if not _is_moderate(rows, grams):
-        cores, rows, shifts = equilibrate(cores, rows)
-        core_norms, grams = norms(cores), [matrix @ matrix.conj().mT for matrix in rows]
+def _measure(cores: Array, rows: list[Array]) -> tuple[Array, list[Array]]:
+    """Return the sizes of moderate terms, and per mode the lengths of their columns.
+
+    A term's roundoff scales with its norm, or with the norm that it would have if its columns were
+    orthogonal, whichever is larger.
+    """
+    grams, flat = [matrix @ matrix.conj().mT for matrix in rows], cores.reshape(len(cores), -1)
     squares = [gram.diagonal(0, 1, 2).real for gram in grams]
-
-    # A term's roundoff scales with its norm, or with the norm that it would have if its columns
-    # were orthogonal, whichever is larger.
-    flat = divide(cores.reshape(len(cores), -1), np.where(core_norms > 0, core_norms, 1)[:, None])
-    unit = flat.reshape(cores.shape)
-    exact = np.vecdot(flat, multi_ttm(unit, grams).reshape(flat.shape)).real
-    uncancelled = multi_ttm(np.abs(unit) ** 2, [square[..., None] for square in squares])
-    sizes = core_norms * np.sqrt(np.maximum(exact, uncancelled.ravel()))
-    return cores, rows, Scales(sizes, given_norms, list(map(np.sqrt, squares)), shifts)
-
-
-def _is_moderate(rows: list[Array], grams: list[Array]) -> bool:
-    """Tell whether products of column lengths, one per mode, stay between 1e-60 and 1e60."""
-    squares = [gram.diagonal(0, 1, 2).real for gram in grams]
-    limit, every = 10 ** (120 / len(rows)), np.concatenate(squares, axis=1)
-    if not every.max() < limit:
-        return False
-    # Columns of zeros, such as the padding, do no harm.
-    return bool(every.min() > 1 / limit) or not any(
-        matrix[square <= 1 / limit].any() for matrix, square in zip(rows, squares, strict=True)
-    )
-
-
-def _check_sizes(sizes: Array, terms: list[Term], weights: Array, places: list[int]) -> None:
-    """Refuse a term whose size is not finite, and raise the size of a tiny one to `TINY`."""
-    for at in np.flatnonzero(~np.isfinite(sizes)):
-        name = f"term {places[at % len(places)]}"
-        raise ValueError(f"{name} has a norm beyond the range of float64; rescale the terms")
-    # Below TINY, roundoff stops shrinking with the term, which may even underflow to zero.
-    for at in np.flatnonzero((sizes < TINY) & (weights != 0)):
-        if not _is_zero(terms[at]):
-            sizes.flat[at] = TINY
-
-
-def _is_zero(term: Term) -> bool:
-    """Tell whether each entry of the core is zero, or meets a column of zeros."""
-    return not term.core.any() or not term.core[np.ix_(*[m.any(axis=1) for m in term.rows])].any()
+    exact = np.vecdot(flat, multi_ttm(cores, grams).reshape(flat.shape)).real
+    uncancelled = multi_ttm(np.abs(cores) ** 2, [square[..., None] for square in squares])
+    return np.sqrt(np.maximum(exact, uncancelled.ravel())), list(map(np.sqrt, squares))

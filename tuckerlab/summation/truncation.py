@@ -5,16 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, DType
 from ..kernels.budget import NOISE, allowance, estimated_error
-from ..kernels.hosvd import Truncation, st_hosvd
+from ..kernels.hosvd import Truncation, drop_unused_ranks, st_hosvd
 from ..kernels.multilinear import EPS, norms
+from ..tensors.tree import SumInfo, Tucker, amend, from_rows, with_info
 from .options import Job
-from .terms import Result, Term, Terms, drop_unused_ranks, term_from_rows
+from .terms import Terms
 
 _CLEAR_OF_UNDERFLOW = 1e-290  # If terms above this add up to noise, they have cancelled.
 _UNDERFLOW_SHARE = 0.01  # Underflow may cost this share of the budget, on top of the other errors.
@@ -23,7 +23,7 @@ _UNDERFLOW_SHARE = 0.01  # Underflow may cost this share of the budget, on top o
 def project(terms: Terms, bases: Sequence[Array], job: Job, advice: str) -> Array:
     """Form the sum's core in `bases`; if it does not fit, refuse with this `advice`."""
     job.require(terms, "A core", [basis.shape[1] for basis in bases], advice)
-    with job.stage("project"), np.errstate(over="ignore", invalid="ignore"):
+    with job.stage("project"):
         return terms.project(bases)
 
 
@@ -36,7 +36,7 @@ def truncate(
     missed: float = 0.0,
     missed_bound: float = 0.0,
     cut: Callable[..., Truncation] | None = None,
-) -> list[Result]:
+) -> list[Tucker]:
     """Spend what is left of each sum's error budget on ST-HOSVD, and return a result per sum.
 
     If a part of the sum lies outside the bases, `missed` estimates its norm, and `missed_bound`
@@ -69,23 +69,30 @@ def truncate(
     results = []
     for index, (allowed, (norm, discarded, spread, total)) in enumerate(zip(allowances, sizes)):
         if allowed.is_noise:
-            term, discarded = _zero(terms.shape, job.dtype), norm
+            # Zero has orthonormal factors like any other result.
+            core, rows = np.zeros((1,) * len(bases)), [np.eye(1, n) for n in terms.shape]
+            discarded = norm
             error = float(spread > 0)  # Zero is exact only if every term is zero.
         else:
-            term = _take_term(batch, index).astype(job.dtype)
+            ranks = batch.ranks[index].tolist()
+            rows = [matrix[index, :rank] for matrix, rank in zip(batch.rows, ranks)]
+            core, rows = drop_unused_ranks(batch.cores[index][tuple(map(slice, ranks))], rows)
             error = estimated_error(norm, discarded, missed, spread, storage * norm)
         unreliable = has_tolerance and allowed.out_of_reach
         bound = math.hypot(discarded, missed_bound) + NOISE * total + storage * norm
-        results.append(Result(term, method, error, (), dict(timings), unreliable, bound=bound))
+        z = from_rows(core.astype(job.dtype, "C", copy=terms.count > 1), rows)
+        results.append(
+            with_info(z, SumInfo(method, error, (), dict(timings), None, bound, unreliable))
+        )
     return results
 
 
-def without_estimate(result: Result, sketch_sizes: Sequence[int] = ()) -> Result:
+def without_estimate(z: Tucker, sketch_sizes: Sequence[int] = ()) -> Tucker:
     """Drop the error estimate and the warning, for a method that can lose more than it knows."""
-    return result._replace(error=None, unreliable=False, sketch_sizes=tuple(sketch_sizes))
+    return amend(z, error=None, unreliable=False, sketch_sizes=tuple(sketch_sizes))
 
 
-def _check_underflow(norm: float, budget: float, entries: int, dtype: np.dtype[Any]) -> None:
+def _check_underflow(norm: float, budget: float, entries: int, dtype: DType) -> None:
     """Refuse a core whose `entries` are so near to underflow that storing them costs accuracy."""
     precision = np.finfo(dtype)
     lost = math.sqrt(entries) * float(precision.smallest_subnormal)
@@ -94,17 +101,3 @@ def _check_underflow(norm: float, budget: float, entries: int, dtype: np.dtype[A
             f"the sum's norm is below the range of {dtype}; rescale it, "
             f"or set atol={float(precision.tiny):.0e} to accept underflow"
         )
-
-
-def _take_term(batch: Truncation, index: int) -> Term:
-    """Take one tensor out of a batch's padded arrays."""
-    ranks = batch.ranks[index].tolist()
-    core = batch.cores[index][tuple(map(slice, ranks))]
-    core = core.astype(batch.rows[0].dtype, order="C", copy=len(batch.cores) > 1)
-    rows = [matrix[index, :rank] for matrix, rank in zip(batch.rows, ranks)]
-    return drop_unused_ranks(term_from_rows(core, rows))
-
-
-def _zero(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Term:
-    """Return a zero tensor, with orthonormal factors like any other result."""
-    return term_from_rows(np.zeros((1,) * len(shape), dtype), [np.eye(1, n) for n in shape])

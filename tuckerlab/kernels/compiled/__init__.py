@@ -23,34 +23,28 @@ class Kernels(NamedTuple):
 
     round_sums: Callable[..., Any]
     inner: Callable[..., Any]
+    form_products: Callable[..., Any]
     threads: int  # the cores that this process may use, or NUMBA_NUM_THREADS
 
 
-_loaded: dict[tuple[str, bool], Any] = {}
+_loaded: dict[bool, Kernels | None] = {}
 _lock = threading.RLock()
 
 
 def load(is_complex: bool = False) -> Kernels | None:
     """Return the kernels, from Numba's cache or newly compiled; None where Numba cannot serve."""
-    return _loaded.get(("sums", is_complex)) or _load_once("sums", is_complex)
+    return _loaded.get(is_complex) or _load_once(is_complex)
 
 
-def load_products(is_complex: bool = False) -> Callable[..., Any] | None:
-    """Do the same for the kernel that forms products, which a plain sum need not wait for."""
-    if load(is_complex) is None:
-        return None
-    return _loaded.get(("products", is_complex)) or _load_once("products", is_complex)
-
-
-def _load_once(group: str, is_complex: bool) -> Any:
+def _load_once(is_complex: bool) -> Kernels | None:
     """Load in another thread, which Ctrl-C does not reach: it would leave Numba half imported."""
 
     def work() -> None:
         with _lock:
-            if (group, is_complex) not in _loaded:
-                _loaded[group, is_complex] = _build(group, is_complex)
+            if is_complex not in _loaded:
+                _loaded[is_complex] = _build(is_complex)
 
-    if (group, is_complex) not in _loaded:
+    if is_complex not in _loaded:
         reuse_freed_memory()
         _hold_forks_while_loading()
         loader = threading.Thread(target=work, name="tuckerlab kernels", daemon=True)
@@ -58,7 +52,7 @@ def _load_once(group: str, is_complex: bool) -> Any:
             loader.start()
             loader.join()
         work()
-    return _loaded[group, is_complex]
+    return _loaded[is_complex]
 
 
 @cache
@@ -70,7 +64,7 @@ def _hold_forks_while_loading() -> None:
         )
 
 
-def _build(group: str, is_complex: bool) -> Any:
+def _build(is_complex: bool) -> Kernels | None:
     try:
         import numba
     except (ImportError, OSError):  # Numba is absent, or does not suit this NumPy or this system.
@@ -80,7 +74,7 @@ def _build(group: str, is_complex: bool) -> Any:
     try:
         from .build import build
 
-        return build(group, is_complex)
+        return build(is_complex)
     except Exception as error:  # NumPy can still do the sum, so a broken compiler must not stop it.
         logging.getLogger("tuckerlab").warning(
             "tuckerlab: Numba %s failed, so small sums use NumPy, which is slower (%s)",

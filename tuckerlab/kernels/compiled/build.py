@@ -37,35 +37,31 @@ class _Notice(event.Listener):
         pass
 
 
-def build(group: str, is_complex: bool) -> Any:
-    """Return the kernels for "sums" or for "products", of real or of complex numbers."""
+def build(is_complex: bool) -> Kernels:
+    """Return the kernels for real or for complex numbers."""
     notice = _Notice()
     kind = "complex" if is_complex else "real"
-    start = f"tuckerlab: compiling the kernels for small {kind} {group}, which takes some seconds"
+    start = f"tuckerlab: compiling the kernels for small {kind} sums, which takes some seconds"
     number = types.complex128 if is_complex else types.float64
-    compile_group = _compile_sums if group == "sums" else _compile_products
     with event.install_listener("numba:compile", notice):
         try:
             notice.message = f"{start}, once for this install"
-            return compile_group(types.Array(number, 1, "C"), cache=True)
+            return _compile(types.Array(number, 1, "C"), cache=True)
         except (RuntimeError, OSError):  # The cache has no folder, or no room in it.
             notice.message = f"{start}; set NUMBA_CACHE_DIR to a writable folder to keep them"
-            return compile_group(types.Array(number, 1, "C"), cache=False)
+            return _compile(types.Array(number, 1, "C"), cache=False)
 
 
-def _compile_sums(numbers: Any, cache: bool) -> Kernels:
+def _compile(numbers: Any, cache: bool) -> Kernels:
     terms = (numbers, numbers, _SIZES)
     totals = (*terms, numbers, _INTEGERS)
     settings = (_INTEGERS, _REAL, _REAL, _REAL, types.int64, types.boolean, types.boolean)
     return Kernels(
         round_sums=_entry(sums.round_sums, (*totals, *settings), cache),
         inner=_entry(products.inner, (*terms, *terms), cache),
+        form_products=_entry(products.form_products, (*terms, _INTEGERS), cache),
         threads=numba.config.NUMBA_NUM_THREADS,  # type: ignore[attr-defined]
     )
-
-
-def _compile_products(numbers: Any, cache: bool) -> Any:
-    return _entry(products.form_products, (numbers, numbers, _SIZES, _INTEGERS), cache)
 
 
 def _entry(function: Callable[..., Any], arguments: tuple[Any, ...], cache: bool) -> Any:

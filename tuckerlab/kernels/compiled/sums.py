@@ -119,12 +119,13 @@ def _round(stack: Stack, settings: Settings, started: float) -> Outcome:
     core, norm, missed, projecting = _core(stack, settings)
     projected = seconds()
     kept, columns, ranks = core[:0], core[:0], stack.sizes
-    error, bound, out_of_reach, is_zero = 0.0, 0.0, False, norm == 0
+    error, bound, unreliable, is_zero = 0.0, 0.0, False, norm == 0
     if stack.scale > 0 and not math.isnan(norm) and not settings.norm_only:
         budget, storage = _budget(stack, settings, norm), settings.storage * norm
         noise = _noise(stack, min(budget, norm))
         allowed = allowance(norm, budget, noise, storage, missed)
-        error, discarded, out_of_reach, is_zero = 1.0, norm, allowed.out_of_reach, allowed.is_noise
+        error, discarded, is_zero = 1.0, norm, allowed.is_noise
+        unreliable = allowed.out_of_reach and (settings.tol > 0 or settings.atol > 0)
         if not is_zero:
             kept, columns, ranks, discarded = _st_hosvd(stack, core, allowed.cut, settings.max_rank)
             likely_missed = _likely_missed(stack) if missed else 0.0
@@ -135,7 +136,7 @@ def _round(stack: Stack, settings: Settings, started: float) -> Outcome:
         kept, columns, ranks = _zero(stack.shape, stack.cores)
     return (
         _scaled_copy(kept, stack.scale), _scaled_copy(columns, 1.0), memory(ranks),
-        norm * stack.scale, error, bound * stack.scale, out_of_reach,
+        norm * stack.scale, error, bound * stack.scale, unreliable,
         projected - started - projecting, projecting, seconds() - projected,
     )  # fmt: skip
 

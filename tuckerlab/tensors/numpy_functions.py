@@ -16,6 +16,7 @@ from numpy.lib.stride_tricks import as_strided
 
 from .._support.checks import is_tensor
 from .._support.indexing import distinct_modes
+from .concatenation import concatenate
 
 
 def call_function(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
@@ -32,17 +33,7 @@ def call_function(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     return answer
 
 
-class UfuncHook:
-    """A tensor's ``__array_ufunc__``: a function on its class, where NumPy looks, but None on it.
-
-    That is where a masked array looks, and only None makes it leave ``a * x`` to the tensor.
-    """
-
-    def __get__(self, tensor: Any, owner: type) -> Any:
-        return _call_ufunc if tensor is None else None
-
-
-def _call_ufunc(x: Any, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
+def call_ufunc(x: Any, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
     """Answer for a ufunc that has `x` among its inputs, as ``array * x`` does."""
     answer: Any = NotImplemented
     if method == "__call__" and not kwargs:
@@ -84,6 +75,11 @@ def _take(a: Any, indices: Any, axis: int | None = None) -> Any:
     return a.take(indices, axis or 0)
 
 
+def _concatenate(arrays: Any, /, axis: int | None = 0) -> Any:
+    is_ours = axis is not None and all(map(is_tensor, arrays))
+    return concatenate(arrays, axis or 0) if is_ours else NotImplemented
+
+
 def _size(a: Any, axis: Any = None) -> int:
     return math.prod(a.shape[mode] for mode in distinct_modes(axis, a.ndim))
 
@@ -115,7 +111,7 @@ def _dtype_or_self(value: Any) -> Any:
     return value.dtype if is_tensor(value) else value
 
 
-# Each takes NumPy's names for the arguments that it supports. `concatenate` adds itself.
+# Each takes NumPy's names for the arguments that it supports.
 FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.shape: lambda a: a.shape,
     np.ndim: lambda a: a.ndim,
@@ -134,6 +130,7 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.rollaxis: lambda a, axis, start=0: _reorder_modes(a, np.rollaxis, axis, start),
     np.swapaxes: lambda a, axis1, axis2: _reorder_modes(a, np.swapaxes, axis1, axis2),
     np.take: _take,
+    np.concatenate: _concatenate,
     np.flip: _flip,
     np.fft.fftn: partial(_fourier, np.fft.fft),
     np.fft.ifftn: partial(_fourier, np.fft.ifft),

@@ -1,24 +1,24 @@
-"""A user's function as an array for `cross`: the checks of its arguments, values and result."""
-
-from __future__ import annotations
+"""`elementwise` and the work of `from_function`: a user's function as an array for `cross`."""
 
 import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
+from numbers import Number
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ._support import Array, checks, indexing
-from ._support.memory import TooLargeError
-from ._support.messages import warn_caller
+from .._support import Array, DType, checks, in_double, indexing
+from .._support.memory import TooLargeError
+from .._support.messages import warn_caller
+from ..kernels.multilinear import all_mttkrp, frobenius, multi_ttm, unfold
+from ..kernels.scaling import balance
+from ..tensors.conversion import as_tensors
+from ..tensors.entries import at_indices
+from ..tensors.entrywise import leaves
+from ..tensors.tree import Pair, TensorLike, Tucker, arrays_of
 from .cross import Indices, cross, pivots
-from .expressions.entries import at_indices
-from .expressions.entrywise import cast
-from .expressions.nodes import arrays_of, distinct_leaves
-from .expressions.pairs import Pair, as_matrices
-from .kernels.multilinear import all_mttkrp, equilibrate, frobenius, multi_ttm, unfold
-from .summation.terms import Result, Sum, in_double
 
 _MOST_VERIFIED = 2**32  # Comparing this many entries takes minutes.
 _LARGEST_NORM = 1e290  # A larger array would overflow in the weights of the fit.
@@ -33,12 +33,12 @@ _NOT_POINTWISE = (
 _PROBES, _GROUPS = 64, 4  # So many points of a call are evaluated again, in so many groups.
 
 
-def sample_grids(f: Any, grids: Any, **options: Any) -> Result:
+def sample_grids(f: Any, grids: Any, *options: Any) -> Tucker:
     """Do the work of `Tucker.from_function`."""
     axes = [_check_grid(grid, mode) for mode, grid in enumerate(checks.in_order(grids, "grids"))]
     if not axes:
         raise ValueError("the list of grids is empty; give one per mode")
-    check_function(f, len(axes))
+    _check_function(f, len(axes))
     is_single = all(map(_is_single, (axis.dtype for axis in axes)))
     axes = [
         axis.astype(in_double(axis.dtype)) if axis.dtype.kind in "fc" else axis for axis in axes
@@ -48,13 +48,55 @@ def sample_grids(f: Any, grids: Any, **options: Any) -> Result:
         return [axis[at] for axis, at in zip(axes, indices)]
 
     advice = "Move the grid off a singularity, as cell centres do, or give f a value there."
-    return _approximate(f, coordinates, tuple(map(len, axes)), [], is_single, advice, **options)
+    return _approximate(f, coordinates, tuple(map(len, axes)), [], is_single, advice, *options)
 
 
-def sample_tensors(f: Any, operands: Sequence[Sum], **options: Any) -> Result:
-    """Do the work of `elementwise`, on expressions of one shape."""
+def elementwise(
+    f: Callable[..., Any],
+    *tensors: TensorLike,
+    tol: float = 1e-6,
+    max_rank: int | Sequence[int] | None = None,
+    points: ArrayLike | None = None,
+    verify: bool | None = None,
+    rng: Any = None,
+) -> Tucker:
+    """Approximate ``f(x, y, ...)``, entry by entry, from samples of the tensors.
+
+    The promise, the options, the warnings and the errors are those of `Tucker.from_function`.
+    `tol` is relative to `f` of the tensors as they are, with any error that they already have.
+    The samples always include the peaks and dips that the tensors' factors show.
+
+    Parameters
+    ----------
+    f : callable
+        Gets an array of entries per tensor, in double precision, and returns their results.
+        It must work entry by entry.
+    *tensors
+        Tensors or expressions of one shape. An expression is not rounded first.
+    tol, max_rank, points, verify, rng
+        See `Tucker.from_function`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> x = Tucker.outer([np.linspace(0, 1, 1000)] * 3)
+    >>> z = elementwise(np.sqrt, 1 + x * x, tol=1e-8, rng=0)
+    >>> round(float(z[-1, -1, -1]), 5)
+    1.41421
+    """
+    if not tensors:
+        raise TypeError("give a function and one or more tensors, as in elementwise(np.exp, x)")
+    if any(isinstance(x, Number) for x in tensors):
+        raise TypeError(
+            "the arguments after f must be tensors. Put a constant into f, as in "
+            "lambda a: np.maximum(a, 0), and give a tolerance as tol=..."
+        )
+    _check_function(f, len(tensors))
+    operands = as_tensors(tensors, "tensors")
+    shapes = list(dict.fromkeys(x.shape for x in operands))
+    if len(shapes) > 1:
+        raise ValueError(f"elementwise needs equal shapes, not {shapes[0]} and {shapes[1]}")
     is_single = all(map(_is_single, (x.dtype for x in operands)))
-    operands = [cast(x, in_double(x.dtype)) if _is_single(x.dtype) else x for x in operands]
 
     def entries(indices: Indices) -> list[Array]:
         return [at_indices(x, indices) for x in operands]
@@ -68,17 +110,18 @@ def sample_tensors(f: Any, operands: Sequence[Sum], **options: Any) -> Result:
         # A low peak on a slope is no extreme of the tensor, but one of its second differences.
         bends = [np.diff(own, 2, prepend=own[:, :1], append=own[:, -1:]) for own in rows]
         peaks += [_peaks(core, rows), _peaks(core, bends)]
-    return _approximate(f, entries, operands[0].shape, peaks, is_single, advice, **options)
+    options = tol, max_rank, points, verify, rng
+    return _approximate(f, entries, shapes[0], peaks, is_single, advice, *options)
 
 
-def _factored_parts(operands: Sequence[Sum]) -> Iterator[tuple[Array, list[Array]]]:
+def _factored_parts(operands: Sequence[Any]) -> Iterator[tuple[Array, list[Array]]]:
     """Yield the core and the transposed factors of each tensor that the operands are made of."""
-    for node in dict.fromkeys(leaf for x in operands for leaf in distinct_leaves(x)):
+    for node in dict.fromkeys(leaf for x in operands for leaf in leaves(x)):
         cores, rows = arrays_of(node)
         for mode, own in enumerate(rows):
             # Where an operator has mixed two factors, their sums stand in for them.
             if isinstance(node, Pair) and len(own) == 1:
-                mixed = as_matrices(node, mode, own[0].T)
+                mixed = node.as_matrices(mode, own[0].T)
                 rows[mode] = [mixed.sum(axis=2).T, mixed.sum(axis=1).T]
         yield from zip(cores, map(list, zip(*rows)))
 
@@ -89,7 +132,7 @@ def _peaks(core: Array, rows: list[Array]) -> Array:
     The block at the factors' pivots determines the tensor, so every peak shows in it. Each of its
     slices gives its extremes, and from these a step along the fibres leads to the very tops.
     """
-    cores, stacks, _ = equilibrate(core[None], [matrix[None] for matrix in rows])
+    cores, stacks, _, _ = balance(core[None], [matrix[None] for matrix in rows])
     chosen = [pivots(stack[0]) for stack in stacks]
     (block,) = multi_ttm(cores, [stack[..., at] for stack, at in zip(stacks, chosen)])
     places, found = np.arange(block.size).reshape(block.shape), []
@@ -106,7 +149,7 @@ def _peaks(core: Array, rows: list[Array]) -> Array:
     return np.hstack(found).T
 
 
-def check_function(f: Any, count: int) -> None:
+def _check_function(f: Any, count: int) -> None:
     """Refuse what cannot be a function of `count` arguments."""
     if not callable(f):
         raise TypeError(f"the first argument must be a function, not {type(f).__name__}")
@@ -114,7 +157,7 @@ def check_function(f: Any, count: int) -> None:
         raise TypeError(f"{f.__name__} takes {f.nin} arguments, but would get {count}")
 
 
-def _is_single(dtype: np.dtype[Any]) -> bool:
+def _is_single(dtype: DType) -> bool:
     return dtype in (np.float32, np.complex64)
 
 
@@ -138,13 +181,12 @@ def _approximate(
     peaks: list[Array],
     is_single: bool,
     advice: str,
-    *,
     tol: float,
     max_rank: int | Sequence[int] | None,
     points: Any,
     verify: bool | None,
     rng: Any,
-) -> Result:
+) -> Tucker:
     """Approximate ``f(*arguments(indices))``, and warn if that fails. `advice` is for a NaN."""
     tol = checks.tolerance(tol, np.dtype(np.float32 if is_single else np.float64))
     limits = checks.rank_limits(max_rank, len(shape))
@@ -181,9 +223,9 @@ def _approximate(
             largest = float(peak)
         return values
 
-    result = cross(sample, shape, tol, limits, np.vstack([places, *peaks]), verify, generator)
-    _warn_of_failure(result, tol, limits)
-    return result
+    z = cross(sample, shape, tol, limits, np.vstack([places, *peaks]), verify, generator)
+    _warn_of_failure(z, tol, limits)
+    return z
 
 
 def _call(f: Callable[..., Any], arguments: Sequence[Array], order: int) -> Array:
@@ -232,19 +274,19 @@ def _require_pointwise(f: Any, given: list[Array], values: Array, order: int, to
         raise ValueError(_NOT_POINTWISE)
 
 
-def _warn_of_failure(result: Result, tol: float, limits: Sequence[int] | None) -> None:
-    if not (result.term.core.any() or result.error or result.verified):
+def _warn_of_failure(z: Tucker, tol: float, limits: Sequence[int] | None) -> None:
+    if not (z.core.any() or z.info.error or z.info.verified):
         warn_caller(
             "f was zero at every point that was sampled, so the result is zero. If that is wrong, "
             "name a place where it is not in points; verify=True looks at every entry.",
             UserWarning,
         )
-    elif 0 < tol < (result.error or 0):
+    elif 0 < tol < z.info.error:
         way_out = "The values of f may be noisy at that level; raise tol."
-        if limits and any(map(operator.ge, result.term.ranks, limits)):
+        if limits and any(map(operator.ge, z.ranks, limits)):
             way_out = "Raise max_rank or tol, or pass tol=0 to ask only for the best at max_rank."
         warn_caller(
-            f"The cross approximation did not reach tol={tol:g}: at ranks {result.term.ranks} its "
-            f"error is about {result.error:.1e}. {way_out}",
+            f"The cross approximation did not reach tol={tol:g}: at ranks {z.ranks} its "
+            f"error is about {z.info.error:.1e}. {way_out}",
             UserWarning,
         )

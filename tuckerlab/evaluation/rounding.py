@@ -1,20 +1,28 @@
-"""`round_sum`, `round_sums` and `relative_error`: the summation methods, for tensors."""
+"""`round_sum`, `round_sums` and `relative_error`: the summation methods, for expressions."""
 
-from __future__ import annotations
-
+import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ._support import Array
-from ._support.checks import in_order
-from .expressions.conservation import round_conserving
-from .expressions.expansion import round_expressions
-from .summation.options import Method, Options
-from .summation.terms import warn_if_unreliable
-from .tucker import Tucker, TuckerSum, check_conserve, expression_of, round_tensor, tensor_from
+from .._support import Array, checks
+from .._support.messages import RoundoffWarning, warn_caller
+from ..kernels.budget import ROUNDING_NOISE
+from ..kernels.multilinear import EPS, frobenius
+from ..summation.dispatch import round_flats
+from ..summation.options import Method, Options
+from ..summation.terms import Flat
+from ..tensors.conversion import as_tensors, is_tensor_like
+from ..tensors.tree import Tucker, TuckerSum, amend
+from .conservation import round_conserving
+from .flatten import flattenings
+
+# Rounded operands may move the sum by the first share of its budget, and its own rounding gets the
+# second. The rest allows for the norm being that of the moved sum.
+_OPERANDS_SHARE, _OWN_SHARE = 0.05, 0.9
 
 
 def round_sum(
@@ -107,18 +115,9 @@ def round_sum(
     >>> z.ranks, np.allclose(z.to_dense(), 2.5 * x.to_dense())
     ((2, 2, 2), True)
     """
-    options = Options(
-        tol=tol,
-        atol=atol,
-        max_rank=max_rank,
-        method=method,
-        oversampling=oversampling,
-        rng=rng,
-        max_bytes=max_bytes,
-    )
+    options = Options(tol, atol, max_rank, method, oversampling, rng, max_bytes)
     is_ready = isinstance(terms, TuckerSum) and weights is None
-    total = terms if is_ready else TuckerSum(terms, weights)
-    return round_tensor(total, options, check_conserve(conserve))
+    return round_checked([terms if is_ready else TuckerSum(terms, weights)], options, conserve)[0]
 
 
 def round_sums(
@@ -160,30 +159,14 @@ def round_sums(
     """
     if not np.iterable(sums):
         raise TypeError("sums must be a list of sums; for a single sum, use round_sum")
-    options = Options(
-        tol=tol,
-        atol=atol,
-        max_rank=max_rank,
-        method=method,
-        oversampling=oversampling,
-        rng=rng,
-        max_bytes=max_bytes,
-    )
-    invariants = check_conserve(conserve)
+    options = Options(tol, atol, max_rank, method, oversampling, rng, max_bytes)
     checked = []
-    for index, total in enumerate(in_order(sums, "sums")):
+    for index, total in enumerate(checks.in_order(sums, "sums")):
         try:
-            checked.append(
-                expression_of(total if isinstance(total, TuckerSum) else TuckerSum(total))
-            )
+            checked.append(total if isinstance(total, TuckerSum) else TuckerSum(total))
         except (TypeError, ValueError) as error:
             raise type(error)(f"sum {index}: {error}") from None
-    if invariants:
-        results = round_conserving(checked, options, invariants)
-    else:
-        results = round_expressions(checked, options)
-    warn_if_unreliable(results)
-    return [tensor_from(result) for result in results]
+    return round_checked(checked, options, conserve)
 
 
 def relative_error(terms: Any, z: Any, weights: Sequence[complex] | Array | None = None) -> float:
@@ -205,3 +188,67 @@ def relative_error(terms: Any, z: Any, weights: Sequence[complex] | Array | None
     if norm == 0:
         return math.inf if approximation.norm() else 0.0
     return error / norm
+
+
+def round_checked(expressions: list[Any], options: Options, conserve: Any) -> list[Tucker]:
+    """Do the work of `round_sums`, on expressions and `options` that have been checked."""
+    if conserve is not None:
+        conserve = as_tensors([conserve] if is_tensor_like(conserve) else conserve, "conserve")
+    if conserve:
+        results = round_conserving(expressions, options, tuple(conserve), round_quietly)
+    else:
+        results = round_quietly(expressions, options)
+    warn_if_unreliable(results)
+    return results
+
+
+def round_quietly(expressions: Sequence[Any], options: Options) -> list[Tucker]:
+    """Round each with no warning. The first tries in which no operand was rounded go together."""
+    tries = [flattenings(x, options) for x in expressions]
+    flats = list(map(next, tries))
+    rounded = iter(round_flats([flat for flat in flats if not flat.error_bound], options))
+    results = []
+    for flat, later in zip(flats, tries):
+        if flat.error_bound:
+            z = _round_carefully(itertools.chain([flat], later), options)
+        elif (z := next(rounded)).info.unreliable and (better := next(later, None)):
+            z = _round_carefully(itertools.chain([better], later), options)
+        results.append(z)
+    return results
+
+
+def _round_carefully(flats: Iterator[Flat], options: Options) -> Tucker:
+    """Round one flat sum after another, until its error bound and its roundoff are small enough."""
+    for flat in flats:
+        least = min(checks.tolerance(options.tol, flat.dtype), checks.least_tolerance(flat.dtype))
+        tol, atol = max(_OWN_SHARE * options.tol, least), _OWN_SHARE * options.atol
+        (z,) = round_flats([flat], replace(options, tol=tol, atol=atol))
+        z.info.bound += flat.error_bound
+        norm = frobenius(z.core)
+        budget = max(options.tol * norm, options.atol)
+        if not (tol or atol) or (
+            flat.error_bound <= _OPERANDS_SHARE * budget and not z.info.unreliable
+        ):
+            return z
+    if (
+        flat.error_bound <= budget
+    ):  # It is now a worst case of roundoff, far above its usual effect.
+        return z
+    likely = min(1.0, EPS / ROUNDING_NOISE * flat.error_bound / norm) if norm else 1.0
+    return amend(z, error=max(z.info.error, likely), unreliable=True)
+
+
+def warn_if_unreliable(results: Sequence[Tucker]) -> None:
+    """Give one `RoundoffWarning` if roundoff may have pushed any error above the tolerance."""
+    if not (doubtful := [index for index, z in enumerate(results) if z.info.unreliable]):
+        return
+    which = "the sum"
+    if len(results) > 1:
+        which = f"sum {doubtful[0]} ({len(doubtful)} of {len(results)} sums are affected)"
+    warn_caller(
+        f"The tolerance cannot be assured for {which}: the roundoff of its terms, about "
+        "eps * sum(|w_i| * norm(X_i)), is too large for it, as happens under cancellation. "
+        "The result stops at that roundoff; info.error estimates its accuracy, or with products "
+        "of products gives a worst case. Raise tol, or set atol, to accept this.",
+        RoundoffWarning,
+    )

@@ -8,29 +8,29 @@ each mode. So the correction decays as the result does. This is Guo and Qiu's we
 The arithmetic has a leading axis over the sums of a batch.
 """
 
-from __future__ import annotations
-
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from .._support import Array, checks
+from .._support import Array, checks, in_double
 from .._support.memory import TooLargeError, require_memory
 from ..kernels.bases import extend_basis
 from ..kernels.budget import NOISE, ROUNDING_NOISE, TYPICAL_STORAGE
 from ..kernels.multilinear import CHUNK, EPS, TINY, divide, frobenius, multi_ttm, norms
-from ..summation.dispatch import batches, round_all
-from ..summation.norms import norm_of_sum
+from ..summation.dispatch import batches, round_flats
 from ..summation.options import WORK_COPIES, Options
+from ..summation.products import form_products
+from ..summation.small import entries_if_small
 from ..summation.stacked import StackedTerms, pack_terms
-from ..summation.terms import Result, Sum, Term, Terms, in_double, term_from_rows
-from .expansion import expand_to_roundoff, round_expressions
-from .flat import form_products, suits_kernel
-from .invariants import Invariants, Span, weighted_rows
-from .pairs import FlatTerms
+from ..summation.terms import Flat
+from ..tensors.tree import SumInfo, Tucker, from_rows, widen, with_info
+from .flatten import flattenings
+from .invariants import Span, span_of, weighted_rows
+
+Rounder = Callable[[Sequence[Any], Options], list[Tucker]]
 
 # Where `max_rank` or roundoff rules the tolerance out, a correction may grow the error this much.
 _GROWTH = 1.25
@@ -62,37 +62,67 @@ def _attempts(has_max_rank: bool) -> Iterator[_Attempt]:
 class _Candidate(NamedTuple):
     """A rounded sum, and what is to be added to it. The sizes are absolute."""
 
-    rounded: Result
-    correction: Term | None
+    z: Tucker
+    correction: Tucker | None
+    info: SumInfo  # of the rounding
     norm: float  # of the exact sum, estimated
     error: float  # of the two together, estimated; inf if they leak
     bound: float  # on that error
 
 
-def round_conserving(sums: Sequence[Sum], options: Options, invariants: Invariants) -> list[Result]:
-    """Round expressions within their tolerance, and keep their inner products with `invariants`."""
-    limits = checks.rank_limits(options.max_rank, len(invariants.shape))
-    for shape, dtype in {(total.shape, total.dtype) for total in sums}:
-        invariants.require_fit(shape, dtype, limits)
-    exact = list(map(_as_flat, sums))
-    first = list(map(_uncorrected, round_expressions(sums, options)))
+def round_conserving(
+    sums: list[Any], options: Options, tensors: Sequence[Any], round_all: Rounder
+) -> list[Tucker]:
+    """Round expressions within their tolerance, and keep their inner products with `tensors`."""
+    shape = tensors[0].shape
+    for index, x in enumerate(tensors):
+        if x.shape != shape:
+            raise ValueError(f"conserve[{index}] has shape {x.shape}, but the first has {shape}")
+    for other in {x.shape for x in sums} - {shape}:
+        raise ValueError(f"conserve has tensors of shape {shape}, but the sum has {other}")
+    limits, results = checks.rank_limits(options.max_rank, len(shape)), {}
+    for dtype in dict.fromkeys(x.dtype for x in sums):
+        span = span_of(tensors, in_double(dtype))
+        if span and limits and np.greater(span.ranks, limits).any():
+            raise ValueError(
+                f"max_rank={options.max_rank} is below the ranks {span.ranks} that the tensors in "
+                "conserve have together; raise it, or conserve fewer"
+            )
+        chosen = {at: x for at, x in enumerate(sums) if x.dtype == dtype}
+        some = list(chosen.values())
+        results |= dict(
+            zip(
+                chosen,
+                _conserve(some, options, span, round_all) if span else round_all(some, options),
+            )
+        )
+    return [results[at] for at in range(len(sums))]
+
+
+def _conserve(sums: list[Any], options: Options, span: Span, round_all: Rounder) -> list[Tucker]:
+    """Do that work for sums of one dtype."""
+    exact = [next(flattenings(x)) for x in sums]
+    exact = [form_products(flat) if entries_if_small(flat) else flat for flat in exact]
+    first = list(map(_uncorrected, round_all(sums, options)))
     best = [own._replace(error=math.inf) for own in first]
     pending = list(range(len(sums)))
-    for attempt in _attempts(limits is not None):
+    for attempt in _attempts(options.max_rank is not None):
         plain, flats = [first[at] for at in pending], [exact[at] for at in pending]
         if attempt.share < 1:
+            tol = attempt.share * options.tol
+            tol = tol if tol >= checks.least_tolerance(sums[0].dtype) else 0.0
+            tighter = replace(options, tol=tol, atol=attempt.share * options.atol)
             try:
-                plain = _round_tighter([sums[at] for at in pending], options, attempt.share)
+                plain = list(map(_uncorrected, round_all([sums[at] for at in pending], tighter)))
             except TooLargeError:
                 continue
         elif attempt.factors == "corrected":
             unlimited = replace(options, max_rank=None)
-            plain = _add_up(_correct(flats, plain, invariants, unlimited, attempt), options)
-        elif attempt.factors == "correction first" and limits:
-            plain = [_rebase(own, invariants, limits, attempt) for own in plain]
-        tried = _correct(flats, plain, invariants, options, attempt)
+            plain = _add_up(_correct(flats, plain, span, unlimited, attempt), options)
+        elif attempt.factors == "correction first":
+            plain = [_rebase(own, span, options, attempt) for own in plain]
         failed = []
-        for at, candidate in zip(pending, tried, strict=True):
+        for at, candidate in zip(pending, _correct(flats, plain, span, options, attempt)):
             if _will_do(candidate, first[at], options):
                 best[at] = candidate
             else:
@@ -101,33 +131,20 @@ def round_conserving(sums: Sequence[Sum], options: Options, invariants: Invarian
         if not (pending := failed):
             break
     results = []
-    for (rounded, _, norm, error, _), original in zip(_add_up(best, options), first):
-        relative = error / norm if norm and rounded.error is not None else rounded.error
+    for (z, _, info, norm, error, _), original in zip(_add_up(best, options), first):
+        info.error = error / norm if norm and info.error is not None else info.error
         # Roundoff that rules out only a tighter tolerance is no cause for a warning.
-        results.append(rounded._replace(error=relative, unreliable=original.rounded.unreliable))
+        info.unreliable = original.info.unreliable
+        results.append(with_info(z, info))
     return results
 
 
-def _as_flat(total: Sum) -> Sum:
-    if total.is_plain:
-        return total.merge_repeats()
-    flat = expand_to_roundoff(total)
-    return form_products(flat) if suits_kernel(flat) else flat
-
-
-def _uncorrected(rounded: Result) -> _Candidate:
-    norm = frobenius(rounded.term.core.astype(in_double(rounded.term.dtype), copy=False))
-    if rounded.error is None or rounded.error >= 1:
-        return _Candidate(rounded, None, math.hypot(norm, rounded.bound), *[rounded.bound] * 2)
-    norm /= math.sqrt(1 - rounded.error**2)  # The error is orthogonal to the result.
-    return _Candidate(rounded, None, norm, rounded.error * norm, rounded.bound)
-
-
-def _round_tighter(sums: list[Sum], options: Options, share: float) -> list[_Candidate]:
-    least = max(checks.least_tolerance(total.dtype) for total in sums)
-    tol = share * options.tol
-    tighter = replace(options, tol=tol if tol >= least else 0.0, atol=share * options.atol)
-    return list(map(_uncorrected, round_expressions(sums, tighter)))
+def _uncorrected(z: Tucker) -> _Candidate:
+    norm, error, bound = frobenius(widen(z).core), z.info.error, z.info.bound
+    if error is None or error >= 1:
+        return _Candidate(z, None, z.info, math.hypot(norm, bound), bound, bound)
+    norm /= math.sqrt(1 - error**2)  # The error is orthogonal to the result.
+    return _Candidate(z, None, z.info, norm, error * norm, bound)
 
 
 def _will_do(candidate: _Candidate, first: _Candidate, options: Options) -> bool:
@@ -139,42 +156,21 @@ def _will_do(candidate: _Candidate, first: _Candidate, options: Options) -> bool
 
 
 def _correct(
-    exact: list[Sum],
-    plain: list[_Candidate],
-    invariants: Invariants,
-    options: Options,
-    attempt: _Attempt,
+    exact: list[Flat], plain: list[_Candidate], span: Span, options: Options, attempt: _Attempt
 ) -> list[_Candidate]:
     """Find the correction of each `plain` rounding, in batches."""
     differences = [
-        Sum([*total.terms, own.rounded.term], np.append(total.weights, -1), total.dtype)
-        for total, own in zip(exact, plain, strict=True)
+        Flat([*flat.monomials, (own.z,)], [*flat.weights, -1.0], flat.dtype)
+        for flat, own in zip(exact, plain)
     ]
-    corrected = plain.copy()
-    for places, errors in _in_batches(differences, invariants, options):
-        if span := invariants.span(errors.dtype):
+    corrected, step = {}, max(1, CHUNK // span.cores.size)
+    for members in batches(differences, replace(options, method="direct")):
+        for places in (members[at : at + step] for at in range(0, len(members), step)):
+            errors = StackedTerms([differences[at] for at in places], options.max_bytes)
             batch = [plain[at] for at in places]
-            terms = [own.rounded.term for own in batch]
-            directions = _directions(terms, span, attempt, options)
-            for at, candidate in zip(places, _restore_leaks(batch, errors, span, directions)):
-                corrected[at] = candidate
-    return corrected
-
-
-def _in_batches(
-    sums: list[Sum], invariants: Invariants, options: Options
-) -> Iterator[tuple[list[int], Terms]]:
-    """Yield the places and the terms of sums that can share NumPy calls."""
-    plain = [at for at, total in enumerate(sums) if total.is_plain]
-    for members, ranks in batches([sums[at] for at in plain], replace(options, method="direct")):
-        places = [plain[at] for at in members]
-        span = invariants.span(sums[places[0]].dtype)
-        step = max(1, CHUNK // span.cores.size) if span else len(places)
-        for part in (slice(at, at + step) for at in range(0, len(places), step)):
-            yield places[part], StackedTerms([sums[at] for at in places[part]], ranks[part])
-    for at, total in enumerate(sums):
-        if not total.is_plain:
-            yield [at], FlatTerms(total, options.max_bytes)
+            directions = _directions([own.z for own in batch], span, attempt, options)
+            corrected.update(zip(places, _restore_leaks(batch, errors, span, directions)))
+    return [corrected[at] for at in range(len(plain))]
 
 
 def _envelopes(cores: Array, rows: list[Array]) -> list[Array]:
@@ -189,7 +185,9 @@ def _envelopes(cores: Array, rows: list[Array]) -> list[Array]:
     return envelopes
 
 
-def _directions(terms: list[Term], span: Span, attempt: _Attempt, options: Options) -> list[Array]:
+def _directions(
+    terms: list[Tucker], span: Span, attempt: _Attempt, options: Options
+) -> list[Array]:
     """Return per mode the rows that the corrections have in place of the span's basis.
 
     They are that basis times the envelope. Where `max_rank` leaves no room for those, they are its
@@ -208,36 +206,34 @@ def _directions(terms: list[Term], span: Span, attempt: _Attempt, options: Optio
     return directions
 
 
-def _rebase(
-    plain: _Candidate, invariants: Invariants, limits: Sequence[int], attempt: _Attempt
-) -> _Candidate:
+def _rebase(plain: _Candidate, span: Span, options: Options, attempt: _Attempt) -> _Candidate:
     """Project a result on bases that start with the correction's rows, where it has no room."""
-    term = plain.rounded.term.astype(in_double(plain.rounded.term.dtype))
-    span = invariants.span(term.dtype)
-    assert span is not None  # Otherwise nothing would have leaked.
-    bases = list(term.rows)
-    for mode, (wanted,) in enumerate(_directions([term], span, attempt, Options())):
-        if term.ranks[mode] + len(wanted) > limits[mode]:
+    z = widen(plain.z)
+    bases, limits = list(z.rows), checks.rank_limits(options.max_rank, z.ndim) or ()
+    for mode, (wanted,) in enumerate(_directions([z], span, attempt, Options())):
+        if z.ranks[mode] + len(wanted) > limits[mode]:
             basis = wanted[None, :0]
-            for rows in wanted, weighted_rows(term, mode):
+            for rows in wanted, weighted_rows(z.core, z.rows, mode):
                 basis = extend_basis(basis, rows[None], np.array(NOISE * frobenius(rows)))
-            bases[mode] = basis[0, : limits[mode]] if basis.size else term.rows[mode]
-    overlaps = [(rows @ basis.conj().T)[None] for rows, basis in zip(term.rows, bases)]
-    moved = term_from_rows(multi_ttm(term.core[None], overlaps)[0], bases)
-    distance = norm_of_sum(Sum([term, moved], np.array([1.0, -1.0])))
-    rounded = plain.rounded._replace(term=moved.astype(plain.rounded.term.dtype))
-    error, bound = math.hypot(plain.error, distance), plain.bound + distance
-    return plain._replace(rounded=rounded, error=error, bound=bound)
+            bases[mode] = basis[0, : limits[mode]] if basis.size else z.rows[mode]
+    core = multi_ttm(z.core[None], [rows @ basis.conj().T for rows, basis in zip(z.rows, bases)])[0]
+    distance, moved = (
+        (z - from_rows(core, bases)).norm(),
+        from_rows(core.astype(plain.z.dtype), bases),
+    )
+    return plain._replace(
+        z=moved, error=math.hypot(plain.error, distance), bound=plain.bound + distance
+    )
 
 
 @np.errstate(all="ignore")  # A system that cannot be solved ends as an error of inf.
 def _restore_leaks(
-    batch: list[_Candidate], errors: Terms, span: Span, directions: list[Array]
+    batch: list[_Candidate], errors: StackedTerms, span: Span, directions: list[Array]
 ) -> list[_Candidate]:
     """Correct each of a `batch` by a combination of the span's cores, with these rows."""
     count, functionals = len(batch), span.cores.reshape(len(span.cores), -1)
     scales = np.maximum(errors.term_norms.sum(axis=1), TINY)  # All that follows is in these units.
-    storage = checks.PRECISION[batch[0].rounded.term.dtype] - EPS
+    storage = checks.PRECISION[batch[0].z.dtype] - EPS
     # A leak this small is the roundoff of finding it, or of storing the result.
     noise = NOISE + TYPICAL_STORAGE * storage
     roundoff = EPS + noise * np.array([own.norm for own in batch]) / scales
@@ -262,7 +258,7 @@ def _restore_leaks(
     corrected = []
     for at, (plain, scale, added) in enumerate(zip(batch, scales.tolist(), excess.tolist())):
         if amounts[at].any():
-            correction = term_from_rows(scale * cores[at], [rows[at] for rows in directions])
+            correction = from_rows(scale * cores[at], [rows[at] for rows in directions])
             lost = (ROUNDING_NOISE + storage) * plain.norm  # in adding the correction
             error = scale * math.sqrt(abs((plain.error / scale) ** 2 + added))
             bound = scale * math.sqrt(max((plain.bound / scale) ** 2 + added, 0)) + lost
@@ -287,18 +283,16 @@ def _solve(systems: Array, leaks: Array, roundoff: Array) -> tuple[Array, Array]
 def _add_up(candidates: list[_Candidate], options: Options) -> list[_Candidate]:
     """Add the corrections within `max_rank`. Rounding to roundoff leaves no rank that is empty."""
     totals = {}
-    for at, (rounded, correction, _, error, _) in enumerate(candidates):
-        if correction and error < math.inf:
-            totals[at] = total = Sum([rounded.term, correction], np.ones(2), rounded.term.dtype)
-            needed = math.prod(map(min, total.ranks, total.shape)) * correction.dtype.itemsize
+    for at, (z, correction, _, _, error, _) in enumerate(candidates):
+        if correction is not None and error < math.inf:
+            totals[at] = Flat([(z,), (correction,)], [1.0, 1.0], z.dtype)
+            sizes = [min(a + b, n) for a, b, n in zip(z.ranks, correction.ranks, z.shape)]
             advice = "Conserve fewer tensors, raise tol, or set max_rank."
+            needed = math.prod(sizes) * correction.dtype.itemsize
             require_memory(needed, "A corrected core", advice, options.max_bytes, WORK_COPIES)
-    results = round_all(list(totals.values()), replace(options, tol=0, atol=0, method="direct"))
-    added = candidates.copy()
-    for at, result in zip(totals, results):
-        rounded, _, norm, error, bound = candidates[at]
-        error = math.hypot(error, (result.error or 0) * norm)
-        added[at] = _Candidate(
-            rounded._replace(term=result.term), None, norm, error, bound + result.bound
-        )
+    exactly, added = replace(options, tol=0, atol=0, method="direct"), candidates.copy()
+    for at, z in zip(totals, round_flats(list(totals.values()), exactly)):
+        _, _, info, norm, error, bound = candidates[at]
+        error = math.hypot(error, z.info.error * norm)
+        added[at] = _Candidate(z, None, info, norm, error, bound + z.info.bound)
     return added

@@ -1,6 +1,4 @@
-"""Turn arrays, and other libraries' tensors, into terms; or say what is wrong with them."""
-
-from __future__ import annotations
+"""Turn arrays, and other libraries' tensors, into ours; or say what is wrong with them."""
 
 import math
 import sys
@@ -10,22 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ._support import Array, checks
-from ._support.checks import floating_array, in_order, is_finite, is_from, is_tensor, numeric_array
-from ._support.memory import require_memory
-from .kernels.budget import NOISE
-from .kernels.hosvd import BLURRED, st_hosvd
-from .kernels.multilinear import EPS, norms
-from .summation.terms import (
-    Layout,
-    Result,
-    Term,
-    drop_unused_ranks,
-    in_double,
-    layout_of,
-    outer,
-    term_from_rows,
-)
+from .._support import Array, DType, checks, in_double
+from .._support.checks import floating_array, in_order, is_finite, is_from, numeric_array
+from .._support.memory import require_memory
+from ..kernels.budget import NOISE
+from ..kernels.hosvd import BLURRED, drop_unused_ranks, st_hosvd
+from ..kernels.multilinear import EPS, norms
+from .interface import AnyTucker
+from .tree import SumInfo, Tucker, TuckerSum, adopt, from_rows, with_info
 
 # A sparse tensor becomes one term if its full shape has at most the first number of entries, or
 # its slices that are not empty have at most the second.
@@ -35,25 +25,25 @@ _FACTORS = ("factor_matrices", "factors")
 _SCALES = ("weights", "weight", "scale", "lmbda")
 
 
-def check_term(core: Any, factors: Any) -> Term:
-    """Return a copy of the arrays in one dtype, if they are finite and fit each other."""
+def check_parts(core: Any, factors: Any) -> tuple[Array, Array, tuple[int, ...]]:
+    """Return copies of the core and the columns in one dtype, and the shape, if all is well."""
     array = floating_array(core, "the core")
     matrices, dtype = in_order(factors, "factors, with one matrix per mode,"), array.dtype
     for mode, matrix in enumerate(matrices):
         if type(matrix) is not np.ndarray or matrix.dtype != dtype:
             matrices[mode] = floating_array(matrix, f"the factor of mode {mode}")
             dtype = np.result_type(dtype, matrices[mode])
-    layout = _check_layout(array.shape, tuple([matrix.shape for matrix in matrices]))
+    shape = _check_shapes(array.shape, tuple([matrix.shape for matrix in matrices]))
     columns = np.concatenate([matrix.ravel("F") for matrix in matrices], dtype=dtype)
     if not (is_finite(array) and is_finite(columns)):  # Only now find out which it is.
         numeric_array(array, "the core")
         for mode, matrix in enumerate(matrices):
             numeric_array(matrix, f"the factor of mode {mode}")
-    return Term(array.astype(dtype, "C"), columns, layout)
+    return array.astype(dtype, "C"), columns, shape
 
 
 @lru_cache(maxsize=4096)
-def _check_layout(ranks: tuple[int, ...], shapes: tuple[tuple[int, ...], ...]) -> Layout:
+def _check_shapes(ranks: tuple[int, ...], shapes: tuple[tuple[int, ...], ...]) -> tuple[int, ...]:
     if len(ranks) != len(shapes) or not shapes:
         raise ValueError(
             f"the core has {len(ranks)} modes and there are {len(shapes)} factors; "
@@ -69,11 +59,11 @@ def _check_layout(ranks: tuple[int, ...], shapes: tuple[tuple[int, ...], ...]) -
                 f"{ranks} needs a non-empty (n, {rank}) matrix"
                 + ("; it looks transposed" if transposed else "")
             )
-    return layout_of(tuple(shape[0] for shape in shapes), ranks)
+    return tuple(shape[0] for shape in shapes)
 
 
-def check_outer(vectors: Any) -> Term:
-    """Return the outer product of finite vectors."""
+def check_vectors(vectors: Any) -> list[Array]:
+    """Return the finite vectors of an outer product."""
     given = in_order(vectors, "vectors, with one per mode,")
     arrays = [numeric_array(value, f"the vector of mode {k}") for k, value in enumerate(given)]
     if not arrays:
@@ -84,11 +74,11 @@ def check_outer(vectors: Any) -> Term:
                 f"the vector of mode {mode} has shape {array.shape}; give a list of non-empty 1-D "
                 "arrays, one per mode"
             )
-    return outer(arrays, np.result_type(*arrays))
+    return arrays
 
 
-def rank_one_terms(weights: Any, factors: Any) -> list[Term]:
-    """Return the components of a CP tensor; None stands for weights of 1."""
+def cp_sum(weights: Any, factors: Any) -> TuckerSum:
+    """Return a CP tensor as the sum of its components; None stands for weights of 1."""
     given = in_order(factors, "the CP factors")
     matrices = [numeric_array(f, f"the factor of mode {k}") for k, f in enumerate(given)]
     if weights is None and matrices:
@@ -106,12 +96,12 @@ def rank_one_terms(weights: Any, factors: Any) -> list[Term]:
     dtype = np.result_type(scales, *matrices)
     cores = scales.astype(dtype).reshape(-1, *[1] * len(matrices))
     columns = np.ascontiguousarray(np.concatenate(matrices, dtype=dtype).T)
-    layout = layout_of(tuple(map(len, matrices)), cores.shape[1:])
-    return [Term(core, own, layout) for core, own in zip(cores, columns, strict=True)]
+    shape = tuple(map(len, matrices))
+    return TuckerSum([adopt(core, own, shape) for core, own in zip(cores, columns)])
 
 
-def sparse_terms(where: Array, entries: Array, shape: Sequence[int], tol: float = 0) -> list[Term]:
-    """Return the terms of a sparse tensor's `check_entries`.
+def sparse_tensor(where: Array, entries: Array, shape: Sequence[int], tol: float = 0) -> Any:
+    """Return the tensor of a sparse tensor's `check_entries`.
 
     That is one term, compressed to `tol`, if the slices that are not empty make a dense array of
     moderate size. Otherwise it is a term per value.
@@ -121,14 +111,14 @@ def sparse_terms(where: Array, entries: Array, shape: Sequence[int], tol: float 
     if math.prod(shape) > _MODERATE_SHAPE and math.prod(sizes) > max(_SMALL_BLOCK, in_factors):
         require_memory(in_factors * entries.itemsize, "The sparse tensor", "Split it up.", copies=3)
         factors = [np.arange(size)[:, None] == column for size, column in zip(shape, where.T)]
-        return rank_one_terms(entries, factors)
-    small = compress(densify(np.transpose(places), entries, sizes), tol, None).term
+        return cp_sum(entries, factors)
+    small = compress(densify(np.transpose(places), entries, sizes), tol, None)
     needed = entries.itemsize * sum(size * rank for size, rank in zip(shape, small.core.shape))
     require_memory(needed, "The sparse tensor", "Drop its empty slices.", copies=3)
     factors = [np.zeros(own, entries.dtype) for own in zip(shape, small.core.shape)]
     for factor, rows, own in zip(factors, small.rows, used, strict=True):
         factor[own] = rows.T
-    return [check_term(small.core, factors)]
+    return Tucker(small.core, factors)
 
 
 def check_entries(subscripts: Any, values: Any, shape: Sequence[int]) -> tuple[Array, Array]:
@@ -156,7 +146,7 @@ def densify(where: Array, entries: Array, shape: Sequence[int]) -> Array:
     return dense
 
 
-def compress(array: Array, tol: float | None, max_rank: int | Sequence[int] | None) -> Result:
+def compress(array: Array, tol: float | None, max_rank: int | Sequence[int] | None) -> Tucker:
     """Do the work of `Tucker.from_dense` on a finite array."""
     if array.ndim == 0 or array.size == 0:
         raise ValueError(f"cannot compress an array of shape {array.shape}: it has no fibres")
@@ -173,11 +163,12 @@ def compress(array: Array, tol: float | None, max_rank: int | Sequence[int] | No
     _check_range(float(norm[0]), array.dtype, tol)
     cut = st_hosvd(stack, None, allowed * norm, limits, refine)
     error = math.hypot(cut.discarded[0] / norm[0], eps, NOISE) if norm[0] else 0.0
-    term = drop_unused_ranks(term_from_rows(cut.cores[0], [matrix[0] for matrix in cut.rows]))
-    return Result(term.astype(array.dtype), "direct", error, (), {})
+    core, rows = drop_unused_ranks(cut.cores[0], [matrix[0] for matrix in cut.rows])
+    x = from_rows(core.astype(array.dtype, copy=False), rows)
+    return with_info(x, SumInfo("direct", error, (), {}))
 
 
-def _check_range(norm: float, dtype: np.dtype[Any], tol: float) -> None:
+def _check_range(norm: float, dtype: DType, tol: float) -> None:
     """The core takes the array's whole norm, which its type may not hold."""
     precision = np.finfo(dtype)
     # Whoever asks for roundoff gets it: such an array has lost as many digits as its core will.
@@ -187,28 +178,67 @@ def _check_range(norm: float, dtype: np.dtype[Any], tol: float) -> None:
         raise ValueError(f"the array's norm is beyond the range of {dtype}; rescale it{way_out}")
 
 
+def as_tensor(value: Any, name: Any) -> Any:
+    """Return a tensor in any form as ours; an error gives its `name`."""
+    if isinstance(value, AnyTucker):
+        return value
+    try:
+        return _convert(value)
+    except (TypeError, ValueError) as error:
+        error.args = (f"{name}: {error}",)
+        raise
+
+
+def as_tensors(values: Any, name: str) -> list[Any]:
+    """Do the same for a list, which has this `name`."""
+    return [as_tensor(x, f"{name}[{at}]") for at, x in enumerate(in_order(values, name))]
+
+
+def check_terms(terms: Any, is_weighted: bool) -> list[Any]:
+    """Return the terms that a user gave for a sum as a list of our tensors."""
+    if type(terms) is list and terms and all([isinstance(x, AnyTucker) for x in terms]):
+        return terms
+    if is_tensor_like(terms):
+        terms = [terms]
+    elif isinstance(terms, str | np.ndarray | Mapping) or not np.iterable(terms):
+        advice = "; compress a dense array with Tucker.from_dense" * isinstance(terms, np.ndarray)
+        raise TypeError(
+            f"terms must be a list of Tucker tensors, not {type(terms).__name__}{advice}"
+        )
+    elif is_weighted:
+        terms = in_order(terms, "terms that have weights")
+    if not (parts := [as_tensor(term, f"term {at}") for at, term in enumerate(terms)]):
+        raise ValueError("the list of terms is empty; a sum needs one term to know its shape")
+    return parts
+
+
 # Other libraries' tensors are recognised by their attributes, so that none has to be imported.
 
 
-def is_foreign(value: Any) -> bool:
-    """Tell whether `value` stands for one tensor: a pair, or another library's object."""
+def is_tensor_like(value: Any) -> bool:
+    """Tell whether `value` stands for one tensor: ours, a pair, or another library's object."""
+    if isinstance(value, AnyTucker | np.ndarray):
+        return isinstance(value, AnyTucker)
     if isinstance(value, tuple | list) and not hasattr(value, "factors"):
         return _is_pair(value)
     return _is_factored(value) or is_from(value, "pyttb") or is_from(value, "tensorly")
 
 
-def foreign_terms(value: Any) -> list[Term]:
-    """Return terms that add up to a foreign tensor, or say why it is not understood."""
+def _convert(value: Any) -> Any:
+    """Return a foreign tensor as ours, or say why it is not understood."""
     if _is_factored(value):
-        return _factored_terms(value)
+        return _from_attributes(value)
     if isinstance(value, tuple | list) and _is_pair(value):
-        return _pair_terms(*value)
+        # A vector, or None, before several factors is the weights of a CP tensor.
+        first, factors = value[0], in_order(value[1], "the factors")
+        is_cp = first is None or (len(factors) > 1 and np.ndim(first) == 1)
+        return cp_sum(first, factors) if is_cp else Tucker(first, factors)
     if is_from(value, "pyttb", "tensor"):
-        return [compress(numeric_array(value.data, "the tensor"), 0.0, None).term]
+        return compress(numeric_array(value.data, "the tensor"), 0.0, None)
     if is_from(value, "pyttb", "sptensor"):
-        return sparse_terms(*check_entries(value.subs, value.vals, value.shape), value.shape)
+        return sparse_tensor(*check_entries(value.subs, value.vals, value.shape), value.shape)
     if is_from(value, "pyttb", "sumtensor") and value.parts:
-        return [term for part in value.parts for term in foreign_terms(part)]
+        return TuckerSum(list(map(_convert, value.parts)))
     raise TypeError(
         "expected a Tucker, a (core, factors) or (weights, factors) pair, or a tensor of TensorLy "
         f"or pyttb, not {type(value).__name__}; {_dense_advice(value)}"
@@ -231,7 +261,7 @@ def _is_pair(value: Any) -> bool:
     if isinstance(value, list) and getattr(first, "shape", 0) == getattr(second, "shape", 1):
         return False  # These are two dense terms.
     if not isinstance(first, list | tuple):
-        is_array = hasattr(first, "__array__") and not is_tensor(first)
+        is_array = hasattr(first, "__array__") and not isinstance(first, AnyTucker)
         return first is None or is_array or hasattr(first, "toarray")
     try:
         return np.asarray(first).dtype != object
@@ -239,20 +269,12 @@ def _is_pair(value: Any) -> bool:
         return False
 
 
-def _pair_terms(first: Any, factors: Any) -> list[Term]:
-    """A vector, or None, before several factors is the weights of a CP tensor."""
-    factors = in_order(factors, "the factors")
-    if first is None or (len(factors) > 1 and np.ndim(first) == 1):
-        return rank_one_terms(first, factors)
-    return [check_term(first, factors)]
-
-
 def _is_factored(value: Any) -> bool:
     has_factors = any(hasattr(value, name) for name in _FACTORS)
     return has_factors and (hasattr(value, "core") or hasattr(value, "weights"))
 
 
-def _factored_terms(value: Any) -> list[Term]:
+def _from_attributes(value: Any) -> Any:
     middle = "core" if hasattr(value, "core") else "weights"
     name = next(name for name in _FACTORS if hasattr(value, name))
     if others := _other_data(value, {middle, *_FACTORS}):
@@ -265,7 +287,7 @@ def _factored_terms(value: Any) -> list[Term]:
     core, factors = getattr(value, middle), getattr(value, name)
     if is_from(value, "tensorly"):  # Its arrays may be another backend's.
         core, *factors = map(sys.modules["tensorly"].to_numpy, [core, *factors])
-    return [check_term(core, factors)] if middle == "core" else rank_one_terms(core, factors)
+    return Tucker(core, factors) if middle == "core" else cp_sum(core, factors)
 
 
 def _other_data(value: Any, known: set[str]) -> list[str]:

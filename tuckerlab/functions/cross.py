@@ -23,14 +23,15 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 
-from ._support import Array, checks
-from ._support.memory import fits_in_memory, require_memory
-from ._support.threads import on_one_blas_thread
-from .conversion import compress
-from .expressions.entries import at_indices
-from .kernels.bases import deflate, extend_basis, left_singular
-from .kernels.multilinear import EPS, divide, frobenius, multi_ttm, norms, unfold
-from .summation.terms import Result, Sum, Term, cast_term, in_double, outer, term_from_rows
+from .._support import Array, checks, in_double
+from .._support.memory import fits_in_memory, require_memory
+from .._support.threads import on_one_blas_thread
+from ..kernels.bases import deflate, extend_basis, left_singular
+from ..kernels.multilinear import EPS, divide, frobenius, multi_ttm, norms, unfold
+from ..tensors.conversion import compress
+from ..tensors.entries import at_indices
+from ..tensors.entrywise import cast
+from ..tensors.tree import SumInfo, Tucker, amend, from_rows, outer, with_info
 
 # An array of indices per mode: flat ones for a list of points, or those of np.ix_ for a block.
 Indices = Sequence[Array]
@@ -68,7 +69,7 @@ def cross(
     points: Array,
     verify: bool | None,
     rng: np.random.Generator,
-) -> Result:
+) -> Tucker:
     """Approximate the array whose entries `sample` returns. The caller must look at the error."""
     run = _Cross(sample, shape, tol, limits, rng)
     if not run.is_near_whole:
@@ -92,8 +93,8 @@ def cross(
                 error = run.error
             if error > max(tol, _POOR):
                 rounded, error = run.shrink(error, norm)
-            return Result(rounded, "cross", error, (), {}, verified=verify)
-    return compress(run.read(run.whole), max(tol, run.floor), limits)._replace(verified=True)
+            return with_info(rounded, SumInfo("cross", error, (), {}, verify))
+    return amend(compress(run.read(run.whole), max(tol, run.floor), limits), verified=True)
 
 
 class _Cross:
@@ -122,7 +123,7 @@ class _Cross:
         no_points = np.zeros((0, len(shape)), int)
         self.peak = no_points  # the largest entry of the latest block
         self.lacking = [no_points] * len(shape)  # per mode, a point on each fibre to read next
-        self.adopt(outer([np.full(n, n**-0.5) for n in shape], np.dtype(float)).scale(0))
+        self.adopt(0 * outer([np.full(n, n**-0.5) for n in shape]))
 
     def start(self, points: Array) -> None:
         """Read the lattice, the given points, and a block in which their fibres cross."""
@@ -159,7 +160,7 @@ class _Cross:
         self.dtype = np.promote_types(self.dtype, values.dtype)
         return values
 
-    def adopt(self, term: Term) -> None:
+    def adopt(self, term: Tucker) -> None:
         """Take a tensor with orthonormal factors as the latest fit."""
         self.term, self.norm = term, frobenius(term.core)
         self.leverage = list(map(_leverage, term.rows))
@@ -215,7 +216,7 @@ class _Cross:
         counts = self.block_shape([1] * len(others), 2 * max(_NOISE_ROWS, rows), others)
         counts[mode] = rows
         block = self.draw_block(counts, _FOCUS)
-        values, fitted = (unfold(a, mode) for a in (self.read(block), _entries(self.term, block)))
+        values, fitted = (unfold(a, mode) for a in (self.read(block), at_indices(self.term, block)))
         # A symmetric function repeats its noise.
         distinct = np.ix_(*[np.unique(values, True, axis=axis)[1] for axis in (0, 1)])
         misfit = (values - fitted)[distinct]
@@ -293,7 +294,7 @@ class _Cross:
             misfit = q[:, rank:].conj().T @ unfold(block, mode)
             across = [*indices[:mode], at.take([0], mode), *indices[mode + 1 :]]
             self.lacking[mode] = _points(across, _telling_columns(misfit, allowed))
-        self.adopt(term_from_rows(multi_ttm(block[None], solvers)[0], self.bases))
+        self.adopt(from_rows(multi_ttm(block[None], solvers)[0], self.bases))
 
     def draw_block(self, counts: list[int], focus: int = 1) -> Indices:
         """Return a block of each basis's pivots, and of spares by their chances to some power."""
@@ -352,13 +353,13 @@ class _Cross:
             self.bases, self.error = list(term.rows), error
             self.adopt(term)
 
-    def truncate(self) -> tuple[Term, float]:
+    def truncate(self) -> tuple[Tucker, float]:
         """Return the fit at the least ranks that the tolerance allows, and the error of that."""
         cut = compress(self.term.core, max(_TRUNCATION_SHARE * self.tol, self.noise), self.limits)
-        rows = [small @ basis for small, basis in zip(cut.term.rows, self.term.rows)]
-        return cast_term(term_from_rows(cut.term.core, rows), self.dtype), cut.error or 0.0
+        rows = [small @ basis for small, basis in zip(cut.rows, self.term.rows)]
+        return cast(from_rows(cut.core, rows), self.dtype), cut.info.error
 
-    def search(self, rounded: Term, is_whole: bool) -> tuple[Array, float, float]:
+    def search(self, rounded: Tucker, is_whole: bool) -> tuple[Array, float, float]:
         """Return the suspects in a wider block or the whole array, and two norms.
 
         These are of `rounded`'s error and of the array if it `is_whole`, and otherwise 0.
@@ -380,7 +381,7 @@ class _Cross:
                 norm = math.hypot(norm, frobenius(np.asarray(values, in_double(self.dtype))))
         return np.vstack(found)[:_MOST_SUSPECTS], error, norm
 
-    def shrink(self, error: float, norm: float) -> tuple[Term, float]:
+    def shrink(self, error: float, norm: float) -> tuple[Tucker, float]:
         """Return the multiple of a poor fit that is nearest to the array, and its error.
 
         Unless the array's `norm` is known, this rests on random points, and errs towards zero.
@@ -390,7 +391,7 @@ class _Cross:
             inner, doubt, least = (1 + square - error**2) / 2, _FUNCTION_ROUNDOFF, 0.0
         else:
             at = self.draw_points()
-            exact, ours = self.scores(at, np.array([self.read(at), _entries(self.term, at)]))
+            exact, ours = self.scores(at, np.array([self.read(at), at_indices(self.term, at)]))
             norm = frobenius(exact) or math.inf
             products = (exact.conj() / norm * (ours / norm)).real
             square, inner = (frobenius(ours) / norm) ** 2, products.sum()
@@ -398,7 +399,7 @@ class _Cross:
             least = min(error, 1)  # These points may miss what the fit had found.
         share = float((inner - doubt) / square) if inner > doubt else 0.0
         left = 1 - 2 * share * inner + share**2 * square
-        return self.term.scale(share), math.sqrt(max(left, least**2))
+        return share * self.term, math.sqrt(max(left, least**2))
 
 
 def _read(sample: Callable[[Indices], Array], indices: Indices) -> Array:
@@ -406,12 +407,8 @@ def _read(sample: Callable[[Indices], Array], indices: Indices) -> Array:
     return np.concatenate(parts).reshape(_shape_of(indices))
 
 
-def _entries(term: Term, indices: Indices) -> Array:
-    return at_indices(Sum([term]), indices)
-
-
-def _errors(term: Term, indices: Indices, values: Array) -> Array:
-    return abs(values - _entries(term, indices))
+def _errors(term: Tucker, indices: Indices, values: Array) -> Array:
+    return abs(values - at_indices(term, indices))
 
 
 def _roughness(fibres: Array) -> float:

@@ -1,0 +1,1 @@
+"""Evaluate an expression: flatten its tree once, and hand the flat sum to `tuckerlab.summation`."""

@@ -1,0 +1,221 @@
+"""From a tree to a flat sum: multiply its products out, into weighted monomials and an error bound.
+
+Multiplying out is as accurate as dense arithmetic, entry by entry. But an operand that is too large
+for it is rounded first, which leaves noise in its tails. If A and B are rounded to within a and b,
+their product moves by at most ``a·max|B| + b·max|A| + a·b``. These add up to the `error_bound`.
+Each caller judges that bound by its own result, and asks `flattenings` for a better try if need be.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._support import in_double
+from .._support.memory import TooLargeError, format_bytes
+from ..kernels.budget import ROUNDING_NOISE
+from ..kernels.multilinear import EPS, frobenius
+from ..summation.dispatch import SKETCHING, round_flats
+from ..summation.norms import cancels
+from ..summation.options import Options
+from ..summation.products import entries_to_form, form_products, only_scales
+from ..summation.small import formed_sizes
+from ..summation.stacked import StackedTerms
+from ..summation.terms import Flat, Monomial
+from ..tensors.entries import as_tucker, block, peak
+from ..tensors.tree import Pair, TuckerProduct, is_exact_product, ones, terms_of
+
+
+class _Care(NamedTuple):
+    """When an operand is rounded, and how."""
+
+    most_entries: float  # that forming its products may take
+    most_products: float
+    tol: float = 0.0  # At 0, sums that cancel are looked for too.
+
+
+_QUICK, _CAREFUL, _THOROUGH = _Care(2**11, 2**8), _Care(2**15, 2**8), _Care(2**20, 2**14)
+_EXACT = _Care(math.inf, math.inf, math.inf)  # for the methods that form every product
+
+_OPERAND_TOL = 1e-4  # This share of tol leaves room for a loose bound on the entries.
+_OPERAND_TOL_UNDER_ATOL = 1e-10  # This is the first try where only atol is given.
+_TIGHTEST = 64 * EPS  # An operand that needs a tighter tolerance is rounded to roundoff.
+_MOST_DENSE = 2**22  # On a grid of up to this many entries, the full array is a value's way out.
+_MOST_PRODUCTS = 2**18  # One product of two sums may give this many monomials.
+_MOST_LEAVES = 8  # An operand's monomial with more leaves is formed, or a high power would explode.
+_CALL_OVERHEAD = 2**15  # Handling one more product takes as long as this many operations.
+_SEEDED = Options(rng=0)
+
+
+def flattenings(x: Any, options: Options | None = None, formable: bool = False) -> Iterator[Flat]:
+    """Yield flat sums for an expression, each more careful than the last, while that can help.
+
+    The `options` are those of a rounding. Without them the sums are for a value that has no
+    tolerance, such as a norm, and are the same in every call. If they must be `formable`, the
+    expression is treated as an operand.
+    """
+    if not x.depth:
+        # The paper's methods take the terms as they come.
+        is_merged = options is None or options.method in (*SKETCHING, "direct")
+        yield Flat.of(x).merged() if is_merged and x.length > 1 else Flat.of(x)
+        return
+    if options and options.method not in SKETCHING:
+        yield _Expansion(_EXACT, options).flatten(x, formable)
+        return
+    if options and (options.tol or options.atol):
+        tol = _OPERAND_TOL * options.tol or _OPERAND_TOL_UNDER_ATOL
+        if tol >= _TIGHTEST:
+            yield _Expansion(_Care(*_QUICK[:2], tol), options).flatten(x, formable)
+    yield (flat := _Expansion(_CAREFUL, options or _SEEDED).flatten(x, formable))
+    if not flat.error_bound:
+        return
+    # The full array hides the roundoff of its terms, which a rounding has to warn of.
+    if options is None and math.prod(x.shape) <= _MOST_DENSE:
+        yield Flat([(as_tucker(block(x, ...)),)], [1.0], x.dtype)
+    else:
+        yield _Expansion(_THOROUGH, options or _SEEDED).flatten(x, formable)
+
+
+def add_up(flat: Flat, options: Options) -> Flat:
+    """Round a flat sum to one term in double precision, and add the loss to its bound."""
+    (z,) = round_flats([flat._replace(dtype=in_double(flat.dtype))], options)
+    norm = frobenius(z.core)
+    size = max(norm, float(StackedTerms([flat]).term_norms.sum()))
+    lost = options.tol * norm / (1 - options.tol) + ROUNDING_NOISE * size
+    return Flat([(z,)], [1.0], flat.dtype, flat.error_bound + lost)
+
+
+class _Expansion:
+    """Multiplies one expression out. It remembers operands, which a power such as x**4 repeats."""
+
+    def __init__(self, care: _Care, options: Options) -> None:
+        self._care, self._options = care, options
+        self._operands: dict[tuple[Any, bool], Flat] = {}
+        self._rng: np.random.Generator | None = None
+
+    def flatten(self, x: Any, formable: bool) -> Flat:
+        return (self._operand(x, False) if formable else self._multiply_out(x)).merged()
+
+    def _multiply_out(self, x: Any) -> Flat:
+        monomials: list[Monomial] = []
+        weights, bound = [], 0.0
+        for term, weight in zip(*terms_of(x)):
+            leaves = term.operands if isinstance(term, TuckerProduct) else (term,)
+            if len(leaves) == 1:
+                monomials.append(leaves)
+                weights.append(weight)
+                continue
+            left, right, lost = self._both_operands(*leaves)
+            bound += abs(weight) * lost
+            for ours, a in zip(left.monomials, left.weights):
+                scaled = weight * a
+                is_exact = is_exact_product(scaled, weight, a)
+                for theirs, b in zip(right.monomials, right.weights):
+                    if is_exact and is_exact_product(product := scaled * b, scaled, b):
+                        monomials.append(ours + theirs)
+                    else:  # The leaves may make up for such weights, so these become a leaf too.
+                        monomials.append((*ours, *theirs, ones(x.shape) * a * b))
+                        product = weight
+                    weights.append(product)
+        return Flat(monomials, weights, x.dtype, bound)
+
+    def _both_operands(self, x: Any, y: Any) -> tuple[Flat, Flat, float]:
+        """Return two operands, and a bound on what rounding them has changed in their product."""
+        left, right = self._operand(x, _is_rank_one(y)), self._operand(y, _is_rank_one(x))
+        in_left = left  # It stands in for `left` when the entries are bounded.
+        if len(left.weights) > 1 and len(right.weights) > 1:
+            with suppress(TooLargeError):
+                left, right, in_left = self._shorten(left, right)
+        if (count := len(left.weights) * len(right.weights)) > _MOST_PRODUCTS:
+            raise TooLargeError(
+                f"Multiplying out two sums gives {count:,} products, and the limit is "
+                f"{_MOST_PRODUCTS:,}. Round the sums first."
+            )
+        lost = left.error_bound * _peak(right) if left.error_bound else 0.0
+        if right.error_bound:
+            lost += right.error_bound * (_peak(in_left) + in_left.error_bound)
+        return left, right, lost
+
+    def _operand(self, x: Any, is_only_scaled: bool) -> Flat:
+        """Return an operand that can be formed, and is rounded to that end if it is too large.
+
+        Its size does not count if it `is_only_scaled` by the other operand. That is exact, and such
+        a weight may be huge where the operand is below its own roundoff.
+        """
+        if not x.depth:
+            return Flat.of(x)
+        if (flat := self._operands.get((x, is_only_scaled))) is None:
+            flat = self._multiply_out(x)
+            if self._is_large(flat, is_only_scaled) and self._is_large(
+                flat := flat.merged(), is_only_scaled
+            ):
+                flat = self._round(flat)
+            flat = self._operands[x, is_only_scaled] = form_products(flat, _is_unwieldy)
+        return flat
+
+    def _is_large(self, flat: Flat, is_only_scaled: bool) -> bool:
+        if sum([len(own) > 1 for own in flat.monomials]) > self._care.most_products:
+            return True
+        counted = filter(_is_unwieldy, flat.monomials) if is_only_scaled else flat.monomials
+        return (
+            entries_to_form([own for own in counted if not only_scales(own)])
+            > self._care.most_entries
+        )
+
+    def _shorten(self, left: Flat, right: Flat) -> tuple[Flat, Flat, Flat]:
+        """Round two sums to a term each if that is less work, or one of them if both cancel."""
+        is_long = len(left.weights) * len(right.weights) > self._care.most_products
+        both_cancel = self._care.tol == 0 and cancels(left) and cancels(right)
+        if is_long or both_cancel:
+            ours = self._round(left)
+            theirs = ours if left == right else self._round(right)
+            if is_long and _work(ours, theirs) < _work(left, right):
+                return ours, theirs, ours
+            if both_cancel:  # The left one keeps its terms, whose size shows the roundoff.
+                return left, theirs, ours
+        return left, right, left
+
+    def _round(self, flat: Flat) -> Flat:
+        if self._rng is None:  # The sketch of the whole sum must not meet the same numbers.
+            seeds = np.random.default_rng(self._options.rng).integers(2**63, size=2)
+            self._rng = np.random.default_rng(seeds)
+        options = Options(self._care.tol, rng=self._rng, max_bytes=self._options.max_bytes)
+        try:
+            return add_up(flat.merged(), options)
+        except TooLargeError as refusal:
+            refusal.args = (
+                "An operand of a product does not compress enough at the accuracy that the product "
+                f"needs: an array of {format_bytes(refusal.needed)} does not fit. Round it "
+                "yourself first, as in (x * y).round(tol, max_rank=...) * z.",
+            )
+            raise
+
+
+def _is_rank_one(x: Any) -> bool:
+    return x.length == 1 and max(x.ranks) == 1
+
+
+def _is_unwieldy(monomial: Monomial) -> bool:
+    """Tell whether a monomial has to be formed before it is multiplied by more."""
+    return len(monomial) > _MOST_LEAVES or isinstance(monomial[0], Pair)
+
+
+def _work(left: Flat, right: Flat) -> float:
+    """Estimate the operations for one column of a sketch of the product of two operands."""
+    ours, theirs = (
+        np.mean([formed_sizes(m).ranks for m in own.monomials], 0) for own in (left, right)
+    )
+    in_factors = np.dot(ours * theirs, left.shape)
+    in_cores = np.maximum(ours, theirs).prod() * np.minimum(ours, theirs).sum()
+    return float(len(left.weights) * len(right.weights) * (_CALL_OVERHEAD + in_factors + in_cores))
+
+
+def _peak(flat: Flat) -> float:
+    """Return a bound on the size of every entry."""
+    of_leaf = cache(peak)
+    return sum(
+        abs(w) * math.prod(map(of_leaf, own)) for own, w in zip(flat.monomials, flat.weights)
+    )

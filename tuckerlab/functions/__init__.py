@@ -1,0 +1,1 @@
+"""Tensors of functions, from samples: `Tucker.from_function` and `elementwise`."""
