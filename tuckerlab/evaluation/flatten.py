@@ -97,7 +97,7 @@ class _Expansion:
         self._rng: np.random.Generator | None = None
 
     def flatten(self, x: Any, formable: bool) -> Flat:
-        return (self._operand(x, False) if formable else self._multiply_out(x)).merged()
+        return (self._operand(x, beside=x) if formable else self._multiply_out(x)).merged()
 
     def _multiply_out(self, x: Any) -> Flat:
         monomials: list[Monomial] = []
@@ -108,75 +108,74 @@ class _Expansion:
                 monomials.append(leaves)
                 weights.append(weight)
                 continue
-            left, right, lost = self._both_operands(*leaves)
-            bound += abs(weight) * lost
+            left = self._operand(leaves[0], beside=leaves[1])
+            right = self._operand(leaves[1], beside=leaves[0])
+            if len(left.weights) > 1 < len(right.weights) or left.error_bound or right.error_bound:
+                left, right, lost = self._shorten(left, right)
+                bound += abs(weight) * lost
             for ours, a in zip(left.monomials, left.weights):
-                scaled = weight * a
-                is_exact = is_exact_product(scaled, weight, a)
                 for theirs, b in zip(right.monomials, right.weights):
-                    if is_exact and is_exact_product(product := scaled * b, scaled, b):
+                    product = weight * (both := a * b)
+                    if is_exact_product(both, a, b) and is_exact_product(product, weight, both):
                         monomials.append(ours + theirs)
+                        weights.append(product)
                     else:  # The leaves may make up for such weights, so these become a leaf too.
                         monomials.append((*ours, *theirs, ones(x.shape) * a * b))
-                        product = weight
-                    weights.append(product)
+                        weights.append(weight)
         return Flat(monomials, weights, x.dtype, bound)
 
-    def _both_operands(self, x: Any, y: Any) -> tuple[Flat, Flat, float]:
-        """Return two operands, and a bound on what rounding them has changed in their product."""
-        left, right = self._operand(x, _is_rank_one(y)), self._operand(y, _is_rank_one(x))
-        in_left = left  # It stands in for `left` when the entries are bounded.
-        if len(left.weights) > 1 and len(right.weights) > 1:
+    def _operand(self, x: Any, beside: Any) -> Flat:
+        """Return an operand that can be formed, and is rounded to that end if it is too large.
+
+        Its size does not count `beside` an operand of rank 1, which only scales it. That is exact,
+        and such a weight may be huge where the operand is below its own roundoff.
+        """
+        if not x.depth:
+            return Flat.of(x)
+        is_scaled = beside.length == 1 and max(beside.ranks) == 1
+        if (flat := self._operands.get((x, is_scaled))) is None:
+            flat = self._multiply_out(x)
+            if self._is_large(flat, is_scaled) and self._is_large(flat := flat.merged(), is_scaled):
+                flat = self._round(flat)
+            if any(map(_is_unwieldy, flat.monomials)):
+                flat = form_products(flat, _is_unwieldy)
+            self._operands[x, is_scaled] = flat
+        return flat
+
+    def _is_large(self, flat: Flat, is_scaled: bool) -> bool:
+        products = entries = 0
+        for own in flat.monomials:
+            products += len(own) > 1
+            if (not is_scaled or _is_unwieldy(own)) and not only_scales(own):
+                entries += formed_sizes(own).entries
+        return products > self._care.most_products or entries > self._care.most_entries
+
+    def _shorten(self, left: Flat, right: Flat) -> tuple[Flat, Flat, float]:
+        """Round two sums to a term each if that is less work, or one of them if both cancel.
+
+        Also returns a bound on what all rounding has changed in their product.
+        """
+        count, are_sums = len(left.weights) * len(right.weights), len(left.weights) > 1 < len(right.weights)
+        is_long = are_sums and count > self._care.most_products
+        both_cancel = are_sums and self._care.tol == 0 and cancels(left) and cancels(right)
+        ours = left  # It stands in for `left` when the entries are bounded.
+        if is_long or both_cancel:
             with suppress(TooLargeError):
-                left, right, in_left = self._shorten(left, right)
-        if (count := len(left.weights) * len(right.weights)) > _MOST_PRODUCTS:
+                ours = self._round(left)
+                theirs = ours if left == right else self._round(right)
+                if is_long and _work(ours, theirs) < _work(left, right):
+                    left, right, count = ours, theirs, 1
+                elif both_cancel:  # The left one keeps its terms, whose size shows the roundoff.
+                    right, count = theirs, len(left.weights)
+        if count > _MOST_PRODUCTS:
             raise TooLargeError(
                 f"Multiplying out two sums gives {count:,} products, and the limit is "
                 f"{_MOST_PRODUCTS:,}. Round the sums first."
             )
         lost = left.error_bound * _peak(right) if left.error_bound else 0.0
         if right.error_bound:
-            lost += right.error_bound * (_peak(in_left) + in_left.error_bound)
+            lost += right.error_bound * (_peak(ours) + ours.error_bound)
         return left, right, lost
-
-    def _operand(self, x: Any, is_only_scaled: bool) -> Flat:
-        """Return an operand that can be formed, and is rounded to that end if it is too large.
-
-        Its size does not count if it `is_only_scaled` by the other operand. That is exact, and such
-        a weight may be huge where the operand is below its own roundoff.
-        """
-        if not x.depth:
-            return Flat.of(x)
-        if (flat := self._operands.get((x, is_only_scaled))) is None:
-            flat = self._multiply_out(x)
-            if self._is_large(flat, is_only_scaled) and self._is_large(
-                flat := flat.merged(), is_only_scaled
-            ):
-                flat = self._round(flat)
-            flat = self._operands[x, is_only_scaled] = form_products(flat, _is_unwieldy)
-        return flat
-
-    def _is_large(self, flat: Flat, is_only_scaled: bool) -> bool:
-        if sum([len(own) > 1 for own in flat.monomials]) > self._care.most_products:
-            return True
-        counted = filter(_is_unwieldy, flat.monomials) if is_only_scaled else flat.monomials
-        return (
-            entries_to_form([own for own in counted if not only_scales(own)])
-            > self._care.most_entries
-        )
-
-    def _shorten(self, left: Flat, right: Flat) -> tuple[Flat, Flat, Flat]:
-        """Round two sums to a term each if that is less work, or one of them if both cancel."""
-        is_long = len(left.weights) * len(right.weights) > self._care.most_products
-        both_cancel = self._care.tol == 0 and cancels(left) and cancels(right)
-        if is_long or both_cancel:
-            ours = self._round(left)
-            theirs = ours if left == right else self._round(right)
-            if is_long and _work(ours, theirs) < _work(left, right):
-                return ours, theirs, ours
-            if both_cancel:  # The left one keeps its terms, whose size shows the roundoff.
-                return left, theirs, ours
-        return left, right, left
 
     def _round(self, flat: Flat) -> Flat:
         if self._rng is None:  # The sketch of the whole sum must not meet the same numbers.
@@ -192,10 +191,6 @@ class _Expansion:
                 "yourself first, as in (x * y).round(tol, max_rank=...) * z.",
             )
             raise
-
-
-def _is_rank_one(x: Any) -> bool:
-    return x.length == 1 and max(x.ranks) == 1
 
 
 def _is_unwieldy(monomial: Monomial) -> bool:

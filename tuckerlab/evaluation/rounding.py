@@ -20,9 +20,7 @@ from ..tensors.tree import Tucker, TuckerSum, amend
 from .conservation import round_conserving
 from .flatten import flattenings
 
-# Rounded operands may move the sum by the first share of its budget, and its own rounding gets the
-# second. The rest allows for the norm being that of the moved sum.
-_OPERANDS_SHARE, _OWN_SHARE = 0.05, 0.9
+_UNDER_MAX_RANK = 0.05  # Where `max_rank` rules the budget out, rounded operands may add this share.
 
 
 def round_sum(
@@ -203,36 +201,29 @@ def round_checked(expressions: list[Any], options: Options, conserve: Any) -> li
 
 
 def round_quietly(expressions: Sequence[Any], options: Options) -> list[Tucker]:
-    """Round each with no warning. The first tries in which no operand was rounded go together."""
+    """Round each with no warning. Their first tries go together."""
     tries = [flattenings(x, options) for x in expressions]
     flats = list(map(next, tries))
-    rounded = iter(round_flats([flat for flat in flats if not flat.error_bound], options))
-    results = []
-    for flat, later in zip(flats, tries):
-        if flat.error_bound:
-            z = _round_carefully(itertools.chain([flat], later), options)
-        elif (z := next(rounded)).info.unreliable and (better := next(later, None)):
-            z = _round_carefully(itertools.chain([better], later), options)
-        results.append(z)
+    results = round_flats(flats, options)
+    for at, z in enumerate(results):
+        if z.info.unreliable or (flats[at].error_bound and (options.tol or options.atol)):
+            results[at] = _try_again(z, flats[at], tries[at], options)
     return results
 
 
-def _round_carefully(flats: Iterator[Flat], options: Options) -> Tucker:
-    """Round one flat sum after another, until its error bound and its roundoff are small enough."""
-    for flat in flats:
-        least = min(checks.tolerance(options.tol, flat.dtype), checks.least_tolerance(flat.dtype))
-        tol, atol = max(_OWN_SHARE * options.tol, least), _OWN_SHARE * options.atol
-        (z,) = round_flats([flat], replace(options, tol=tol, atol=atol))
-        z.info.bound += flat.error_bound
+def _try_again(z: Tucker, flat: Flat, later: Iterator[Flat], options: Options) -> Tucker:
+    """Round more careful flat sums, until the error bound fits into what z leaves of its budget."""
+    while True:
         norm = frobenius(z.core)
         budget = max(options.tol * norm, options.atol)
-        if not (tol or atol) or (
-            flat.error_bound <= _OPERANDS_SHARE * budget and not z.info.unreliable
-        ):
-            return z
-    if (
-        flat.error_bound <= budget
-    ):  # It is now a worst case of roundoff, far above its usual effect.
+        # Half is left for the norm, which is that of the sum with its rounded operands.
+        room = (budget - z.info.bound) / 2 if z.info.bound <= budget else _UNDER_MAX_RANK * budget
+        is_done = flat.error_bound <= room and not z.info.unreliable
+        if is_done or (better := next(later, None)) is None:
+            break
+        flat, (z,) = better, round_flats([better], options)
+    z.info.bound += flat.error_bound
+    if flat.error_bound <= budget:  # A last bound is a worst case, far above its usual effect.
         return z
     likely = min(1.0, EPS / ROUNDING_NOISE * flat.error_bound / norm) if norm else 1.0
     return amend(z, error=max(z.info.error, likely), unreliable=True)

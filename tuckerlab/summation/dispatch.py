@@ -42,22 +42,20 @@ def round_flats(flats: Sequence[Flat], options: Options) -> list[Tucker]:
 
     The paper's methods never run compiled, so that they are compared on the same kernels.
     """
-    results: list[Any] = [None] * len(flats)
+    results: dict[int, Tucker] = {}
+    if options.method == "auto" and options.max_rank is not None:
+        flats = [_leave_cut_products(flat, options) for flat in flats]
     if options.method in ("auto", "direct"):
-        if options.max_rank is not None and options.method == "auto":
-            flats = [_without_kernel_if_cut(flat, options) for flat in flats]
         results = round_small(flats, options)
-    if None not in results:
-        return results
-    left = [at for at, z in enumerate(results) if z is None]
-    for batch in batches([flats[at] for at in left], options):
-        rounded = _round_batch([flats[left[at]] for at in batch], options)
-        for at, z in zip(batch, rounded):
-            results[left[at]] = z
-    return results
+    if len(results) < len(flats):
+        left = [at for at in range(len(flats)) if at not in results]
+        for batch in batches([flats[at] for at in left], options):
+            places = [left[at] for at in batch]
+            results.update(zip(places, _round_batch([flats[at] for at in places], options)))
+    return [results[at] for at in range(len(flats))]
 
 
-def _without_kernel_if_cut(flat: Flat, options: Options) -> Flat:
+def _leave_cut_products(flat: Flat, options: Options) -> Flat:
     """Make a `Pair` of a product that is slow to round whole, and whose ranks `max_rank` halves."""
     kept = math.prod(2 * limit for limit in rank_limits(options.max_rank, len(flat.shape)) or ())
     least = max(kept, _QUICK_CORE_BYTES / in_double(flat.dtype).itemsize)

@@ -14,7 +14,7 @@ from ..kernels.scaling import rescale
 from ..tensors.tree import balanced, is_exact_product
 from .deterministic import numerical_ranges
 from .products import form_products
-from .small import entries_if_small, small_inner, small_norm
+from .small import sizes_if_small, small_inner, small_norm
 from .stacked import StackedTerms
 from .terms import Flat
 
@@ -99,7 +99,7 @@ def _norm_by_halves(terms: StackedTerms, bases: list[Array]) -> float:
 def inner_of_flats(left: Flat, right: Flat) -> Any:
     """Return the sum of ``conj(left) * right``, term by term. The products in `left` are formed."""
     left = form_products(left)
-    if len(left.weights) * len(right.weights) <= _FEW_PAIRS and entries_if_small(right):
+    if len(left.weights) * len(right.weights) <= _FEW_PAIRS and sizes_if_small(right):
         right = form_products(right)
         if (product := _inner_by_pairs(left, right)) is not None:
             return product

@@ -3,8 +3,6 @@
 Each function returns None where the kernels do not apply, and the caller then uses NumPy.
 """
 
-import cmath
-import itertools
 import math
 import operator
 from collections.abc import Sequence
@@ -13,23 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from .._support import Array, DType, checks, in_double
+from .._support import DType, checks, in_double
 from .._support.threads import run_on_threads
 from ..kernels import compiled
-from ..kernels.compiled import NARROW
 from ..kernels.hosvd import drop_unused_ranks
 from ..kernels.multilinear import EPS
-from ..tensors.tree import (
-    Pair,
-    Sizes,
-    SumInfo,
-    Tucker,
-    adopt,
-    from_rows,
-    sizes_of,
-    widen,
-    with_info,
-)
+from ..tensors import tree
+from ..tensors.tree import Sizes, SumInfo, Tucker
 from .options import WORK_COPIES, Options
 from .terms import Flat, Monomial
 
@@ -57,145 +45,152 @@ def formed_sizes(monomial: Monomial) -> Sizes:
 
 @lru_cache(maxsize=4096)
 def _product_sizes(left: Sizes, right: Sizes) -> Sizes:
-    return sizes_of(left.shape, tuple(map(operator.mul, left.ranks, right.ranks)))
+    return tree.sizes_of(left.shape, tuple(map(operator.mul, left.ranks, right.ranks)))
 
 
-def entries_if_small(flat: Flat) -> int:
-    """Return the entries of a sum's formed monomials if it is small, else 0."""
-    entries = in_cores = stacked_rank = 0
+def sizes_if_small(flat: Flat) -> list[Sizes]:
+    """Return the `formed_sizes` of a sum's monomials if it is small, and otherwise none."""
+    sizes, entries = [], 0
     for monomial in flat.monomials:
-        if isinstance(monomial[0], Pair):
-            return 0
-        sizes = formed_sizes(monomial)
-        entries += sizes.entries
-        in_cores += sizes.in_core
-        stacked_rank += sizes.widest
+        if not isinstance(monomial[0], Tucker):
+            return []
+        sizes.append(own := formed_sizes(monomial))
+        entries += own.entries
     if entries <= SMALL_ENTRIES:
-        return entries
-    is_narrow = min(stacked_rank, max(flat.shape)) <= NARROW and stacked_rank <= _MOST_COLUMNS
-    return (
-        entries if is_narrow and entries <= _MOST_NARROW_ENTRIES and in_cores <= SMALL_CORE else 0
-    )
+        return sizes
+    height = sum([own.widest for own in sizes])
+    is_narrow = min(height, max(flat.shape)) <= compiled.NARROW and height <= _MOST_COLUMNS
+    fits = entries <= _MOST_NARROW_ENTRIES and sum([own.in_core for own in sizes]) <= SMALL_CORE
+    return sizes if is_narrow and fits else []
 
 
-def round_small(flats: Sequence[Flat], options: Options) -> list[Tucker | None]:
-    """Round each sum as ``"direct"`` does, on all cores. How they are grouped changes no bit."""
+def round_small(flats: Sequence[Flat], options: Options) -> dict[int, Tucker]:
+    """Round as ``"direct"`` does, on all cores. Returns by their places the sums that were taken."""
     if len(flats) == 1:
-        return _round_together(flats, options) if entries_if_small(flats[0]) else [None]
-    chunks: dict[Any, list[int]] = {}  # of one shape and dtype, and about a millisecond's work
+        sizes = sizes_if_small(flats[0])
+        return _round_chunk(flats[0], sizes, {0: len(sizes)}, options) if sizes else {}
+    # Sums of one shape and dtype are joined into chunks, of about a millisecond's work each.
+    chunks: dict[Any, Any] = {}
     entries_by_kind: dict[Any, int] = {}
-    for index, flat in enumerate(flats):
-        if entries := entries_if_small(flat):
+    for place, flat in enumerate(flats):
+        if sizes := sizes_if_small(flat):
             earlier = entries_by_kind.get(kind := (flat.shape, flat.dtype), 0)
-            chunks.setdefault((kind, earlier // SMALL_ENTRIES), []).append(index)
-            entries_by_kind[kind] = earlier + entries
-    results: dict[int, Tucker | None] = {}
-
-    def round_chunk(indices: list[int]) -> None:
-        results.update(zip(indices, _round_together([flats[at] for at in indices], options)))
-
+            entries_by_kind[kind] = earlier + sum([own.entries for own in sizes])
+            empty: Any = Flat([], [], flat.dtype), [], {}
+            joined, all_sizes, ends = chunks.setdefault((kind, earlier // SMALL_ENTRIES), empty)
+            joined.monomials.extend(flat.monomials)
+            joined.weights.extend(flat.weights)
+            all_sizes += sizes
+            ends[place] = len(all_sizes)
+    results: dict[int, Tucker] = {}
     kernels = compiled.load(flats[0].dtype.kind == "c") if len(chunks) > 1 else None
-    run_on_threads(round_chunk, list(chunks.values()), kernels.threads if kernels else 1)
-    return list(map(results.get, range(len(flats))))
+    run_on_threads(
+        lambda chunk: results.update(_round_chunk(chunk[0], chunk[1], chunk[2], options)),
+        list(chunks.values()),
+        kernels.threads if kernels else 1,
+    )
+    return results
 
 
 def small_norm(flat: Flat) -> float | None:
     """Return the norm of a sum."""
-    if not entries_if_small(flat):
+    sizes, work = sizes_if_small(flat), in_double(flat.dtype)
+    if not sizes or (packed := _pack(flat.monomials, sizes, work)) is None:
         return None
     tol, atol, storage, may_cut, norm_only = 0.0, 0.0, 0.0, False, True
     settings = _NO_LIMITS, tol, atol, storage, _MOST_CORE_ENTRIES, may_cut, norm_only
-    outcomes = _call_kernel([flat], in_double(flat.dtype), settings)
-    return None if outcomes is None or math.isnan(outcomes[0][3]) else outcomes[0][3]
+    kernels, *terms = packed
+    weights, ends = np.array(flat.weights, work), np.array([len(sizes)], _INDEX)
+    ((_, _, _, norm, *_),) = kernels.round_sums(*terms, weights, ends, *settings)
+    return None if math.isnan(norm) else norm
 
 
 def small_inner(left: Tucker, right: Tucker) -> Any:
     """Return the inner product of two tensors."""
-    ours, theirs, work = left.sizes, right.sizes, left.dtype
+    ours, theirs = left.sizes, right.sizes
+    core, columns, ranks, work = left.packed
+    other_core, other_columns, other_ranks, dtype = right.packed
     if ours.entries * theirs.widest + theirs.entries * ours.widest > _MOST_INNER_WORK:
         return None
-    if work != right.dtype or work.char not in "dD":
-        work = in_double(np.promote_types(work, right.dtype))
-        left, right = widen(left, work), widen(right, work)
+    if work != dtype or work.char not in "dD":
+        work = in_double(np.promote_types(work, dtype))
+        return small_inner(tree.widen(left, work), tree.widen(right, work))
     if (kernels := compiled.load(work.kind == "c")) is None:
         return None
-    product = kernels.inner(
-        left.core.ravel(), left.columns, ours.table, right.core.ravel(), right.columns, theirs.table
-    )
+    shape = ours.shape_array
+    product = kernels.inner(shape, core, columns, ranks, other_core, other_columns, other_ranks)
     return work.type(product) if product == product else None  # The kernel declines with NaN.
 
 
 def small_product(monomial: Monomial, work: DType) -> Tucker | None:
     """Return the elementwise product of several tensors."""
     sizes = formed_sizes(monomial)
-    if sizes.in_core > SMALL_CORE or (kernels := compiled.load(work.kind == "c")) is None:
+    if sizes.in_core > SMALL_CORE or (packed := _pack([monomial], [sizes], work)) is None:
         return None
-    core, columns, _ = _pack(kernels, [monomial], work)
-    is_declined = cmath.isnan(core.item(0))
-    return None if is_declined else adopt(core.reshape(sizes.ranks), columns, sizes.shape)
+    return tree.adopt(packed[2].reshape(sizes.ranks), packed[3], sizes.shape)
 
 
-def _round_together(flats: Sequence[Flat], options: Options) -> list[Tucker | None]:
-    """Round sums of one shape and dtype in one call of the kernel."""
-    shape, dtype = flats[0].shape, flats[0].dtype
+def _round_chunk(
+    joined: Flat, sizes: list[Sizes], ends: dict[int, int], options: Options
+) -> dict[int, Tucker]:
+    """Round in one call the sums that were `joined`; `ends` says by their places where each stops."""
+    shape, dtype = sizes[0].shape, joined.dtype
     work, tol, max_rank = in_double(dtype), checks.tolerance(options.tol, dtype), _NO_LIMITS
     if limits := checks.rank_limits(options.max_rank, len(shape)):
         max_rank = np.array(list(map(min, limits, shape)), _INDEX)
     storage = checks.PRECISION[dtype] - EPS  # This is 0 unless the result is in single precision.
-    may_cut, norm_only = options.method == "auto", False
+    may_cut = options.method == "auto"
     room = SMALL_CORE if may_cut else _MOST_CORE_ENTRIES
     if options.max_bytes is not None:
         room = int(min(room, options.max_bytes / (WORK_COPIES * work.itemsize)))
-    settings = max_rank, tol, options.atol, storage, room, may_cut, norm_only
-    if (outcomes := _call_kernel(flats, work, settings)) is None:
-        return [None] * len(flats)
+    if (packed := _pack(joined.monomials, sizes, work)) is None:
+        return {}
+    kernels, *terms = packed
+    weights, stops = np.array(joined.weights, work), np.array([*ends.values()], _INDEX)
+    outcomes = kernels.round_sums(
+        *terms, weights, stops, max_rank, tol, options.atol, storage, room, may_cut, False
+    )
 
-    results: list[Tucker | None] = []
-    for core, columns, ranks, norm, error, bound, unreliable, bases, project, truncate in outcomes:
+    results = {}
+    for place, outcome in zip(ends, outcomes):
+        core, columns, ranks, norm, error, bound, unreliable, bases, project, truncate = outcome
         if math.isnan(norm) or (storage and norm and not _LEAST_SINGLE < norm < _LARGEST_SINGLE):
-            results.append(None)
             continue
-        core = np.ndarray(tuple(memoryview(ranks).cast("q")), work, core)
-        z = adopt(core, np.frombuffer(columns, work), shape)
+        if (ranks := tuple(memoryview(ranks).cast("q")))[0] == 0:
+            z = tree.zero(shape, dtype)
+        else:
+            z = tree.adopt(np.ndarray(ranks, work, core), np.frombuffer(columns, work), shape)
         if storage or z.sizes.widest**2 > z.sizes.in_core:
-            core, rows = drop_unused_ranks(core, z.rows)
-            z = from_rows(core.astype(dtype), rows)
+            core, rows = drop_unused_ranks(z.core, z.rows)
+            z = tree.from_rows(core.astype(dtype), rows)
         timings = {"bases": bases, "project": project, "truncate": truncate}
-        results.append(with_info(z, SumInfo("direct", error, (), timings, None, bound, unreliable)))
+        info = SumInfo("direct", error, (), timings, None, bound, unreliable)
+        results[place] = tree.with_info(z, info)
     return results
 
 
-def _call_kernel(flats: Sequence[Flat], work: DType, settings: tuple[Any, ...]) -> Any:
+def _pack(monomials: list[Monomial], sizes: list[Sizes], work: DType) -> Any:
+    """Return the kernels, the shape, and all cores, columns and ranks, each end to end.
+
+    Products are formed on the way.
+    """
     if (kernels := compiled.load(work.kind == "c")) is None:
         return None
-    monomials: list[Monomial] = []
-    weights: list[complex] = []
-    ends = []
-    for flat in flats:
-        monomials += flat.monomials
-        weights += flat.weights
-        ends.append(len(weights))
-    packed = _pack(kernels, monomials, work)
-    return kernels.round_sums(*packed, np.array(weights, work), np.array(ends, _INDEX), *settings)
-
-
-def _pack(kernels: Any, monomials: list[Monomial], work: DType) -> tuple[Array, Array, Array]:
-    """Return all cores, all columns and all sizes, each end to end. Products are formed on the way."""
-    cores, columns, tables = [], [], []
-    for leaf in itertools.chain(*monomials):
-        x = leaf if leaf.dtype == work else widen(leaf, work)
-        cores.append(x.core)
-        columns.append(x.columns)
-        tables.append(x.sizes.table)
-    order = len(x.shape)
+    cores, columns, ranks, dtypes = zip(*[x.packed for own in monomials for x in own])
+    if dtypes.count(work) < len(dtypes):
+        return _pack([tuple([tree.widen(x, work) for x in own]) for own in monomials], sizes, work)
     # Joining bytes takes a quarter of the time of np.concatenate.
-    packed = _as_arrays(b"".join(cores), b"".join(columns), b"".join(tables), work, order)
-    if len(cores) == len(monomials):
-        return packed
-    counts = np.array([*map(len, monomials)], _INDEX)
-    return _as_arrays(*kernels.form_products(*packed, counts), work, order)
-
-
-def _as_arrays(cores: Any, columns: Any, table: Any, work: DType, order: int) -> Any:
-    sizes = np.frombuffer(table, _INDEX).reshape(-1, 2, order)
-    return np.frombuffer(cores, work), np.frombuffer(columns, work), sizes
+    shape, join = sizes[0].shape_array, b"".join
+    table = np.ndarray((len(ranks), len(shape)), _INDEX, join(ranks))
+    terms = np.frombuffer(join(cores), work), np.frombuffer(join(columns), work), table
+    if len(ranks) == len(monomials):
+        return kernels, shape, *terms
+    counts, new_ranks, in_cores, in_columns = [], [], 0, 0
+    for own, monomial in zip(sizes, monomials):
+        counts.append(len(monomial))
+        new_ranks.append(own.rank_array)
+        in_cores, in_columns = in_cores + own.in_core, in_columns + own.ends[-1]
+    table = np.ndarray((len(sizes), len(shape)), _INDEX, join(new_ranks))
+    formed = np.empty(in_cores, work), np.empty(in_columns, work), table
+    is_safe = kernels.form_products(shape, *terms, np.array(counts, _INDEX), *formed)
+    return (kernels, shape, *formed) if is_safe else None

@@ -195,8 +195,8 @@ def gaussian_tests(seed: int, shape: Sequence[int], sizes: Sequence[int]) -> lis
 
 def term_ranks(sums: Sequence[Flat]) -> Array:
     """Return the ranks of all terms, with the shape (sums, terms, N)."""
-    tables = b"".join([formed_sizes(own).table for total in sums for own in total.monomials])
-    return np.frombuffer(tables, np.int64).reshape(len(sums), -1, 2, len(sums[0].shape))[:, :, 1]
+    ranks = b"".join([formed_sizes(own).rank_array for flat in sums for own in flat.monomials])
+    return np.frombuffer(ranks, np.int64).reshape(len(sums), -1, len(sums[0].shape))
 
 
 def group_by_ranks(ranks: Array, shape: Sequence[int], copies: int = 1) -> list[Array]:

@@ -38,12 +38,11 @@ class Flat(NamedTuple):
 
     def merged(self) -> Flat:
         """Add up the weights of equal monomials, so that x·y − y·x is exactly zero."""
-        keys = [own if len(own) == 1 else tuple(sorted(map(id, own))) for own in self.monomials]
-        if len(set(keys)) == len(keys):
+        if len(set(map(frozenset, self.monomials))) == len(self.monomials):
             return self
         totals: dict[Any, Any] = {}
-        for key, monomial, weight in zip(keys, self.monomials, self.weights):
-            totals.setdefault(key, [monomial, 0.0])[1] += weight
+        for monomial, weight in zip(self.monomials, self.weights):
+            totals.setdefault(tuple(sorted(map(id, monomial))), [monomial, 0.0])[1] += weight
         # Of a sum that is zero, one leaf has to stay, since it carries the shape.
         kept = [own for own in totals.values() if own[1]] or [[self.monomials[0][:1], 0.0]]
         monomials, weights = map(list, zip(*kept))

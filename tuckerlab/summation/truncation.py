@@ -12,7 +12,7 @@ from .._support import Array, DType
 from ..kernels.budget import NOISE, allowance, estimated_error
 from ..kernels.hosvd import Truncation, drop_unused_ranks, st_hosvd
 from ..kernels.multilinear import EPS, norms
-from ..tensors.tree import SumInfo, Tucker, amend, from_rows, with_info
+from ..tensors.tree import SumInfo, Tucker, amend, from_rows, with_info, zero
 from .options import Job
 from .terms import Terms
 
@@ -69,18 +69,16 @@ def truncate(
     results = []
     for index, (allowed, (norm, discarded, spread, total)) in enumerate(zip(allowances, sizes)):
         if allowed.is_noise:
-            # Zero has orthonormal factors like any other result.
-            core, rows = np.zeros((1,) * len(bases)), [np.eye(1, n) for n in terms.shape]
-            discarded = norm
+            z, discarded = zero(terms.shape, job.dtype), norm
             error = float(spread > 0)  # Zero is exact only if every term is zero.
         else:
             ranks = batch.ranks[index].tolist()
             rows = [matrix[index, :rank] for matrix, rank in zip(batch.rows, ranks)]
             core, rows = drop_unused_ranks(batch.cores[index][tuple(map(slice, ranks))], rows)
+            z = from_rows(core.astype(job.dtype, "C", copy=terms.count > 1), rows)
             error = estimated_error(norm, discarded, missed, spread, storage * norm)
         unreliable = has_tolerance and allowed.out_of_reach
         bound = math.hypot(discarded, missed_bound) + NOISE * total + storage * norm
-        z = from_rows(core.astype(job.dtype, "C", copy=terms.count > 1), rows)
         results.append(
             with_info(z, SumInfo(method, error, (), dict(timings), None, bound, unreliable))
         )

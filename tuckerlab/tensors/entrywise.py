@@ -68,9 +68,11 @@ def map_leaves(
 
 def leaves(x: Any) -> list[Any]:
     """Return each leaf once."""
-    found: list[Leaf] = []
-    map_leaves(x, lambda leaf: found.append(leaf) or leaf)  # type: ignore[func-returns-value]
-    return found
+    nodes, seen = [x], {x}
+    for node in nodes:  # The list grows by the children of each node.
+        children = node.terms if isinstance(node, TuckerSum) else getattr(node, "operands", ())
+        nodes += [child for child in children if not (child in seen or seen.add(child))]
+    return [node for node in nodes if isinstance(node, Leaf)]
 
 
 def map_rows(x: Any, mode: int, change: Callable[[Array], Array]) -> Any:
@@ -150,7 +152,7 @@ def cast(x: Any, dtype: DType) -> Any:
     """Return it in another type, which is complex if x is. Only a lone tensor loses digits."""
     if not isinstance(x, Tucker):
         return map_leaves(x, lambda own: own if isinstance(own, Pair) else widen(own, dtype), dtype)
-    if np.can_cast(x.dtype, dtype):
+    if np.promote_types(x.dtype, dtype) == dtype:
         return widen(x, dtype)
     core, rows, exponent = balanced(x.core, x.rows)
     if not np.finfo(dtype).minexp < exponent + split(core)[1] <= np.finfo(dtype).maxexp:

@@ -73,17 +73,13 @@ class Sizes:
     """What follows from the shape and the ranks of a leaf. Get one from `sizes_of`."""
 
     def __init__(self, shape: tuple[int, ...], ranks: tuple[int, ...]) -> None:
-        self.shape, self.ranks, self.widest, self.in_core = (
-            shape,
-            ranks,
-            max(ranks),
-            math.prod(ranks),
-        )
+        self.shape, self.ranks = shape, ranks
+        self.widest, self.in_core = max(ranks), math.prod(ranks)
         # Where each mode's factor ends in `Tucker.columns`.
         self.ends = list(itertools.accumulate(map(operator.mul, shape, ranks)))
         # Where one rank is far above the others, the Gram matrix of its factor is what counts.
         self.entries = max(self.in_core + self.ends[-1], self.widest**2)
-        self.table = np.array([[shape, ranks]])  # for the compiled kernels
+        self.shape_array, self.rank_array = np.array([shape, ranks])  # for the compiled kernels
 
 
 # A solver makes millions of tensors of a few sizes.
@@ -115,9 +111,9 @@ class Tucker(AnyTucker["Tucker", "Tucker", "Tucker"]):
     Tucker(shape=(2, 2), ranks=(1, 1), dtype=float64)
     """
 
-    # `columns` holds the factors end to end, each column by column, as the compiled kernels take
-    # them. `origin` is the `info` of the rounding that the tensor comes from, if any.
-    __slots__ = ("_core", "_rows", "columns", "info", "origin", "sizes")
+    # `columns` holds the factors end to end, each column by column, and `packed` is what the
+    # compiled kernels take. `origin` is the `info` of the rounding that the tensor comes from, if any.
+    __slots__ = ("_core", "_rows", "columns", "info", "origin", "packed", "sizes")
     info: SumInfo | Any  # None unless it was rounded, which type checkers need not be told
     depth = 0
 
@@ -128,7 +124,9 @@ class Tucker(AnyTucker["Tucker", "Tucker", "Tucker"]):
         core.setflags(False)  # This makes it read-only, sooner than the keyword `write` does.
         columns.setflags(False)
         self._core, self._shape, self._dtype = core, shape, core.dtype
-        self.columns, self.sizes, self.origin = columns, sizes_of(shape, core.shape), origin
+        self.columns, self.origin = columns, origin
+        self.sizes = sizes = sizes_of(shape, core.shape)
+        self.packed = core.ravel(), columns, sizes.rank_array, self._dtype
         self._rows: tuple[Array, ...] | None = None
         self.info = None
 
@@ -494,6 +492,11 @@ def outer(vectors: Sequence[Array]) -> Tucker:
 def ones(shape: tuple[int, ...], dtype: Any = float) -> Tucker:
     """Return the tensor whose entries are all 1."""
     return adopt(np.ones((1,) * len(shape), dtype), np.ones(sum(shape), dtype), shape)
+
+
+def zero(shape: tuple[int, ...], dtype: DType) -> Tucker:
+    """Return a zero that has orthonormal factors, like any other result of a rounding."""
+    return from_rows(np.zeros((1,) * len(shape), dtype), [np.eye(1, size) for size in shape])
 
 
 def with_info(x: Tucker, info: SumInfo) -> Tucker:

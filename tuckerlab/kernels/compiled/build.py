@@ -19,7 +19,7 @@ from . import Kernels, products, sums
 _HERE = Path(__file__).parent
 _SOURCES = [*sorted(_HERE.glob("*.py")), _HERE.parent / "budget.py"]
 _REAL = types.float64
-_INTEGERS, _SIZES = types.Array(types.int64, 1, "C"), types.Array(types.int64, 3, "C")
+_INTEGERS, _RANKS = types.Array(types.int64, 1, "C"), types.Array(types.int64, 2, "C")
 _keep: list[Any] = []  # `_entry` bypasses these dispatchers, which own the machine code.
 
 
@@ -53,13 +53,13 @@ def build(is_complex: bool) -> Kernels:
 
 
 def _compile(numbers: Any, cache: bool) -> Kernels:
-    terms = (numbers, numbers, _SIZES)
-    totals = (*terms, numbers, _INTEGERS)
+    terms = (numbers, numbers, _INTEGERS)
+    packed = (numbers, numbers, _RANKS)
     settings = (_INTEGERS, _REAL, _REAL, _REAL, types.int64, types.boolean, types.boolean)
     return Kernels(
-        round_sums=_entry(sums.round_sums, (*totals, *settings), cache),
-        inner=_entry(products.inner, (*terms, *terms), cache),
-        form_products=_entry(products.form_products, (*terms, _INTEGERS), cache),
+        _entry(sums.round_sums, (_INTEGERS, *packed, numbers, _INTEGERS, *settings), cache),
+        _entry(products.inner, (_INTEGERS, *terms, *terms), cache),
+        _entry(products.form_products, (_INTEGERS, *packed, _INTEGERS, *packed), cache),
         threads=numba.config.NUMBA_NUM_THREADS,  # type: ignore[attr-defined]
     )
 
@@ -69,7 +69,7 @@ def _entry(function: Callable[..., Any], arguments: tuple[Any, ...], cache: bool
     # Numba notices an edit only in the entry point's own file, so the name covers the others.
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
     named = FunctionType(function.__code__, function.__globals__)
-    named.__qualname__ = f"{function.__name__}_{arguments[0].dtype}_{digest}"
+    named.__qualname__ = f"{function.__name__}_{arguments[1].dtype}_{digest}"
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     kernel = numba.njit(cache=cache, **options)(named)  # type: ignore[call-overload]
     try:

@@ -14,23 +14,9 @@ import numpy as np
 
 from ..._support import Array
 from ..multilinear import EPS
-from .loops import (
-    buffer,
-    compiled,
-    conjugate_dots,
-    contract,
-    dots,
-    inlined,
-    length,
-    padded_dot,
-    padded_matrix,
-    rotate,
-    scale_into,
-    squared,
-    subtract_combination,
-    subtract_multiples,
-    swap,
-)
+from . import loops
+from .loops import buffer, compiled, contract, inlined, length, padded_matrix, scale_into, swap
+from .simd import borrowed
 
 # A vector that keeps this share of its length is orthogonal to roundoff (Daniel, Gragg, Kaufman
 # and Stewart, 1976).
@@ -91,6 +77,7 @@ class Goal(NamedTuple):
 @compiled
 def factorise(state: Factorisation, size: int, goal: Goal) -> tuple[int, float]:
     """Grow a basis of `size` vectors until it meets the `goal`; return its size and its loss."""
+    state = borrowed(state)
     while True:
         pivot, loss = _most_important(state, size, goal.roundoff)
         if size == goal.most or loss <= (goal.loss if size < goal.ample else goal.rough_loss):
@@ -122,10 +109,10 @@ def _most_important(state: Factorisation, size: int, roundoff: float) -> tuple[i
 @inlined
 def _orthogonalise_again(state: Factorisation, size: int) -> None:
     vector, basis, amounts = state.rows[size], state.rows[:size], state.amounts
-    conjugate_dots(vector, basis, size, amounts)
+    loops.conjugate_dots(vector, basis, size, amounts)
     for row in range(size):
         state.coordinates[state.origins[size], row] += amounts[row]
-    subtract_combination(vector, amounts, basis)
+    loops.subtract_combination(vector, amounts, basis)
     state.lengths[size] = length(vector)
 
 
@@ -135,8 +122,8 @@ def _accept(state: Factorisation, size: int) -> None:
     vector, later = state.rows[size], state.rows[size + 1 :]
     scale_into(vector, 1 / state.lengths[size], vector)
     state.coordinates[state.origins[size], size] = state.lengths[size]
-    dots(vector, later, len(later), state.amounts)
-    subtract_multiples(later, state.amounts, vector, state.lengths[size + 1 :])
+    loops.dots(vector, later, len(later), state.amounts)
+    loops.subtract_multiples(later, state.amounts, vector, state.lengths[size + 1 :])
     for row in range(len(later)):
         state.coordinates[state.origins[size + 1 + row], size] = state.amounts[row]
 
@@ -150,7 +137,7 @@ def truncate_mode(
     `basis` holds that mode's padded vectors of `size` entries, and `factor` gets the new ones.
     Returns the new core, whose cut mode comes last, the rank, and the norm that was discarded.
     """
-    height = len(basis)
+    (core, factor), height = borrowed((core, factor)), len(basis)
     left, values, beyond = _left_singular(core, height, allowed)
     rank, discarded = len(values), beyond
     while rank > 1 and (rank > limit or math.hypot(discarded, values[rank - 1]) <= allowed):
@@ -174,21 +161,15 @@ def _left_singular(core: Array, height: int, allowed: float) -> tuple[Array, Arr
     """Return the left singular vectors times their values, the values, and the norm left out."""
     width = len(core) // height
     most = min(height, width)
-    state = new_factorisation(height, width, most, core.dtype)
+    owner = new_factorisation(height, width, most, core.dtype)
+    state = borrowed(owner)
     for row in range(height):
         scale_into(state.rows[row], 1.0, core[row * width : (row + 1) * width])
         state.lengths[row] = length(state.rows[row])
         state.importance[row] = 1.0
     norm = length(state.lengths)
     negligible = _LEFT_BY_QR * min(allowed, norm)
-    goal = Goal(
-        loss=negligible,
-        ample=most,
-        rough_loss=negligible,
-        most=most,
-        roundoff=0.0,
-        orthonormal=False,
-    )
+    goal = Goal(negligible, most, negligible, most, roundoff=0.0, orthonormal=False)
     count, _ = factorise(state, np.int64(0), goal)
 
     left = padded_matrix(count, height, core.dtype)
@@ -200,25 +181,25 @@ def _left_singular(core: Array, height: int, allowed: float) -> tuple[Array, Arr
     for place in range(count):
         values[place] = length(left[place])
     _sort(left, values)
-    return left, values, length(state.lengths[count:])
+    return left, values, length(owner.lengths[count:])
 
 
 @compiled
 def _jacobi(vectors: Array, squares: Array, cosines: Array, sines: Array) -> None:
     """Rotate pairs of padded vectors until all are orthogonal. The rest is work space."""
-    count = len(vectors)
+    (vectors,), count = borrowed((vectors,)), len(vectors)
     for _ in range(_MOST_SWEEPS):
         for row in range(count):
-            squares[row] = padded_dot(vectors[row], vectors[row]).real
+            squares[row] = loops.padded_dot(vectors[row], vectors[row]).real
         settled = True
         # Pairs with one sum of indices share no vector, so the processor can overlap them.
         for index_sum in range(1, 2 * count - 2):
             pairs = range(max(0, index_sum - count + 1), (index_sum + 1) // 2)
             for p in pairs:
-                sines[p] = padded_dot(vectors[p], vectors[index_sum - p])
+                sines[p] = loops.padded_dot(vectors[p], vectors[index_sum - p])
             for p in pairs:
                 q = index_sum - p
-                square, product = squared(sines[p]), squares[p] * squares[q]
+                square, product = loops.squared(sines[p]), squares[p] * squares[q]
                 if square <= _ORTHOGONAL**2 * product:
                     sines[p] = 0
                     continue
@@ -234,7 +215,7 @@ def _jacobi(vectors: Array, squares: Array, cosines: Array, sines: Array) -> Non
                 squares[q] += shift
             for p in pairs:
                 if sines[p] != 0:
-                    rotate(vectors[p], vectors[index_sum - p], cosines[p], sines[p])
+                    loops.rotate(vectors[p], vectors[index_sum - p], cosines[p], sines[p])
         if settled:
             return
     raise np.linalg.LinAlgError("Jacobi's SVD did not converge; use method='adaptive'")

@@ -111,6 +111,13 @@ def scale_into(out: Array, factor: Any, x: Array) -> None:
 
 
 @compiled
+def multiply_into(out: Array, x: Array, y: Array) -> None:
+    """Set the start of `out` to `y` times the start of `x`; `out` may be `x`."""
+    for at in range(len(y)):
+        out[at] = peek(x, at) * peek(y, at)
+
+
+@compiled
 def _four(first: int, count: int, stride: int) -> tuple[int, int, int, int]:
     """Return where four rows start."""
     last = count - 1

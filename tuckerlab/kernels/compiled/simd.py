@@ -3,7 +3,7 @@
 LLVM's own vectoriser is made for long loops, and on rows of 10 to 100 entries it runs mostly its
 scalar remainder. These operations always take `WIDTH` entries, real or complex, and LLVM maps them
 to whatever registers the processor has. Only `loops` uses them, and says what each loop computes.
-The last function, `memory`, is here because it is LLVM code too.
+The last two functions, `borrowed` and `memory`, are here because they are LLVM code too.
 """
 
 from __future__ import annotations
@@ -147,6 +147,28 @@ def add_up(_: Any, lanes: Any) -> Any:
         return parts[0] if lanes.parts == 1 else cgutils.pack_struct(builder, parts)
 
     return lanes.dtype(lanes), generate
+
+
+@intrinsic
+def borrowed(_: Any, fields: Any) -> Any:
+    """Return a tuple whose arrays do not own their memory.
+
+    Numba counts the references to an array at each slice and each call, atomically. On short rows
+    that takes half of the time. The given arrays must outlive the result, as do a function's
+    arguments, or arrays that it uses again later.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (result,) = values
+        for at, kind in enumerate(fields):
+            if isinstance(kind, types.Array):
+                owner = context.data_model_manager[kind].get_field_position("meminfo")
+                result = builder.insert_value(result, cgutils.voidptr_t(None), [at, owner])
+            else:
+                context.nrt.incref(builder, kind, builder.extract_value(result, at))
+        return result
+
+    return fields(fields), generate
 
 
 @intrinsic

@@ -1,7 +1,7 @@
 """A whole small sum in one call: stack the terms, find bases, project, and truncate.
 
 Terms arrive *packed*: all cores end to end in one array, all factor columns in another, and
-their shapes and ranks in a `table`, of shape (terms, 2, N).
+their ranks in a third, of shape (terms, N).
 """
 
 from __future__ import annotations
@@ -15,22 +15,10 @@ from numba.extending import register_jitable
 from ..._support import Array
 from ..budget import NOISE, allowance, estimated_error
 from ..multilinear import EPS
-from . import NARROW
+from . import NARROW, loops
 from .factorisations import Factorisation, Goal, factorise, new_factorisation, truncate_mode
-from .loops import (
-    buffer,
-    compiled,
-    conjugate_dots,
-    contract,
-    dot,
-    inlined,
-    length,
-    padded_matrix,
-    scale_into,
-    seconds,
-    squared,
-)
-from .simd import memory
+from .loops import buffer, compiled, contract, inlined, length, scale_into, seconds
+from .simd import borrowed, memory
 
 register_jitable(allowance)
 register_jitable(estimated_error)
@@ -60,8 +48,8 @@ _GROUP, _GROUP_ENTRIES = 48, 2**20
 # exceed the first number of entries, plus the second for each entry of the factors.
 _EXPANDED, _EXPANDED_PER_ENTRY = 2**20, 24
 
-# The `memory` of the core, of the factors' columns and of the ranks; the sum's norm, the estimated
-# error, a bound on the absolute error, and whether the tolerance is out of reach; the seconds for
+# The `memory` of the core, of the factors' columns and of the ranks, which are 0 for a zero; the
+# sum's norm, its error estimated and bounded, and whether the tolerance is out of reach; the seconds for
 # the bases, the projection and the truncation.
 Outcome = tuple[Any, Any, Any, float, float, float, bool, float, float, float]
 
@@ -82,6 +70,7 @@ class Stack(NamedTuple):
     """A sum, as `scale` times terms with unit columns whose cores have a joint norm of 1."""
 
     modes: list[Factorisation]  # per mode, the stacked columns
+    owners: list[Factorisation]  # of the memory that `modes` has `borrowed`
     shape: Array
     bounds: Array  # the largest size that each basis could need
     sizes: Array  # of the bases so far
@@ -93,7 +82,7 @@ class Stack(NamedTuple):
 
 
 def round_sums(
-    cores: Array, columns: Array, table: Array, weights: Array, ends: Array,
+    shape: Array, cores: Array, columns: Array, ranks: Array, weights: Array, ends: Array,
     max_rank: Array, tol: float, atol: float, storage: float, room: int, may_cut: bool,
     norm_only: bool,
 ) -> list[Outcome]:  # fmt: skip
@@ -102,14 +91,15 @@ def round_sums(
     The other arguments are the fields of `Settings`, which Numba reads faster one by one.
     """
     settings = Settings(max_rank, tol, atol, storage, room, may_cut, norm_only)
+    shape, cores, columns, ranks, weights = borrowed((shape, cores, columns, ranks, weights))
     outcomes, start = [], 0
     for end in ends:
         started = seconds()
-        stack = _stack_terms(cores, columns, table[start:end], weights[start:end])
-        outcomes.append(_round(stack, settings, started))
+        stack = _stack_terms(shape, cores, columns, ranks[start:end], weights[start:end])
+        outcomes.append(_round(borrowed(stack), settings, started))
         cores, start = cores[len(stack.cores) :], end
-        for mode in range(len(stack.shape)):
-            columns = columns[stack.first_rows[-1, mode] * stack.shape[mode] :]
+        for mode, size in enumerate(shape):
+            columns = columns[stack.first_rows[-1, mode] * size :]
     return outcomes
 
 
@@ -118,22 +108,20 @@ def _round(stack: Stack, settings: Settings, started: float) -> Outcome:
     """Form the core, and truncate it. Until the last step, all is in units of `stack.scale`."""
     core, norm, missed, projecting = _core(stack, settings)
     projected = seconds()
-    kept, columns, ranks = core[:0], core[:0], stack.sizes
-    error, bound, unreliable, is_zero = 0.0, 0.0, False, norm == 0
+    kept, columns, ranks = core[:0], core[:0], np.zeros(len(stack.shape), np.int64)
+    error, bound, unreliable = 0.0, 0.0, False
     if stack.scale > 0 and not math.isnan(norm) and not settings.norm_only:
         budget, storage = _budget(stack, settings, norm), settings.storage * norm
         noise = _noise(stack, min(budget, norm))
         allowed = allowance(norm, budget, noise, storage, missed)
-        error, discarded, is_zero = 1.0, norm, allowed.is_noise
+        error, discarded = 1.0, norm
         unreliable = allowed.out_of_reach and (settings.tol > 0 or settings.atol > 0)
-        if not is_zero:
+        if not allowed.is_noise:
             kept, columns, ranks, discarded = _st_hosvd(stack, core, allowed.cut, settings.max_rank)
             likely_missed = _likely_missed(stack) if missed else 0.0
             spread = 1.0  # The stack's cores have a joint norm of 1.
             error = estimated_error(norm, discarded, likely_missed, spread, storage)
         bound = math.hypot(discarded, missed) + noise + storage
-    if is_zero:
-        kept, columns, ranks = _zero(stack.shape, stack.cores)
     return (
         _scaled_copy(kept, stack.scale), _scaled_copy(columns, 1.0), memory(ranks),
         norm * stack.scale, error, bound * stack.scale, unreliable,
@@ -219,89 +207,61 @@ def _scaled_copy(values: Array, factor: float) -> Any:
     return memory(exact)
 
 
-@compiled
-def _zero(shape: Array, like: Array) -> tuple[Array, Array, Array]:
-    """Return the core, columns and ranks of a zero tensor, which still has orthonormal factors."""
-    count = 0
-    for size in shape:
-        count += size
-    core, columns = np.empty(1, like.dtype), np.empty(count, like.dtype)
-    ranks = np.empty(len(shape), np.int64)
-    core[0], at = 0, 0
-    for mode in range(len(shape)):
-        for index in range(shape[mode]):
-            columns[at + index] = 1.0 if index == 0 else 0.0
-        at += shape[mode]
-        ranks[mode] = 1
-    return core, columns, ranks
-
-
 # Stacking the terms
 
 
 @compiled
-def _stack_terms(all_cores: Array, all_columns: Array, table: Array, weights: Array) -> Stack:
-    """Read the first packed terms, one for each weight; `table` has their sizes."""
-    count, order, dtype, shape = len(weights), table.shape[2], all_cores.dtype, table[0, 0]
-    ranks, first_rows = np.empty((count, order), np.int64), np.empty((count + 1, order), np.int64)
-    starts = np.empty(count + 1, np.int64)
-    _locate(table, ranks, first_rows, starts)
-
-    modes, bounds, sizes = [], np.empty(order, np.int64), np.empty(order, np.int64)
-    for mode in range(order):
-        height = first_rows[count, mode]
-        bounds[mode], sizes[mode] = min(height, shape[mode]), 0
-        most = min(bounds[mode], _MOST_VECTORS)
-        modes.append(new_factorisation(height, shape[mode], most, dtype))
-
-    cores, magnitudes = buffer(starts[count], dtype), np.empty(starts[count])
-    reach = np.empty(count)  # how far a term's other parts could magnify one that vanished
+def _stack_terms(shape: Array, given: Array, columns: Array, ranks: Array, weights: Array) -> Stack:
+    """Read the first packed terms, one for each weight."""
+    count, order = ranks.shape
+    first_rows, starts = np.zeros((count + 1, order), np.int64), np.zeros(count + 1, np.int64)
     for term in range(count):
-        given = all_cores[starts[term] : starts[term + 1]]
-        reach[term] = _magnification(abs(weights[term])) * _magnification(length(given))
+        entries = 1
+        for mode in range(order):
+            first_rows[term + 1, mode] = first_rows[term, mode] + ranks[term, mode]
+            entries *= ranks[term, mode]
+        starts[term + 1] = starts[term] + entries
+
+    modes = []
+    owners = []
+    bounds, sizes = np.empty(order, np.int64), np.zeros(order, np.int64)
+    for mode, size in enumerate(shape):
+        height = first_rows[count, mode]
+        bounds[mode] = min(height, size)
+        owner = new_factorisation(height, size, min(bounds[mode], _MOST_VECTORS), given.dtype)
+        owners.append(owner)
+        modes.append(borrowed(owner))
+
+    cores, magnitudes = buffer(starts[count], given.dtype), np.empty(starts[count])
+    reach = 0.0  # how far a term's other parts could magnify one that vanished
+    for term, weight in enumerate(weights):
+        start, stop = starts[term], starts[term + 1]
+        magnification = _magnification(abs(weight)) * _magnification(length(given[start:stop]))
         # The outer product of the columns' lengths, built up from the last mode.
-        lengths, end = magnitudes[starts[term] :], 0
+        lengths, end = magnitudes[start:], 0
         for mode in range(order):
             end += first_rows[term + 1, mode] * shape[mode]
         lengths[0], filled = 1.0, np.int64(1)
         for mode in range(order - 1, -1, -1):
-            rank = ranks[term, mode]
-            columns = all_columns[end - rank * shape[mode] : end]
-            longest = _read_factor(
-                columns, rank, modes[mode], first_rows[term, mode], lengths, filled
-            )
-            reach[term] *= _magnification(longest)
-            end -= len(columns)
-            filled *= rank
-        core, weight = cores[starts[term] :], weights[term]
+            rank, first = ranks[term, mode], first_rows[term, mode]
+            factor = columns[end - rank * shape[mode] : end]
+            longest = _read_factor(factor, rank, modes[mode], first, lengths, filled)
+            magnification *= _magnification(longest)
+            end, filled = end - len(factor), filled * rank
         for at in range(filled):
-            core[at] = weight * lengths[at] * given[at]
+            cores[start + at] = weight * lengths[at] * given[start + at]
+        reach += magnification
 
     scale = length(cores)
-    if not TRUSTED * length(reach) <= scale < _LARGEST:
+    if not TRUSTED * reach <= scale < _LARGEST:
         scale = math.nan
     if scale > 0:
         scale_into(cores, 1 / scale, cores)
         for at in range(len(cores)):
-            magnitudes[at] = squared(cores[at])
+            magnitudes[at] = loops.squared(cores[at])
         for mode in range(order):
             _weigh_columns(magnitudes, starts, ranks, mode, modes[mode].importance)
-    return Stack(modes, shape, bounds, sizes, ranks, first_rows, cores, starts, scale)
-
-
-@compiled
-def _locate(table: Array, ranks: Array, first_rows: Array, starts: Array) -> None:
-    """Fill in the last three arrays, which are fields of a `Stack`."""
-    starts[0] = 0
-    for mode in range(ranks.shape[1]):
-        first_rows[0, mode] = 0
-    for term in range(len(ranks)):
-        entries = 1
-        for mode in range(ranks.shape[1]):
-            ranks[term, mode] = table[term, 1, mode]
-            first_rows[term + 1, mode] = first_rows[term, mode] + ranks[term, mode]
-            entries *= ranks[term, mode]
-        starts[term + 1] = starts[term] + entries
+    return Stack(modes, owners, shape, bounds, sizes, ranks, first_rows, cores, starts, scale)
 
 
 @compiled
@@ -317,6 +277,7 @@ def _read_factor(
 
     ``lengths[:filled]`` becomes its Kronecker product with the columns' lengths, from the left.
     """
+    (lengths,) = borrowed((lengths,))
     size, longest = len(columns) // rank, 0.0
     for column in range(rank - 1, -1, -1):
         given = columns[column * size : (column + 1) * size]
@@ -512,9 +473,9 @@ def _term_norm(stack: Stack, term: int) -> float:
     tensor = core
     for mode, state in enumerate(stack.modes):
         rank, columns = stack.ranks[term, mode], state.coordinates[stack.first_rows[term, mode] :]
-        gram, out = padded_matrix(rank, rank, core.dtype), buffer(len(core), core.dtype)
+        gram, out = loops.padded_matrix(rank, rank, core.dtype), buffer(len(core), core.dtype)
         for row in range(rank):
-            conjugate_dots(columns[row], columns, rank, gram[row])
+            loops.conjugate_dots(columns[row], columns, rank, gram[row])
         contract(tensor, gram, rank, out)
         tensor = out
-    return math.sqrt(abs(dot(core, tensor).real))
+    return math.sqrt(abs(loops.dot(core, tensor).real))
