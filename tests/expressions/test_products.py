@@ -370,16 +370,16 @@ def test_a_solvers_calls_agree_between_the_kernel_and_numpy(name):
         assert ours == pytest.approx(theirs, rel=1e-12)
 
 
-def test_a_small_expression_is_formed_in_one_call_and_rounded_in_another(rng):
+def test_a_small_expression_is_formed_and_rounded_in_one_call(rng):
     a, b, c = (smooth(20, 2, rng) for _ in "abc")
     w, kernels = smooth(20, 1, rng), compiled.load()
-    form, rounds = mock.Mock(wraps=kernels.form_products), mock.Mock(wraps=kernels.round_sums)
-    counting = kernels._replace(form_products=form, round_sums=rounds)
+    rounds = mock.Mock(wraps=kernels.round_sums)
+    counting = kernels._replace(form_product=None, round_sums=rounds)
     with mock.patch.object(compiled, "load", lambda _: counting):
         z = (w * (a + (a - b) * (c + 2 * w)) - c).round(1e-9)
     a, b, c, w = map(dense, (a, b, c, w))
     assert error(z, w * (a + (a - b) * (c + 2 * w)) - c) < 1e-9
-    assert form.call_count == rounds.call_count == 1
+    assert rounds.call_count == 1
 
 
 @pytest.fixture(params=[contextlib.nullcontext, without_numba])

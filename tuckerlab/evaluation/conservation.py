@@ -23,7 +23,7 @@ from ..kernels.multilinear import CHUNK, EPS, TINY, divide, frobenius, multi_ttm
 from ..summation.dispatch import batches, round_flats
 from ..summation.options import WORK_COPIES, Options
 from ..summation.products import form_products
-from ..summation.small import sizes_if_small
+from ..summation.small import entries_if_small
 from ..summation.stacked import StackedTerms, pack_terms
 from ..summation.terms import Flat
 from ..tensors.tree import SumInfo, Tucker, from_rows, widen, with_info
@@ -102,7 +102,7 @@ def round_conserving(
 def _conserve(sums: list[Any], options: Options, span: Span, round_all: Rounder) -> list[Tucker]:
     """Do that work for sums of one dtype."""
     exact = [next(flattenings(x)) for x in sums]
-    exact = [form_products(flat) if sizes_if_small(flat) else flat for flat in exact]
+    exact = [form_products(flat) if entries_if_small(flat) else flat for flat in exact]
     first = list(map(_uncorrected, round_all(sums, options)))
     best = [own._replace(error=math.inf) for own in first]
     pending = list(range(len(sums)))

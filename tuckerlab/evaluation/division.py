@@ -16,33 +16,30 @@ from ..tensors.entrywise import cast, leaves, scale_along
 from ..tensors.tree import Tucker, adopt, from_rows, outer, widen
 from .values import flat_value
 
-# As a decorator, errstate takes half the time that it does in a with statement.
-_invert = np.errstate(all="ignore")(lambda *arrays: [1 / array for array in arrays])
-
 
 def divide_along(x: Any, vector: Array, mode: int) -> Any:
     """Divide slice i along `mode` by ``vector[i]``."""
-    _require_no_zero(vector, "the array", mode)
-    (inverse,) = _invert(vector.astype(np.promote_types(vector.dtype, np.finfo(x.dtype).dtype)))
+    vector = vector.astype(np.promote_types(vector.dtype, np.finfo(x.dtype).dtype))
+    with np.errstate(all="ignore"):
+        inverse = 1 / vector
     if not is_finite(inverse):
-        raise ValueError(f"the array's reciprocal is beyond the range of {inverse.dtype}")
+        _refuse("the array", {mode: vector})
     return scale_along(x, inverse, mode)
 
 
+@np.errstate(all="ignore")
 def reciprocal(x: Any) -> Tucker:
     """Return ``1 / x``, which has to be stored at rank 1, as any vector is."""
     y = widen(x) if isinstance(x, Tucker) and x.sizes.widest == 1 else _at_rank_one(x)
-    core, columns = _invert(y.core, y.columns)
+    core, columns = np.reciprocal(y.core), np.reciprocal(y.columns)
     if not (is_finite(columns) and cmath.isfinite(core.item())):
         if y.core.item() == 0:
             raise ZeroDivisionError("the divisor is zero")
-        for mode, (vector,) in enumerate(y.rows):
-            _require_no_zero(vector, "the divisor", mode)
-        raise ValueError(f"the divisor's reciprocal is beyond the range of {y.dtype}; rescale it")
+        _refuse("the divisor", {mode: vector for mode, (vector,) in enumerate(y.rows)})
     if origins := [leaf.origin for leaf in leaves(x) if leaf.origin]:
         # A method without an estimate may be off by anything.
         _require_above_error(y, max(1.0 if own.error is None else own.error for own in origins))
-    return cast(adopt(core, columns, y.shape), x.dtype)
+    return cast(adopt(core, columns, y.sizes), x.dtype)
 
 
 def _at_rank_one(x: Any) -> Tucker:
@@ -55,14 +52,18 @@ def _at_rank_one(x: Any) -> Tucker:
             "entries into noise, which the division blows up. For a divisor that stays away from "
             "zero, use elementwise(np.divide, x, y) or elementwise(np.reciprocal, y)"
         )
-    ((y,),), (weight,), *_ = form_products(flat_value(x))
-    y = widen(y, in_double(x.dtype))
-    return from_rows(*drop_unused_ranks(y.core, y.rows)) * weight
+    flat = form_products(flat_value(x))
+    y = widen(flat.monomials[0][0], in_double(x.dtype))
+    return from_rows(*drop_unused_ranks(y.core, y.rows)) * flat.weights[0]
 
 
-def _require_no_zero(vector: Array, name: str, mode: int) -> None:
-    if not vector.all():
-        raise ZeroDivisionError(f"{name} is zero at index {abs(vector).argmin()} of mode {mode}")
+def _refuse(name: str, vectors: dict[int, Array]) -> None:
+    """Say why the reciprocal of these vectors, given by their modes, is not finite."""
+    for mode, vector in vectors.items():
+        if not vector.all():
+            at = abs(vector).argmin()
+            raise ZeroDivisionError(f"{name} is zero at index {at} of mode {mode}")
+    raise ValueError(f"the reciprocal of {name} is beyond the range of {vector.dtype}; rescale it")
 
 
 def _require_above_error(divisor: Tucker, error: float) -> None:

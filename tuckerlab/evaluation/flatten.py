@@ -9,6 +9,7 @@ Each caller judges that bound by its own result, and asks `flattenings` for a be
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -21,24 +22,23 @@ from ..kernels.multilinear import EPS, frobenius
 from ..summation.dispatch import SKETCHING, round_flats
 from ..summation.norms import cancels
 from ..summation.options import Options
-from ..summation.products import entries_to_form, form_products, only_scales
+from ..summation.products import form_products, only_scales
 from ..summation.small import formed_sizes
 from ..summation.stacked import StackedTerms
 from ..summation.terms import Flat, Monomial
 from ..tensors.entries import as_tucker, block, peak
-from ..tensors.tree import Pair, TuckerProduct, is_exact_product, ones, terms_of
+from ..tensors.tree import Pair, TuckerProduct, exact_product, ones, terms_of
 
 
 class _Care(NamedTuple):
-    """When an operand is rounded, and how."""
+    """The limits beyond which an operand is rounded."""
 
     most_entries: float  # that forming its products may take
     most_products: float
-    tol: float = 0.0  # At 0, sums that cancel are looked for too.
 
 
 _QUICK, _CAREFUL, _THOROUGH = _Care(2**11, 2**8), _Care(2**15, 2**8), _Care(2**20, 2**14)
-_EXACT = _Care(math.inf, math.inf, math.inf)  # for the methods that form every product
+_EXACT = _Care(math.inf, math.inf)  # for the methods that form every product
 
 _OPERAND_TOL = 1e-4  # This share of tol leaves room for a loose bound on the entries.
 _OPERAND_TOL_UNDER_ATOL = 1e-10  # This is the first try where only atol is given.
@@ -63,12 +63,12 @@ def flattenings(x: Any, options: Options | None = None, formable: bool = False) 
         yield Flat.of(x).merged() if is_merged and x.length > 1 else Flat.of(x)
         return
     if options and options.method not in SKETCHING:
-        yield _Expansion(_EXACT, options).flatten(x, formable)
+        yield _Expansion(_EXACT, options, math.inf).flatten(x, formable)
         return
     if options and (options.tol or options.atol):
         tol = _OPERAND_TOL * options.tol or _OPERAND_TOL_UNDER_ATOL
         if tol >= _TIGHTEST:
-            yield _Expansion(_Care(*_QUICK[:2], tol), options).flatten(x, formable)
+            yield _Expansion(_QUICK, options, tol).flatten(x, formable)
     yield (flat := _Expansion(_CAREFUL, options or _SEEDED).flatten(x, formable))
     if not flat.error_bound:
         return
@@ -81,7 +81,7 @@ def flattenings(x: Any, options: Options | None = None, formable: bool = False) 
 
 def add_up(flat: Flat, options: Options) -> Flat:
     """Round a flat sum to one term in double precision, and add the loss to its bound."""
-    (z,) = round_flats([flat._replace(dtype=in_double(flat.dtype))], options)
+    (z,) = round_flats([replace(flat, dtype=in_double(flat.dtype))], options)
     norm = frobenius(z.core)
     size = max(norm, float(StackedTerms([flat]).term_norms.sum()))
     lost = options.tol * norm / (1 - options.tol) + ROUNDING_NOISE * size
@@ -91,8 +91,9 @@ def add_up(flat: Flat, options: Options) -> Flat:
 class _Expansion:
     """Multiplies one expression out. It remembers operands, which a power such as x**4 repeats."""
 
-    def __init__(self, care: _Care, options: Options) -> None:
+    def __init__(self, care: _Care, options: Options, tol: float = 0.0) -> None:
         self._care, self._options = care, options
+        self._tol = tol  # for operands. Only at 0 are sums that cancel looked for.
         self._operands: dict[tuple[Any, bool], Flat] = {}
         self._rng: np.random.Generator | None = None
 
@@ -115,8 +116,7 @@ class _Expansion:
                 bound += abs(weight) * lost
             for ours, a in zip(left.monomials, left.weights):
                 for theirs, b in zip(right.monomials, right.weights):
-                    product = weight * (both := a * b)
-                    if is_exact_product(both, a, b) and is_exact_product(product, weight, both):
+                    if (product := exact_product(weight, a, b)) is not None:
                         monomials.append(ours + theirs)
                         weights.append(product)
                     else:  # The leaves may make up for such weights, so these become a leaf too.
@@ -157,7 +157,7 @@ class _Expansion:
         """
         count, are_sums = len(left.weights) * len(right.weights), len(left.weights) > 1 < len(right.weights)
         is_long = are_sums and count > self._care.most_products
-        both_cancel = are_sums and self._care.tol == 0 and cancels(left) and cancels(right)
+        both_cancel = are_sums and self._tol == 0 and cancels(left) and cancels(right)
         ours = left  # It stands in for `left` when the entries are bounded.
         if is_long or both_cancel:
             with suppress(TooLargeError):
@@ -181,7 +181,7 @@ class _Expansion:
         if self._rng is None:  # The sketch of the whole sum must not meet the same numbers.
             seeds = np.random.default_rng(self._options.rng).integers(2**63, size=2)
             self._rng = np.random.default_rng(seeds)
-        options = Options(self._care.tol, rng=self._rng, max_bytes=self._options.max_bytes)
+        options = Options(self._tol, rng=self._rng, max_bytes=self._options.max_bytes)
         try:
             return add_up(flat.merged(), options)
         except TooLargeError as refusal:

@@ -1,9 +1,7 @@
 """`round_sum`, `round_sums` and `relative_error`: the summation methods, for expressions."""
 
-import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np

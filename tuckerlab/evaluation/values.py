@@ -8,6 +8,7 @@ import cmath
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -61,18 +62,15 @@ def norm(x: Any) -> float:
 
 def inner(x: Any, y: Any) -> Any:
     """Return the sum of ``conj(x) * y`` over all entries. The simpler side is formed."""
-    if (
-        isinstance(x, Tucker)
-        and isinstance(y, Tucker)
-        and (product := small_inner(x, y)) is not None
-    ):
+    are_leaves = isinstance(x, Tucker) and isinstance(y, Tucker)
+    if are_leaves and (product := small_inner(x, y)) is not None:
         return product
     if x.depth and y.depth:
         is_swapped = math.prod(y.ranks) < math.prod(x.ranks)
     else:
         is_swapped = (y.depth, y.length) < (x.depth, x.length)
     if is_swapped:
-        return inner(y, x).conjugate()
+        x, y = y, x
     lefts, rights = flattenings(x, formable=True), flattenings(y)
     left, right = next(lefts), next(rights)
     product, doubt = _inner_with_doubt(_added_up_if_better(left, right), right)
@@ -82,7 +80,8 @@ def inner(x: Any, y: Any) -> Any:
         raise ValueError("the inner product is beyond the range of float64; rescale its sides")
     if doubt > _ACCURACY:
         _warn(doubt)
-    return in_double(np.promote_types(x.dtype, y.dtype)).type(product)
+    work = in_double(np.promote_types(x.dtype, y.dtype))
+    return work.type(product.conjugate() if is_swapped else product)
 
 
 def add_entries(x: Any) -> Any:
@@ -119,7 +118,7 @@ def as_stored(total: TuckerSum) -> TuckerSum:
 
 
 def _round_in_double(flat: Flat, tol: float) -> Tucker:
-    return round_flats([flat._replace(dtype=in_double(flat.dtype))], Options(tol, rng=0))[0]
+    return round_flats([replace(flat, dtype=in_double(flat.dtype))], Options(tol, rng=0))[0]
 
 
 def _added_up_if_better(left: Flat, right: Flat) -> Flat:
@@ -176,7 +175,7 @@ def _relative_bound(flat: Flat, then: Callable[[Flat], Flat] | None) -> float:
         # The map must not cancel the terms either, as a derivative would if they are smooth.
         for mode, vector in enumerate(probes[0]):
             scaled = [(scale_along(first, vector, mode), *rest) for first, *rest in value.monomials]
-            value = value._replace(monomials=scaled)
+            value = replace(value, monomials=scaled)
         value = uncancelled(then(value))
     return bound / max(estimate_norm(value), TINY)
 

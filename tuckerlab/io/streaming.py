@@ -156,7 +156,7 @@ class _Share:
 
 
 def _visit(items: Any, weights: Array, shape: Any, variable: str | None, request: Any) -> _Share:
-    """Run one pass over one part. The request is the bases, or a seed and a size."""
+    """Run one pass over one part. The request is the bases, or the arguments of `sketch`."""
 
     def share(group: list[TuckerSum]) -> _Share:
         terms = StackedTerms([form_products(flat_value(TuckerSum(group)))])
@@ -208,8 +208,8 @@ class _SplitTerms:
         shares = np.split(scales.astype(self.dtype), np.cumsum(np.bincount(owners)))
         self._work = [(p, own, self.shape, variable) for p, own in zip(parts, shares) if len(own)]
 
-    def sketch(self, seed: int, size: int) -> list[Array]:
-        return self._pass("sketch", (seed, size))
+    def sketch(self, seed: int, size: int, rough: int = 0) -> list[Array]:
+        return self._pass("sketch", (seed, size, rough))
 
     def project(self, bases: Sequence[Array]) -> Array:
         return self._pass("project", list(bases))[0]

@@ -6,6 +6,7 @@ a basis that is smaller than others in its stack is padded with zero rows.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -47,7 +48,9 @@ def extend_basis(basis: Array, rows: Array, threshold: Array) -> Array:
         return basis
     if small:  # New directions carry roundoff from the old span, so orthonormalise them twice.
         new = _pivoted_qr(deflate(rows, basis)[0], 1)[None]
-        new = _pivoted_qr(deflate(new, basis)[0], 0.5)[None] if new.size else new
+        outside = deflate(new, basis)
+        is_settled = np.abs(outside - new).sum() < math.sqrt(EPS)  # Its square is what is left.
+        new = outside if is_settled else _pivoted_qr(outside[0], 0.5)[None]
         return np.concatenate([basis, new], axis=1)
     return _pivoted_gram_schmidt(basis, rows, left)
 

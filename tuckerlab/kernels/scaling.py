@@ -5,7 +5,8 @@ make up for either. So arithmetic on one part can overflow although the result w
 takes all such scales out, exactly, and leaves an integer exponent, which goes back in at the end.
 """
 
-from collections.abc import Sequence
+import contextvars
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,13 @@ from .multilinear import TINY, squared_norms
 # each mode. The square of a product of two such tensors is still within range.
 _MODERATE = 100
 _VANISHED = -(10**5)  # the exponent of zero
+_STRICT = contextvars.Context()  # Entering it takes a fifth of the time of `numpy.errstate`.
+_STRICT.run(np.seterr, all="raise")
+
+
+def strictly(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function, but raise `FloatingPointError` as soon as NumPy leaves the range."""
+    return _STRICT.copy().run(function, *arguments)
 
 
 def ldexp(values: Any, exponents: Any) -> Array:

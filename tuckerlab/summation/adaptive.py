@@ -4,7 +4,8 @@ Each row of a sketch is a random combination of the sum's fibres. A row is eithe
 which may join the basis, or a *probe*, whose part outside the basis estimates what that misses.
 The test follows the adaptive tensor-train rounding of Al Daas et al. (arXiv 2511.03598).
 
-Only `safety_margin` and `MOST_MISSED` carry the guarantee. The constants here affect speed.
+Only the probes have to be Gaussian, and only `safety_margin` and `MOST_MISSED` carry the
+guarantee. The constants here affect speed.
 """
 
 from __future__ import annotations
@@ -67,9 +68,8 @@ def adaptive_sum_if_compressible(terms: Terms, job: Job) -> list[Tucker] | None:
     if all(finder.looks_full() for finder in finders):
         return None
     # A matrix of full rank has an uneven spectrum, which takes a second sketch to recognise.
-    if len(finders) == 2 and (size := _columns_wanted(finders, budget)) > 0:
-        _grow(finders, _sketch(terms, job, size), job, budget)
-        if _columns_wanted(finders, budget) > 0 and all(own.looks_full() for own in finders):
+    if len(finders) == 2 and _grow(terms, job, finders, budget):
+        if _wanted(finders, budget) and all(own.looks_full() for own in finders):
             return None
     return [_finish(terms, job, finders, budget)]
 
@@ -82,12 +82,13 @@ def _start(terms: Terms, job: Job, rank_guess: int) -> tuple[list[RangeFinder], 
         bolder = rank_guess if job.options.tol or job.options.atol else 2 * rank_guess
         rank_guess = min(bolder, max(_FIRST_RANK_GUESS, _USUAL_FACTOR * max(job.max_rank)))
     candidates = min(rank_guess + job.options.oversampling, largest_rank + _BEYOND_THE_BOUND)
-    sketches = _sketch(terms, job, candidates + probe_count(order, first=True))
+    probes = probe_count(order, first=True)
+    sketches = _sketch(terms, job, candidates, probes)
     # Each row's expected square is ‖sum‖². The median over the modes tames the heavy tails.
     norm = statistics.median_high(map(frobenius, sketches)) / math.sqrt(len(sketches[0]))
     finders = [RangeFinder(terms, job, mode) for mode in range(order)]
     budget = _budget(terms, job, norm)
-    _grow(finders, sketches, job, budget)
+    _absorb(job, finders, sketches, probes, budget)
     return finders, budget
 
 
@@ -100,10 +101,8 @@ def _budget(terms: Terms, job: Job, norm: float) -> float:
 def _finish(terms: Terms, job: Job, finders: list[RangeFinder], budget: float) -> Tucker:
     """Grow the bases until the probes pass, then form the core and truncate it."""
     while True:
-        while (size := _columns_wanted(finders, budget)) > 0:
-            if job.max_rank is None:  # Bases only grow, so a core that is too large will stay so.
-                job.require(terms, "A core", [len(own.basis) for own in finders], _advice(job))
-            _grow(finders, _sketch(terms, job, size), job, budget)
+        while _grow(terms, job, finders, budget):
+            pass
         bases = [finder.basis[None] for finder in finders]
         sketch_sizes = tuple(finder.rows_drawn for finder in finders)
         if (z := _round_in_narrower_bases(terms, bases, job, budget)) is not None:
@@ -111,7 +110,7 @@ def _finish(terms: Terms, job: Job, finders: list[RangeFinder], budget: float) -
         core = project(terms, bases, job, _advice(job))
         # The core's norm is at most ‖sum‖, so unlike the first guess this budget is safe.
         budget = _budget(terms, job, frobenius(core))
-        if _columns_wanted(finders, budget) == 0:
+        if not _wanted(finders, budget):
             break
 
     missed, bound = _combine([own.residual for own in finders], [own.bound for own in finders])
@@ -142,13 +141,13 @@ def _round_in_narrower_bases(
         return None
     job.require(terms, "A core", narrow, _advice(job))
     count = max(narrow) + probe_count(len(sizes))
-    sketches = _sketch(terms, job, count)
+    sketches = _sketch(terms, job, 0, count)
     with job.stage("bases"):
         bases = narrow_bases(terms, bases, sketches, narrow, job)
     core = project(terms, bases, job, _advice(job))
     norm = frobenius(core)
     exact = exact_miss(terms, norm)
-    missed, bound = (exact, exact) if exact else _probe(_sketch(terms, job, count), bases, norm)
+    missed, bound = (exact, exact) if exact else _probe(_sketch(terms, job, 0, count), bases, norm)
     if fits and missed <= _HOPELESS * budget:  # The full core may yet meet the tolerance.
         return None
     return truncate(terms, core, bases, job, "adaptive", missed, bound)[0]
@@ -171,21 +170,33 @@ def _advice(job: Job) -> str:
     return f"The sum does not compress enough at this tolerance: raise tol, or {way_out}."
 
 
-def _sketch(terms: Terms, job: Job, size: int) -> list[Array]:
-    """Return per mode `size` fresh random combinations of the sum's fibres, as rows."""
+def _sketch(terms: Terms, job: Job, candidates: int, probes: int) -> list[Array]:
+    """Return per mode fresh random combinations of the sum's fibres, as rows."""
     with job.stage("sketch"):
-        job.require(terms, "A sketch", (sum(terms.shape), size), _advice(job))
-        return [sketch[0] for sketch in terms.sketch(job.seed(), size)]
+        job.require(terms, "A sketch", (sum(terms.shape), candidates + probes), _advice(job))
+        return [own[0] for own in terms.sketch(job.seed(), candidates + probes, candidates)]
 
 
-def _grow(finders: list[RangeFinder], sketches: list[Array], job: Job, budget: float) -> None:
+def _wanted(finders: list[RangeFinder], budget: float) -> list[tuple[int, int]]:
+    return [finder.wanted(budget) for finder in finders if not finder.is_done(budget)]
+
+
+def _grow(terms: Terms, job: Job, finders: list[RangeFinder], budget: float) -> bool:
+    """Take one more sketch if any mode wants it, and tell whether one did."""
+    if wanted := _wanted(finders, budget):
+        if job.max_rank is None:  # Bases only grow, so a core that is too large will stay so.
+            job.require(terms, "A core", [len(own.basis) for own in finders], _advice(job))
+        size, probes = max(map(sum, wanted)), max(probes for _, probes in wanted)
+        _absorb(job, finders, _sketch(terms, job, size - probes, probes), probes, budget)
+    return bool(wanted)
+
+
+def _absorb(
+    job: Job, finders: list[RangeFinder], sketches: list[Array], probes: int, budget: float
+) -> None:
     with job.stage("bases"):
-        for finder, sketch in zip(finders, sketches, strict=True):
-            finder.absorb(sketch, budget)
-
-
-def _columns_wanted(finders: list[RangeFinder], budget: float) -> int:
-    return max(finder.columns_wanted(budget) for finder in finders)
+        for finder, sketch in zip(finders, sketches):
+            finder.absorb(sketch, probes, budget)
 
 
 def _combine(residuals: list[float], bounds: list[float]) -> tuple[float, float]:
@@ -226,9 +237,12 @@ class RangeFinder:
         self.earlier_size, self.earlier_residual = 0, math.inf  # before the last extension
         self.rows_drawn = self.tests_made = self.last_probes = 0
 
-    def absorb(self, sketch: Array, budget: float) -> None:
-        """Test the basis on a fresh sketch; if it fails, extend it and test on held-out rows."""
-        if self._is_done(budget):
+    def absorb(self, sketch: Array, gaussian: int, budget: float) -> None:
+        """Test the basis on a fresh sketch; if it fails, extend it and test on held-out rows.
+
+        Its last `gaussian` rows can serve as probes.
+        """
+        if self.is_done(budget):
             return
         self.rows_drawn += len(sketch)
         if self.max_rank < self.rank_bound and not self.tail:
@@ -238,8 +252,8 @@ class RangeFinder:
         likely_noise = NOISE / 2 * float(self.terms.term_norms.sum())
         self.noise = max(likely_noise, _PROBE_ROUNDOFF * length)
         if self.tests_made:
-            self._test(sketch)
-            if self._is_done(budget) or self._at_roundoff():
+            self._test(sketch[-gaussian:])
+            if self.is_done(budget) or self._at_roundoff():
                 self.spare = sketch
                 return
         self.earlier_size = len(self.basis)
@@ -252,10 +266,8 @@ class RangeFinder:
         self.spare = sketch[-probes:]
         self._test(self.spare)
 
-    def columns_wanted(self, budget: float) -> int:
-        """Return the size of the next sketch, or 0 if this mode is done."""
-        if self._is_done(budget):
-            return 0
+    def wanted(self, budget: float) -> tuple[int, int]:
+        """Return the candidates and the probes of the next sketch, if this mode is not done."""
         probes, aim = probe_count(self.order), self._share(_AIM, budget)
         most = max(_MOST_PROBES, 2 * probes)
         # More probes need a smaller safety margin. If that alone could pass the test, it is
@@ -263,9 +275,9 @@ class RangeFinder:
         for count in (probes + _FEWEST_CANDIDATES, 4 * probes, most):
             margin = safety_margin(self.order, count, self.tests_made + 1)
             if count > self.last_probes and margin * self.residual <= _RETEST_SLACK * aim:
-                return count
+                return 0, count
         if self._at_roundoff():
-            return most
+            return 0, most
         target = max(aim / safety_margin(self.order, probes, self.tests_made + 2), self.noise)
         size, largest = len(self.basis), math.inf
         if self.tail > _HOPELESS * budget:
@@ -278,7 +290,7 @@ class RangeFinder:
             2 * size + probes,  # An extrapolation may at most triple the basis.
             self.rank_bound + _BEYOND_THE_BOUND - size,
         )
-        return max(_FEWEST_CANDIDATES, int(max(wanted, 0)) - len(self.spare)) + probes
+        return max(_FEWEST_CANDIDATES, int(max(wanted, 0)) - len(self.spare)), probes
 
     def is_capped(self, budget: float) -> bool:
         """Tell whether `max_rank` rules the tolerance out, and the basis is ample for that rank."""
@@ -329,7 +341,7 @@ class RangeFinder:
     def _at_roundoff(self) -> bool:
         return self.residual <= self.noise or len(self.basis) > self.rank_bound + _NOISE_VECTORS
 
-    def _is_done(self, budget: float) -> bool:
+    def is_done(self, budget: float) -> bool:
         proven = not self.bound > self._share(MOST_MISSED, budget)  # A NaN ends it too.
         # At roundoff no larger basis helps, but more probes may still prove the bound.
         futile = self.last_probes >= _MOST_PROBES or budget < _LEAST_PROVABLE * self.noise

@@ -65,7 +65,7 @@ def _leave_cut_products(flat: Flat, options: Options) -> Flat:
             own
         )
 
-    return flat._replace(
+    return replace(flat,
         monomials=[(as_pair(own),) if is_cut(own) else own for own in flat.monomials]
     )
 

@@ -1,6 +1,7 @@
 """Norms and inner products of sums, good to roundoff and with no dense tensor."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,10 @@ from .._support.threads import on_one_blas_thread
 from ..kernels.bases import triangular_factor
 from ..kernels.multilinear import CHUNK, frobenius
 from ..kernels.scaling import rescale
-from ..tensors.tree import balanced, is_exact_product
+from ..tensors.tree import balanced, exact_product
 from .deterministic import numerical_ranges
 from .products import form_products
-from .small import sizes_if_small, small_inner, small_norm
+from .small import entries_if_small, small_inner, small_norm
 from .stacked import StackedTerms
 from .terms import Flat
 
@@ -37,7 +38,7 @@ def estimate_norm(flat: Flat) -> float:
 def uncancelled(flat: Flat) -> Flat:
     """Multiply the weights by fixed random numbers near 1, so that the terms no longer cancel."""
     factors = np.random.default_rng(0).uniform(0, 2, len(flat.weights))
-    return flat._replace(weights=(factors * flat.weights).tolist())
+    return replace(flat, weights=(factors * flat.weights).tolist())
 
 
 def cancels(flat: Flat) -> bool:
@@ -99,7 +100,7 @@ def _norm_by_halves(terms: StackedTerms, bases: list[Array]) -> float:
 def inner_of_flats(left: Flat, right: Flat) -> Any:
     """Return the sum of ``conj(left) * right``, term by term. The products in `left` are formed."""
     left = form_products(left)
-    if len(left.weights) * len(right.weights) <= _FEW_PAIRS and sizes_if_small(right):
+    if len(left.weights) * len(right.weights) <= _FEW_PAIRS and entries_if_small(right):
         right = form_products(right)
         if (product := _inner_by_pairs(left, right)) is not None:
             return product
@@ -107,11 +108,11 @@ def inner_of_flats(left: Flat, right: Flat) -> Any:
 
 
 def _inner_by_pairs(left: Flat, right: Flat) -> Any:
-    total = 0.0
+    total: Any = 0.0
     for (x,), a in zip(left.monomials, left.weights):
         for (y,), b in zip(right.monomials, right.weights):
-            weight, product = a.conjugate() * b, small_inner(x, y)
-            if product is None or not is_exact_product(weight, a, b):
+            weight, product = exact_product(a.conjugate(), b), small_inner(x, y)
+            if weight is None or product is None:
                 return None
             total += weight * product
     return total

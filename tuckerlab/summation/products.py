@@ -6,6 +6,7 @@ The constants affect speed only. ``benchmarks/switch.py`` checks them.
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -94,7 +95,7 @@ def form_quick_products(flat: Flat, options: Options) -> Flat:
     room = min(_MOST_DENSE, (options.max_bytes or math.inf) / _FORMED_COPIES / 16)
     if not 0 < entries <= room:
         return flat
-    return flat._replace(monomials=[_dense(own) if own in dense else own for own in flat.monomials])
+    return replace(flat, monomials=[_dense(own) if own in dense else own for own in flat.monomials])
 
 
 def _is_quicker_dense(monomial: Monomial) -> bool:

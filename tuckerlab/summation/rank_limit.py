@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -65,7 +66,7 @@ def exact_miss(terms: Terms, core_norm: float) -> float | None:
     (total,), scale = terms.sums, float(terms.term_norms.sum())
     if not scale > TINY or len(total.weights) * terms.entries > _INNER_WORK:
         return None
-    unit = total._replace(weights=[weight / scale for weight in total.weights])
+    unit = replace(total, weights=[weight / scale for weight in total.weights])
     square = float(inner_by_terms(unit, terms).real) / scale - (core_norm / scale) ** 2
     return scale * math.sqrt(square) if square > _LEAST_SQUARE else None
 

@@ -17,7 +17,7 @@ from ..kernels.hosvd import rank_rule
 from ..kernels.multilinear import CHUNK, multi_ttm, norms
 from ..tensors.tree import Tucker
 from .options import Job
-from .stacked import StackedTerms, gaussian_tests
+from .stacked import StackedTerms, draw_tests
 from .truncation import project, truncate, without_estimate
 
 _ADVICE = 'Use a larger tol, or method="adaptive", which sizes its core by the sum itself.'
@@ -85,7 +85,7 @@ def _kronecker_sketch(terms: StackedTerms, sizes: Array, job: Job) -> list[Array
     top = sizes.max(axis=0).tolist()
     widths = kronecker_widths(top)
     job.require(terms, "A sketch", (sum(terms.shape), max(widths)), _ADVICE)
-    tests = gaussian_tests(job.seed(), terms.shape, top)
+    tests = draw_tests(job.seed(), terms.shape, top)
     tests = [_own_columns(own)[..., None] * test for own, test in zip(sizes.T, tests, strict=True)]
     sketches = [np.zeros((terms.count, *s), terms.dtype) for s in zip(widths, terms.shape)]
     for block in terms.blocks():

@@ -23,6 +23,7 @@ from .terms import Flat, is_term
 
 _KEEP = 3 * CHUNK  # Up to this many entries, the blocks are kept between passes.
 _FEWEST_COLUMNS = 8  # BLAS is slow on fewer columns of a sketch at a time.
+_BYTE_DEVIATION = 256 / math.sqrt(12)
 _MOST_PADDING = 1.25  # Padding may make a group of terms this many times larger.
 _CALL_OVERHEAD = 2**15  # One more group costs as much time as copying this many entries.
 
@@ -110,12 +111,9 @@ class StackedTerms:
         self._scales: dict[int, Scales] = {}
         self._kept: dict[int, Block] = {}
 
-    def sketch(self, seed: int, size: int) -> list[Array]:
-        """Return per mode the sum's unfolding times a Khatri-Rao test matrix, transposed.
-
-        All modes share the Gaussian matrices, which depend on `seed` alone.
-        """
-        tests = gaussian_tests(seed, self.shape, [size] * len(self.shape))
+    def sketch(self, seed: int, size: int, rough: int = 0) -> list[Array]:
+        """Return per mode the sum's unfolding times a Khatri-Rao test matrix, transposed."""
+        tests = draw_tests(seed, self.shape, [size] * len(self.shape), rough)
         sketches = [np.zeros((self.count, size, n), self.dtype) for n in self.shape]
         with np.errstate(over="ignore", invalid="ignore"):  # `term_norms` reports an overflow.
             for block in self._one_pass(size):
@@ -187,16 +185,24 @@ def _is_tall(matrices: list[Array]) -> bool:
     return bool(math.prod(rest) > last and before * last * len(matrices[0]) <= CHUNK)
 
 
-def gaussian_tests(seed: int, shape: Sequence[int], sizes: Sequence[int]) -> list[Array]:
-    """Return the transposed Gaussian test matrices that `seed` stands for."""
-    rng = np.random.default_rng(seed)
-    return [rng.standard_normal((size, n)) for size, n in zip(sizes, shape, strict=True)]
+def draw_tests(seed: int, shape: Sequence[int], sizes: Sequence[int], rough: int = 0) -> list[Array]:
+    """Return the transposed test matrices that `seed` stands for, with entries of variance 1.
+
+    They are Gaussian, but the first `rough` rows are random bytes, which take a tenth of the time.
+    """
+    rng, tests = np.random.default_rng(seed), list(map(np.empty, zip(sizes, shape)))
+    for test in tests:
+        count = test[:rough].size
+        uniform = rng.bit_generator.random_raw(count // 8 + bool(count)).view(np.int8)[:count]
+        np.multiply(uniform, 1 / _BYTE_DEVIATION, out=test[:rough].reshape(-1))
+        rng.standard_normal(out=test[rough:])
+    return tests
 
 
 def term_ranks(sums: Sequence[Flat]) -> Array:
     """Return the ranks of all terms, with the shape (sums, terms, N)."""
-    ranks = b"".join([formed_sizes(own).rank_array for flat in sums for own in flat.monomials])
-    return np.frombuffer(ranks, np.int64).reshape(len(sums), -1, len(sums[0].shape))
+    ranks = [rank for flat in sums for own in flat.monomials for rank in formed_sizes(own).ranks]
+    return np.fromiter(ranks, int, len(ranks)).reshape(len(sums), -1, len(sums[0].shape))
 
 
 def group_by_ranks(ranks: Array, shape: Sequence[int], copies: int = 1) -> list[Array]:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 from .._support import Array, DType
 from ..tensors.tree import Tucker, terms_of
@@ -12,7 +13,8 @@ from ..tensors.tree import Tucker, terms_of
 Monomial = tuple[Any, ...]
 
 
-class Flat(NamedTuple):
+@dataclass(slots=True)
+class Flat:
     """``Σ weights[i] · monomials[i]``: what an expression is once it has been multiplied out."""
 
     monomials: list[Monomial]
@@ -29,7 +31,7 @@ class Flat(NamedTuple):
     @property
     def shape(self) -> tuple[int, ...]:
         """The mode sizes."""
-        return self.monomials[0][0].shape
+        return self.monomials[0][0].sizes.shape
 
     @property
     def is_plain(self) -> bool:
@@ -69,8 +71,11 @@ class Terms(Protocol):
     def term_norms(self) -> Array:
         """``|w_i|·‖X_i‖`` as (sums, terms), or more where a term's own columns cancel."""
 
-    def sketch(self, seed: int, size: int) -> list[Array]:
-        """Return per mode the unfolding times a Khatri-Rao test matrix, as (sums, size, n_k)."""
+    def sketch(self, seed: int, size: int, rough: int = 0) -> list[Array]:
+        """Return per mode the unfolding times a Khatri-Rao test matrix, as (sums, size, n_k).
+
+        The matrix depends on `seed` alone. It is Gaussian, but for its first `rough` columns.
+        """
 
     def project(self, bases: Sequence[Array]) -> Array:
         """Contract each mode with the conjugates of any rows, (sums, vectors, n_k).

@@ -15,7 +15,7 @@ from ..kernels.budget import NOISE
 from ..kernels.hosvd import BLURRED, drop_unused_ranks, st_hosvd
 from ..kernels.multilinear import EPS, norms
 from .interface import AnyTucker
-from .tree import SumInfo, Tucker, TuckerSum, adopt, from_rows, with_info
+from .tree import Sizes, SumInfo, Tucker, TuckerSum, adopt, from_rows, sizes_of, with_info
 
 # A sparse tensor becomes one term if its full shape has at most the first number of entries, or
 # its slices that are not empty have at most the second.
@@ -25,25 +25,25 @@ _FACTORS = ("factor_matrices", "factors")
 _SCALES = ("weights", "weight", "scale", "lmbda")
 
 
-def check_parts(core: Any, factors: Any) -> tuple[Array, Array, tuple[int, ...]]:
-    """Return copies of the core and the columns in one dtype, and the shape, if all is well."""
+def check_parts(core: Any, factors: Any) -> tuple[Array, Array, Sizes]:
+    """Return copies of the core and the columns in one dtype, and their sizes, if all is well."""
     array = floating_array(core, "the core")
     matrices, dtype = in_order(factors, "factors, with one matrix per mode,"), array.dtype
     for mode, matrix in enumerate(matrices):
         if type(matrix) is not np.ndarray or matrix.dtype != dtype:
             matrices[mode] = floating_array(matrix, f"the factor of mode {mode}")
             dtype = np.result_type(dtype, matrices[mode])
-    shape = _check_shapes(array.shape, tuple([matrix.shape for matrix in matrices]))
+    sizes = _check_shapes(array.shape, tuple([matrix.shape for matrix in matrices]))
     columns = np.concatenate([matrix.ravel("F") for matrix in matrices], dtype=dtype)
     if not (is_finite(array) and is_finite(columns)):  # Only now find out which it is.
         numeric_array(array, "the core")
         for mode, matrix in enumerate(matrices):
             numeric_array(matrix, f"the factor of mode {mode}")
-    return array.astype(dtype, "C"), columns, shape
+    return array.astype(dtype, "C"), columns, sizes
 
 
 @lru_cache(maxsize=4096)
-def _check_shapes(ranks: tuple[int, ...], shapes: tuple[tuple[int, ...], ...]) -> tuple[int, ...]:
+def _check_shapes(ranks: tuple[int, ...], shapes: tuple[tuple[int, ...], ...]) -> Sizes:
     if len(ranks) != len(shapes) or not shapes:
         raise ValueError(
             f"the core has {len(ranks)} modes and there are {len(shapes)} factors; "
@@ -59,7 +59,7 @@ def _check_shapes(ranks: tuple[int, ...], shapes: tuple[tuple[int, ...], ...]) -
                 f"{ranks} needs a non-empty (n, {rank}) matrix"
                 + ("; it looks transposed" if transposed else "")
             )
-    return tuple(shape[0] for shape in shapes)
+    return sizes_of(tuple(shape[0] for shape in shapes), ranks)
 
 
 def check_vectors(vectors: Any) -> list[Array]:
@@ -96,8 +96,8 @@ def cp_sum(weights: Any, factors: Any) -> TuckerSum:
     dtype = np.result_type(scales, *matrices)
     cores = scales.astype(dtype).reshape(-1, *[1] * len(matrices))
     columns = np.ascontiguousarray(np.concatenate(matrices, dtype=dtype).T)
-    shape = tuple(map(len, matrices))
-    return TuckerSum([adopt(core, own, shape) for core, own in zip(cores, columns)])
+    sizes = sizes_of(tuple(map(len, matrices)), cores.shape[1:])
+    return TuckerSum([adopt(core, own, sizes) for core, own in zip(cores, columns)])
 
 
 def sparse_tensor(where: Array, entries: Array, shape: Sequence[int], tol: float = 0) -> Any:
@@ -217,7 +217,7 @@ def check_terms(terms: Any, is_weighted: bool) -> list[Any]:
 
 def is_tensor_like(value: Any) -> bool:
     """Tell whether `value` stands for one tensor: ours, a pair, or another library's object."""
-    if isinstance(value, AnyTucker | np.ndarray):
+    if isinstance(value, (AnyTucker, np.ndarray)):
         return isinstance(value, AnyTucker)
     if isinstance(value, tuple | list) and not hasattr(value, "factors"):
         return _is_pair(value)

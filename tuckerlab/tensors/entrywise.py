@@ -68,11 +68,11 @@ def map_leaves(
 
 def leaves(x: Any) -> list[Any]:
     """Return each leaf once."""
-    nodes, seen = [x], {x}
-    for node in nodes:  # The list grows by the children of each node.
-        children = node.terms if isinstance(node, TuckerSum) else getattr(node, "operands", ())
-        nodes += [child for child in children if not (child in seen or seen.add(child))]
-    return [node for node in nodes if isinstance(node, Leaf)]
+    if isinstance(x, Tucker):
+        return [x]
+    found: list[Leaf] = []
+    map_leaves(x, lambda leaf: found.append(leaf) or leaf)  # type: ignore[func-returns-value]
+    return found
 
 
 def map_rows(x: Any, mode: int, change: Callable[[Array], Array]) -> Any:

@@ -162,12 +162,7 @@ class AnyTucker(Generic[Same, Scaled, Mapped]):
             return entrywise.scale_along(*entrywise.broadcast(self, other))
         return NotImplemented
 
-    @overload
-    def __rmul__(self, other: Number) -> Scaled: ...
-    @overload
-    def __rmul__(self, other: ArrayLike) -> Same: ...
-    def __rmul__(self, other: Any) -> Any:
-        return self.__mul__(other)
+    __rmul__ = __mul__
 
     def __neg__(self) -> Scaled:
         """``-x``: the same as ``x * -1``."""

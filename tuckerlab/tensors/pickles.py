@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .tree import Pair, TuckerSum, adopt, multiply
+from .tree import Pair, TuckerSum, adopt, multiply, sizes_of
 
 State = tuple[dict[str, Any] | None, dict[str, Any]]  # the instance's dictionary, and its slots
 
@@ -64,7 +64,7 @@ def product_fields(state: dict[str, Any]) -> dict[str, Any]:
     for record in state.get("nodes", ()):
         if "core" in record:
             core, columns = (np.require(record[name], None, "CA") for name in ("core", "columns"))
-            nodes.append(adopt(core, columns, record["shape"]))
+            nodes.append(adopt(core, columns, sizes_of(record["shape"], core.shape)))
         elif "cores" in record:
             nodes.append(multiply(Pair(record["cores"], record["rows"]), dtype=record["dtype"]))
         else:

@@ -21,7 +21,7 @@ from numpy.typing import ArrayLike
 from .._support import Array, DType, checks, in_double
 from .._support.memory import format_bytes
 from ..kernels.multilinear import TINY
-from ..kernels.scaling import balance, ldexp, split
+from ..kernels.scaling import balance, ldexp, split, strictly
 from .interface import AnyTucker
 
 _HIGHEST_RANK = 10**18  # No higher rank is reported, since each squaring doubles its digits.
@@ -79,7 +79,9 @@ class Sizes:
         self.ends = list(itertools.accumulate(map(operator.mul, shape, ranks)))
         # Where one rank is far above the others, the Gram matrix of its factor is what counts.
         self.entries = max(self.in_core + self.ends[-1], self.widest**2)
-        self.shape_array, self.rank_array = np.array([shape, ranks])  # for the compiled kernels
+        # The compiled kernels take the shape as an array, and the ranks as numbers of their own type.
+        self.shape_array = np.array(shape, np.int64)
+        self.headers = {dtype: np.array(ranks, dtype) for dtype in map(np.dtype, "dD")}
 
 
 # A solver makes millions of tensors of a few sizes.
@@ -115,20 +117,16 @@ class Tucker(AnyTucker["Tucker", "Tucker", "Tucker"]):
     # compiled kernels take. `origin` is the `info` of the rounding that the tensor comes from, if any.
     __slots__ = ("_core", "_rows", "columns", "info", "origin", "packed", "sizes")
     info: SumInfo | Any  # None unless it was rounded, which type checkers need not be told
+    _core: Array
+    _rows: tuple[Array, ...] | None
+    columns: Array
+    origin: SumInfo | None
+    packed: tuple[Any, Array, Array]
+    sizes: Sizes
     depth = 0
 
     def __init__(self, core: ArrayLike, factors: Iterable[ArrayLike] = ()) -> None:
-        self._hold(*conversion.check_parts(core, factors), None)
-
-    def _hold(self, core: Array, columns: Array, shape: tuple[int, ...], origin: Any) -> None:
-        core.setflags(False)  # This makes it read-only, sooner than the keyword `write` does.
-        columns.setflags(False)
-        self._core, self._shape, self._dtype = core, shape, core.dtype
-        self.columns, self.origin = columns, origin
-        self.sizes = sizes = sizes_of(shape, core.shape)
-        self.packed = core.ravel(), columns, sizes.rank_array, self._dtype
-        self._rows: tuple[Array, ...] | None = None
-        self.info = None
+        adopt(*conversion.check_parts(core, factors), None, self)
 
     def __getstate__(self) -> pickles.State:
         fields = {"_core": self._core, "_columns": self.columns, "_shape": self._shape}
@@ -137,7 +135,7 @@ class Tucker(AnyTucker["Tucker", "Tucker", "Tucker"]):
     def __setstate__(self, state: pickles.State) -> None:
         fields = pickles.fields_of(state)
         core, columns = (np.require(fields.pop(name), None, "CA") for name in ("_core", "_columns"))
-        self._hold(core, columns, fields["_shape"], fields["info"])
+        adopt(core, columns, sizes_of(fields["_shape"], core.shape), fields["info"], self)
         for name, value in fields.items():  # These are `info`, and those of a subclass.
             setattr(self, name, value)
 
@@ -327,7 +325,7 @@ class TuckerSum(AnyTucker["TuckerSum", "TuckerSum", "TuckerSum"]):
         if isinstance(weights, AnyTucker):
             raise TypeError("the second argument is weights; give the tensors as a list, [x, y]")
         if isinstance(terms, TuckerSum) and weights is not None:
-            parts = [_sum([term], [weight], terms.dtype) for term, weight in zip(*terms_of(terms))]
+            parts = [weighted_sum([term], [weight], terms.dtype) for term, weight in zip(*terms_of(terms))]
         else:
             parts = conversion.check_terms(terms, weights is not None)
         numbers = [1.0] * len(parts)
@@ -335,11 +333,23 @@ class TuckerSum(AnyTucker["TuckerSum", "TuckerSum", "TuckerSum"]):
             numbers = checks.weight_vector(weights, len(parts)).tolist()
         checks.require_same_shapes([part._shape for part in parts])
         dtype = result_type({part._dtype for part in parts}, numbers[0])
-        self._hold(*_list_terms(parts, numbers), dtype)
+        self._hold(parts, numbers, dtype)
 
-    def _hold(self, terms: Sequence[Any], weights: Sequence[complex], dtype: DType) -> None:
-        self._parts, self._shape, self._dtype = (tuple(terms), weights), terms[0]._shape, dtype
-        self.length, self.depth = len(terms), max([term.depth for term in terms])
+    def _hold(self, parts: Sequence[Any], numbers: Sequence[complex], dtype: DType) -> None:
+        """Hold weighted expressions, with the terms of each sum among them in its place."""
+        terms, weights, depth = [], [], 0
+        for part, number in zip(parts, numbers):
+            depth = part.depth if part.depth > depth else depth
+            if not isinstance(part, TuckerSum):
+                terms.append(part)
+                weights.append(number)
+                continue
+            for term, own in zip(*terms_of(part)):
+                weight = exact_product(number, own)
+                terms.append(term if weight is not None else _times_both(term, number, own))
+                weights.append(weight if weight is not None else 1.0)
+        self._parts, self._shape, self._dtype = (tuple(terms), weights), parts[0]._shape, dtype
+        self.length, self.depth = len(terms), depth
         self._weights: Array | None = None
 
     def __getstate__(self) -> pickles.State:
@@ -469,29 +479,35 @@ Leaf = Tucker | Pair
 # Making leaves. Nothing is checked here; `conversion` does that for users' arrays.
 
 
-def adopt(core: Array, columns: Array, shape: tuple[int, ...], origin: Any = None) -> Tucker:
-    """Make a tensor of contiguous arrays of one dtype, with no copy."""
-    x = object.__new__(Tucker)
-    x._hold(core, columns, shape, origin)
+def adopt(core: Array, columns: Array, sizes: Sizes, origin: Any = None, x: Any = None) -> Tucker:
+    """Make a tensor, or fill in x, from contiguous arrays of one dtype. It copies nothing."""
+    x = object.__new__(Tucker) if x is None else x
+    core.setflags(False)  # This makes it read-only, sooner than the keyword `write` does.
+    columns.setflags(False)
+    x._core, x.columns, x.sizes = core, columns, sizes
+    x._shape, x._dtype, x.origin = sizes.shape, core.dtype, origin
+    x.packed = sizes.headers.get(x._dtype), core.ravel(), columns
+    x._rows = x.info = None
     return x
 
 
 def from_rows(core: Array, rows: Sequence[Array], origin: Any = None) -> Tucker:
     """Make a tensor from a core, which it adopts, and from transposed factors, which it copies."""
-    shape = tuple([matrix.shape[1] for matrix in rows])
+    sizes = sizes_of(tuple([matrix.shape[1] for matrix in rows]), core.shape)
     columns = np.concatenate(rows, axis=None, dtype=core.dtype)
-    return adopt(np.ascontiguousarray(core), columns, shape, origin)
+    return adopt(np.ascontiguousarray(core), columns, sizes, origin)
 
 
 def outer(vectors: Sequence[Array]) -> Tucker:
     """Return the outer product of vectors, which it copies."""
     columns = np.concatenate(vectors)
-    return adopt(np.array(1, columns.dtype, ndmin=len(vectors)), columns, tuple(map(len, vectors)))
+    core = np.array(1, columns.dtype, ndmin=len(vectors))
+    return adopt(core, columns, sizes_of(tuple(map(len, vectors)), core.shape))
 
 
 def ones(shape: tuple[int, ...], dtype: Any = float) -> Tucker:
     """Return the tensor whose entries are all 1."""
-    return adopt(np.ones((1,) * len(shape), dtype), np.ones(sum(shape), dtype), shape)
+    return outer([np.ones(size, dtype) for size in shape])
 
 
 def zero(shape: tuple[int, ...], dtype: DType) -> Tucker:
@@ -558,7 +574,7 @@ def assemble(
 def scale(x: Tucker, by: Any, mode: int | None = None) -> Tucker:
     """Multiply a tensor by a Python number, or its slices along `mode` by a vector."""
     try:
-        return _scale_or_raise(x, by, mode)
+        return strictly(_scale_or_raise, x, by, mode)
     except FloatingPointError:
         core, rows, exponent = balanced(x.core, x.rows)
         unit, more = split(by)
@@ -569,19 +585,17 @@ def scale(x: Tucker, by: Any, mode: int | None = None) -> Tucker:
         return assemble(core, rows, exponent + more, np.result_type(x.core, by), x.origin)
 
 
-@np.errstate(over="raise", under="raise")
 def _scale_or_raise(x: Tucker, by: Any, mode: int | None) -> Tucker:
     core, columns = x._core, x.columns
     if mode is not None:
         columns, end = columns.astype(np.promote_types(x._dtype, by.dtype)), x.sizes.ends[mode]
         rows = columns[end - core.shape[mode] * len(by) : end].reshape(-1, len(by))
         rows *= by
-        return adopt(core.astype(columns.dtype, copy=False), columns, x._shape, x.origin)
-    if x._dtype.char in "dD":
-        core = core * by
-    else:  # The number itself may be beyond single precision.
-        core = (core * np.array(by)).astype(np.result_type(core, by))
-    return adopt(core, columns.astype(core.dtype, copy=False), x._shape, x.origin)
+        return adopt(core.astype(columns.dtype, copy=False), columns, x.sizes, x.origin)
+    if x._dtype.char == "d" and type(by) is float:
+        return adopt(core * by, columns, x.sizes, x.origin)
+    dtype = np.result_type(core, by)  # The number itself may be beyond single precision.
+    return adopt((core * np.array(by)).astype(dtype), columns.astype(dtype, copy=False), x.sizes, x.origin)
 
 
 def widen(x: Tucker, dtype: DType | None = None) -> Tucker:
@@ -589,12 +603,22 @@ def widen(x: Tucker, dtype: DType | None = None) -> Tucker:
     dtype = np.promote_types(x._dtype, dtype or np.float64)
     if dtype == x._dtype:
         return x
-    return adopt(x._core.astype(dtype), x.columns.astype(dtype), x._shape, x.origin)
+    return adopt(x._core.astype(dtype), x.columns.astype(dtype), x.sizes, x.origin)
 
 
-def is_exact_product(product: complex, first: complex, second: complex) -> bool:
-    """Tell whether the `product` of two weights has neither overflowed nor underflowed."""
-    return TINY <= abs(product) < math.inf or not (first and second)
+def exact_product(a: complex, b: complex, c: complex = 1.0) -> complex | None:
+    """Return the product of weights, or None if it would overflow or underflow on the way."""
+    product = a * (partial := b * c)
+    if TINY <= abs(product) < math.inf and abs(partial) >= TINY:
+        return product
+    return None if a and b and c else 0.0
+
+
+def _times_both(term: Any, first: complex, second: complex) -> Any:
+    """Let a term take two weights whose product is beyond the range of a number."""
+    if isinstance(term, Tucker):
+        return widen(term) * first * second
+    return term * (ones(term.shape) * first * second)
 
 
 # Making sums and products
@@ -605,36 +629,11 @@ def result_type(dtypes: Iterable[DType], weight: complex) -> DType:
     return reduce(np.promote_types, dtypes, _SINGLE[type(weight)])
 
 
-def weighted_sum(terms: Sequence[Any], weights: Sequence[complex], dtype: DType) -> TuckerSum:
+def weighted_sum(parts: Sequence[Any], numbers: Sequence[complex], dtype: DType) -> TuckerSum:
     """Return a weighted sum of any expressions of one shape, which has this `dtype`."""
-    return _sum(*_list_terms(terms, weights), dtype)
-
-
-def _sum(terms: Sequence[Any], weights: Sequence[complex], dtype: DType) -> TuckerSum:
     total = object.__new__(TuckerSum)
-    total._hold(terms, weights, dtype)
+    total._hold(parts, numbers, dtype)
     return total
-
-
-def _list_terms(parts: Sequence[Any], weights: Sequence[complex]) -> tuple[Any, Any]:
-    """Put the terms of each part that is a sum in its place."""
-    terms, products = [], []
-    for part, weight in zip(parts, weights):
-        if not isinstance(part, TuckerSum):
-            terms.append(part)
-            products.append(weight)
-            continue
-        for term, own in zip(*terms_of(part)):
-            product = weight * own
-            if not is_exact_product(product, weight, own):  # Then the term takes both weights.
-                if isinstance(term, Tucker):
-                    term = widen(term) * weight * own
-                else:
-                    term = term * (ones(term.shape) * weight * own)
-                product = 1.0
-            terms.append(term)
-            products.append(product)
-    return terms, products
 
 
 def add(left: Any, right: Any, sign: float) -> TuckerSum:

@@ -18,8 +18,7 @@ from . import Kernels, products, sums
 
 _HERE = Path(__file__).parent
 _SOURCES = [*sorted(_HERE.glob("*.py")), _HERE.parent / "budget.py"]
-_REAL = types.float64
-_INTEGERS, _RANKS = types.Array(types.int64, 1, "C"), types.Array(types.int64, 2, "C")
+_REAL, _INTEGERS = types.float64, types.Array(types.int64, 1, "C")
 _keep: list[Any] = []  # `_entry` bypasses these dispatchers, which own the machine code.
 
 
@@ -53,13 +52,12 @@ def build(is_complex: bool) -> Kernels:
 
 
 def _compile(numbers: Any, cache: bool) -> Kernels:
-    terms = (numbers, numbers, _INTEGERS)
-    packed = (numbers, numbers, _RANKS)
+    packed = (_INTEGERS, numbers, numbers)  # the shape, the stream and the plan
     settings = (_INTEGERS, _REAL, _REAL, _REAL, types.int64, types.boolean, types.boolean)
     return Kernels(
-        _entry(sums.round_sums, (_INTEGERS, *packed, numbers, _INTEGERS, *settings), cache),
-        _entry(products.inner, (_INTEGERS, *terms, *terms), cache),
-        _entry(products.form_products, (_INTEGERS, *packed, _INTEGERS, *packed), cache),
+        round_sums=_entry(sums.round_sums, (*packed, *settings), cache),
+        inner=_entry(products.inner, (_INTEGERS, *[numbers] * 6), cache),
+        form_product=_entry(products.form_product, packed, cache),
         threads=numba.config.NUMBA_NUM_THREADS,  # type: ignore[attr-defined]
     )
 

@@ -48,17 +48,11 @@ class Factorisation(NamedTuple):
 @compiled
 def new_factorisation(count: int, size: int, most: int, dtype: Any) -> Factorisation:
     """Make room for `count` vectors of `size` entries, and for a basis of at `most` of them."""
-    origins = np.empty(count, np.int64)
+    rows, coordinates = padded_matrix(count, size, dtype), padded_matrix(count, most, dtype)
+    lengths, origins, importance = np.empty(count), np.empty(count, np.int64), np.empty(count)
     for row in range(count):
         origins[row] = row
-    return Factorisation(
-        padded_matrix(count, size, dtype),
-        np.empty(count),
-        origins,
-        np.empty(count),
-        padded_matrix(count, most, dtype),
-        buffer(count, dtype),
-    )
+    return Factorisation(rows, lengths, origins, importance, coordinates, np.empty(count, dtype))
 
 
 class Goal(NamedTuple):

@@ -1,28 +1,147 @@
-"""The inner product of two small terms, and elementwise products of several."""
+"""Read a flat sum from Python's buffers and form its products; and the inner product of two leaves.
+
+The leaves arrive end to end in one `stream`, each as its ranks, its core, and its factors' columns.
+A `plan` gives for each sum its number of monomials, and then the weight and the number of leaves of
+each. Both are arrays of the sum's number type, which spares Python the making of further arrays.
+"""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._support import Array
 from . import loops
-from .simd import borrowed
-from .sums import TRUSTED
+from .loops import compiled
+from .simd import borrowed, memory
 
+TRUSTED = 1e-250  # A result this far above what underflow could have lost is accurate.
 _LARGEST_CORE = 2**18  # entries of the core on its way from one term's ranks to the other's
-# If the scales of all operands together span less than this, what underflows is negligible.
+# If the scales of all leaves of a product span less than this, what underflows is negligible.
 _WIDEST_SPAN = 1e140
 
 
+class Terms(NamedTuple):
+    """The formed terms of a sum. A product that may have left the range has a weight of NaN."""
+
+    cores: Array  # flat, end to end
+    columns: Array  # the same
+    weights: Array
+    ranks: Array  # (terms, N)
+    starts: Array  # (terms + 1, 2): where each term begins in `cores` and in `columns`
+
+
+@compiled
+def read_sum(shape: Array, stream: Array, plan: Array) -> tuple[Terms, int]:
+    """Return the first sum of a plan, and how much of the stream it takes."""
+    count, order, at = int(plan[0].real), len(shape), 0
+    ranks, starts = np.empty((count, order), np.int64), np.zeros((count + 1, 2), np.int64)
+    for term in range(count):
+        for leaf in range(int(plan[2 * term + 2].real)):
+            in_core, in_columns = _count_entries(shape, stream[at:])
+            for mode in range(order):
+                ranks[term, mode] = int(stream[at + mode].real) * (ranks[term, mode] if leaf else 1)
+            at += order + in_core + in_columns
+        in_core, in_columns = _count_entries(shape, ranks[term])
+        starts[term + 1, 0] = starts[term, 0] + in_core
+        starts[term + 1, 1] = starts[term, 1] + in_columns
+    cores, columns = np.empty(starts[-1, 0], plan.dtype), np.empty(starts[-1, 1], plan.dtype)
+    owner = Terms(cores, columns, np.empty(count, plan.dtype), ranks, starts)
+    terms, at = borrowed(owner), 0
+    for term in range(count):
+        core, own = terms.cores[starts[term, 0] :], terms.columns[starts[term, 1] :]
+        leaves = int(plan[2 * term + 2].real)
+        used, span = _multiply(shape, stream[at:], leaves, terms.ranks[term], core, own)
+        terms.weights[term] = plan[2 * term + 1] if span < _WIDEST_SPAN else math.nan
+        at += used
+    return owner, at
+
+
+@compiled
+def _count_entries(shape: Array, ranks: Array) -> tuple[int, int]:
+    """Return the entries of a core and of its factors."""
+    in_core, in_columns = 1, 0
+    for mode, size in enumerate(shape):
+        in_core *= int(ranks[mode].real)
+        in_columns += int(ranks[mode].real) * size
+    return in_core, in_columns
+
+
+@loops.inlined
+def _multiply(
+    shape: Array, stream: Array, leaves: int, ranks: Array, core: Array, columns: Array
+) -> tuple[int, float]:
+    """Write the product of the first `leaves`; return what they take, and the span of their scales."""
+    order = len(shape)
+    if leaves == 1:
+        in_core, in_columns = _count_entries(shape, ranks)
+        loops.scale_into(core, 1.0, stream[order : order + in_core])
+        loops.scale_into(columns, 1.0, stream[order + in_core : order + in_core + in_columns])
+        return order + in_core + in_columns, 1.0
+    most = _count_entries(shape, ranks)[0]
+    values, places = np.empty(most, core.dtype), np.empty(most, np.int64)
+    so_far = np.ones(order, np.int64)  # the ranks of the product so far
+    values[0], places[0], entries, span, at = 1, 0, 1, 1.0, 0
+    # Each leaf multiplies the entries and the columns so far. Its own indices run slowest.
+    for leaf in range(leaves):
+        own, filled, stride = stream[at : at + order], entries, 1
+        for mode in range(order - 1, -1, -1):
+            for index in range(1, int(own[mode].real)):
+                for old in range(filled):
+                    places[index * filled + old] = places[old] + index * stride * so_far[mode]
+            filled, stride = filled * int(own[mode].real), stride * ranks[mode]
+        given = stream[at + order : at + order + filled // entries]
+        for index in range(len(given) - 1, -1, -1):
+            for old in range(entries):
+                values[index * entries + old] = given[index] * values[old]
+        span, at, entries, start = span * _span(given), at + order + len(given), filled, 0
+        for mode, size in enumerate(shape):
+            factor = stream[at : at + int(own[mode].real) * size]
+            span *= _multiply_columns(columns[start:], so_far[mode] if leaf else 0, factor, size)
+            so_far[mode] *= int(own[mode].real)
+            at, start = at + len(factor), start + ranks[mode] * size
+    for index in range(entries):
+        core[places[index]] = values[index]
+    return at, span
+
+
+@compiled
+def _multiply_columns(out: Array, height: int, factor: Array, size: int) -> float:
+    """Multiply `height` columns by each of a factor's, or copy those; return their widest span."""
+    span = 1.0
+    for at in range(len(factor) // size - 1, -1, -1):
+        column = factor[at * size : (at + 1) * size]
+        span = max(span, _span(column))
+        if height == 0:
+            loops.scale_into(out[at * size :], 1.0, column)
+        for old in range(height):
+            loops.multiply_into(out[(at * height + old) * size :], out[old * size :], column)
+    return span
+
+
+@compiled
+def _span(values: Array) -> float:
+    """Return the factor by which their norm is above or below 1."""
+    norm = loops.length(values)
+    return max(norm, 1 / norm) if norm else 1.0
+
+
+def form_product(shape: Array, stream: Array, plan: Array) -> tuple[Any, Any, bool]:
+    """Return the `memory` of one product's core and columns, and whether they are within range."""
+    terms, _ = read_sum(shape, stream, plan)
+    return memory(terms.cores), memory(terms.columns), terms.weights[0] == terms.weights[0]
+
+
 def inner(
-    shape: Array, core: Array, columns: Array, ranks: Array,
-    other_core: Array, other_columns: Array, other_ranks: Array,
+    shape: Array, ranks: Array, core: Array, columns: Array,
+    other_ranks: Array, other_core: Array, other_columns: Array,
 ) -> Any:  # fmt: skip
-    """Return the sum of ``conj(one term) * the other``; NaN if too large, or out of range."""
+    """Return the sum of ``conj(one leaf) * the other``; NaN if too large, or out of range."""
+    core, columns, other_columns = borrowed((core, columns, other_columns))
     largest = entries = len(core)
     height = width = 1
-    for rank, other_rank in zip(ranks, other_ranks):
+    for mode in range(len(shape)):
+        rank, other_rank = int(ranks[mode].real), int(other_ranks[mode].real)
         entries = entries // rank * other_rank
         if entries > _LARGEST_CORE:
             return core[0] * math.nan
@@ -33,9 +152,9 @@ def inner(
     reach = max(loops.length(core), 1.0) * max(loops.length(other_core), 1.0)
     per_mode = max(loops.length(columns), 1.0) * max(loops.length(other_columns), 1.0)
 
-    # Express the first term through the second one's columns, a mode at a time.
-    columns, other_columns = borrowed((columns, other_columns))
-    for size, rank, other_rank in zip(shape, ranks, other_ranks):
+    # Express the first leaf through the second one's columns, a mode at a time.
+    for mode, size in enumerate(shape):
+        rank, other_rank = int(ranks[mode].real), int(other_ranks[mode].real)
         for row in range(rank):
             own = columns[row * size : (row + 1) * size]
             loops.conjugate_dots(own, other_columns, other_rank, overlaps[row])
@@ -44,71 +163,3 @@ def inner(
         work, spare, reach = spare, work, reach * per_mode
     product = loops.dot(core, other_core)
     return product if TRUSTED * reach <= abs(product) < math.inf else product * math.nan
-
-
-def form_products(
-    shape: Array, cores: Array, columns: Array, ranks: Array, counts: Array,
-    new_cores: Array, new_columns: Array, new_ranks: Array,
-) -> bool:  # fmt: skip
-    """Multiply runs of packed terms, of `counts` terms each, into packed terms of `new_ranks`.
-
-    Returns False if a product could have overflowed or underflowed.
-    """
-    values, places = np.empty_like(new_cores), np.empty(len(new_cores), np.int64)
-    cores, columns, ranks, new_columns = borrowed((cores, columns, ranks, new_columns))
-    so_far, widest_span, filled = np.empty(len(shape), np.int64), 1.0, 0
-    for product, count in enumerate(counts):
-        values[0], places[0], entries, span, used = 1, filled, 1, 1.0, 0
-        for mode in range(len(shape)):
-            so_far[mode] = 1
-        # Each operand multiplies the entries and the columns so far. Its own indices run slowest.
-        for term in range(count):
-            size = _extend_places(places, entries, ranks[term], so_far, new_ranks[product])
-            for at in range(size - 1, -1, -1):
-                for earlier in range(entries):
-                    values[at * entries + earlier] = cores[at] * values[earlier]
-            span *= _span(cores[:size])
-            cores, entries, used = cores[size:], entries * size, 0
-            for mode, n in enumerate(shape):
-                factor, height = columns[: ranks[term, mode] * n], so_far[mode] if term else 0
-                span *= _multiply_columns(new_columns[used:], height, factor, n)
-                so_far[mode] *= ranks[term, mode]
-                columns, used = columns[len(factor) :], used + new_ranks[product, mode] * n
-        for at in range(entries):
-            new_cores[places[at]] = values[at]
-        ranks, new_columns, filled = ranks[count:], new_columns[used:], filled + entries
-        widest_span = max(widest_span, span if count > 1 else 1.0)
-    return widest_span < _WIDEST_SPAN
-
-
-@loops.compiled
-def _extend_places(places: Array, filled: int, ranks: Array, so_far: Array, wanted: Array) -> int:
-    """Repeat ``places[:filled]``, shifted, for each entry of a core; return how many that has."""
-    size, stride = 1, 1
-    for mode in range(len(ranks) - 1, -1, -1):
-        for index in range(1, ranks[mode]):
-            for at in range(filled):
-                places[index * filled + at] = places[at] + index * stride * so_far[mode]
-        filled, size, stride = filled * ranks[mode], size * ranks[mode], stride * wanted[mode]
-    return size
-
-
-@loops.compiled
-def _multiply_columns(out: Array, height: int, factor: Array, size: int) -> float:
-    """Multiply `height` columns by each of a factor's, or copy those; return their widest span."""
-    span = 1.0
-    for at in range(len(factor) // size - 1, -1, -1):
-        column = factor[at * size : (at + 1) * size]
-        span = max(span, _span(column))
-        if height == 0:
-            loops.scale_into(out[at * size :], 1.0, column)
-        for earlier in range(height):
-            loops.multiply_into(out[(at * height + earlier) * size :], out[earlier * size :], column)
-    return span
-
-
-@loops.compiled
-def _span(values: Array) -> float:
-    """Return the factor by which their norm is above or below 1."""
-    norm = loops.length(values)
-    return max(norm, 1 / norm) if norm else 1.0

@@ -1,8 +1,4 @@
-"""A whole small sum in one call: stack the terms, find bases, project, and truncate.
-
-Terms arrive *packed*: all cores end to end in one array, all factor columns in another, and
-their ranks in a third, of shape (terms, N).
-"""
+"""A whole small sum in one call: stack the terms, find bases, project, and truncate."""
 
 from __future__ import annotations
 
@@ -18,13 +14,13 @@ from ..multilinear import EPS
 from . import NARROW, loops
 from .factorisations import Factorisation, Goal, factorise, new_factorisation, truncate_mode
 from .loops import buffer, compiled, contract, inlined, length, scale_into, seconds
+from .products import TRUSTED, Terms, read_sum
 from .simd import borrowed, memory
 
 register_jitable(allowance)
 register_jitable(estimated_error)
 
 _VANISHING = 1e-290  # A column below this length counts as zero, and may have underflowed.
-TRUSTED = 1e-250  # A result this far above what underflow could have lost is accurate.
 _LARGEST = 1e280  # A scale below this leaves room to add the terms up.
 
 _MOST_VECTORS = 128  # For a larger basis, LAPACK's blocked algorithms win.
@@ -82,24 +78,22 @@ class Stack(NamedTuple):
 
 
 def round_sums(
-    shape: Array, cores: Array, columns: Array, ranks: Array, weights: Array, ends: Array,
-    max_rank: Array, tol: float, atol: float, storage: float, room: int, may_cut: bool,
-    norm_only: bool,
+    shape: Array, stream: Array, plan: Array, max_rank: Array,
+    tol: float, atol: float, storage: float, room: int, may_cut: bool, norm_only: bool,
 ) -> list[Outcome]:  # fmt: skip
-    """Round the sums whose packed terms stop at `ends`. The norm of a declined sum is NaN.
+    """Round the sums that `read_sum` finds. The norm of a declined sum is NaN.
 
     The other arguments are the fields of `Settings`, which Numba reads faster one by one.
     """
+    shape, stream, plan, max_rank = borrowed((shape, stream, plan, max_rank))
     settings = Settings(max_rank, tol, atol, storage, room, may_cut, norm_only)
-    shape, cores, columns, ranks, weights = borrowed((shape, cores, columns, ranks, weights))
-    outcomes, start = [], 0
-    for end in ends:
+    outcomes = []
+    while len(plan):
         started = seconds()
-        stack = _stack_terms(shape, cores, columns, ranks[start:end], weights[start:end])
+        terms, used = read_sum(shape, stream, plan)
+        stack = _stack_terms(shape, terms)
         outcomes.append(_round(borrowed(stack), settings, started))
-        cores, start = cores[len(stack.cores) :], end
-        for mode, size in enumerate(shape):
-            columns = columns[stack.first_rows[-1, mode] * size :]
+        stream, plan = stream[used:], plan[1 + 2 * len(stack.ranks) :]
     return outcomes
 
 
@@ -211,16 +205,13 @@ def _scaled_copy(values: Array, factor: float) -> Any:
 
 
 @compiled
-def _stack_terms(shape: Array, given: Array, columns: Array, ranks: Array, weights: Array) -> Stack:
-    """Read the first packed terms, one for each weight."""
+def _stack_terms(shape: Array, terms: Terms) -> Stack:
+    given, columns, weights, ranks, places = borrowed(terms)
     count, order = ranks.shape
-    first_rows, starts = np.zeros((count + 1, order), np.int64), np.zeros(count + 1, np.int64)
+    first_rows, starts = np.zeros((count + 1, order), np.int64), terms.starts[:, 0]
     for term in range(count):
-        entries = 1
         for mode in range(order):
             first_rows[term + 1, mode] = first_rows[term, mode] + ranks[term, mode]
-            entries *= ranks[term, mode]
-        starts[term + 1] = starts[term] + entries
 
     modes = []
     owners = []
@@ -235,12 +226,10 @@ def _stack_terms(shape: Array, given: Array, columns: Array, ranks: Array, weigh
     cores, magnitudes = buffer(starts[count], given.dtype), np.empty(starts[count])
     reach = 0.0  # how far a term's other parts could magnify one that vanished
     for term, weight in enumerate(weights):
-        start, stop = starts[term], starts[term + 1]
+        start, stop = places[term, 0], places[term + 1, 0]
         magnification = _magnification(abs(weight)) * _magnification(length(given[start:stop]))
         # The outer product of the columns' lengths, built up from the last mode.
-        lengths, end = magnitudes[start:], 0
-        for mode in range(order):
-            end += first_rows[term + 1, mode] * shape[mode]
+        lengths, end = magnitudes[start:], places[term + 1, 1]
         lengths[0], filled = 1.0, np.int64(1)
         for mode in range(order - 1, -1, -1):
             rank, first = ranks[term, mode], first_rows[term, mode]
@@ -261,7 +250,7 @@ def _stack_terms(shape: Array, given: Array, columns: Array, ranks: Array, weigh
             magnitudes[at] = loops.squared(cores[at])
         for mode in range(order):
             _weigh_columns(magnitudes, starts, ranks, mode, modes[mode].importance)
-    return Stack(modes, owners, shape, bounds, sizes, ranks, first_rows, cores, starts, scale)
+    return Stack(modes, owners, shape, bounds, sizes, terms.ranks, first_rows, cores, starts, scale)
 
 
 @compiled
