@@ -11,6 +11,7 @@ The arithmetic has a leading axis over the sums of a batch.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -22,11 +23,10 @@ from ..kernels.budget import NOISE, ROUNDING_NOISE, TYPICAL_STORAGE
 from ..kernels.multilinear import CHUNK, EPS, TINY, divide, frobenius, multi_ttm, norms
 from ..summation.dispatch import batches, round_flats
 from ..summation.options import WORK_COPIES, Options
-from ..summation.products import form_products
-from ..summation.small import entries_if_small
+from ..summation.small import small_projection
 from ..summation.stacked import StackedTerms, pack_terms
 from ..summation.terms import Flat
-from ..tensors.tree import SumInfo, Tucker, from_rows, widen, with_info
+from ..tensors.tree import SumInfo, Tucker, from_rows, sizes_of, widen, with_info
 from .flatten import flattenings
 from .invariants import Span, span_of, weighted_rows
 
@@ -102,7 +102,6 @@ def round_conserving(
 def _conserve(sums: list[Any], options: Options, span: Span, round_all: Rounder) -> list[Tucker]:
     """Do that work for sums of one dtype."""
     exact = [next(flattenings(x)) for x in sums]
-    exact = [form_products(flat) if entries_if_small(flat) else flat for flat in exact]
     first = list(map(_uncorrected, round_all(sums, options)))
     best = [own._replace(error=math.inf) for own in first]
     pending = list(range(len(sums)))
@@ -166,11 +165,20 @@ def _correct(
     corrected, step = {}, max(1, CHUNK // span.cores.size)
     for members in batches(differences, replace(options, method="direct")):
         for places in (members[at : at + step] for at in range(0, len(members), step)):
-            errors = StackedTerms([differences[at] for at in places], options.max_bytes)
+            project = partial(_project, [differences[at] for at in places], options)
             batch = [plain[at] for at in places]
             directions = _directions([own.z for own in batch], span, attempt, options)
-            corrected.update(zip(places, _restore_leaks(batch, errors, span, directions)))
+            corrected.update(zip(places, _restore_leaks(batch, project, span, directions)))
     return [corrected[at] for at in range(len(plain))]
+
+
+def _project(errors: list[Flat], options: Options, rows: list[Array]) -> Array:
+    """Return the flat cores of sums in terms of any rows."""
+    sizes = sizes_of(errors[0].shape, tuple([own.shape[1] for own in rows]))
+    joined = np.concatenate([own.reshape(len(own), -1) for own in rows], axis=1).ravel()
+    if (cores := small_projection(errors, joined, sizes)) is None:
+        cores = StackedTerms(errors, options.max_bytes).project(rows)
+    return cores.reshape(len(errors), -1)
 
 
 def _envelopes(cores: Array, rows: list[Array]) -> list[Array]:
@@ -228,19 +236,19 @@ def _rebase(plain: _Candidate, span: Span, options: Options, attempt: _Attempt) 
 
 @np.errstate(all="ignore")  # A system that cannot be solved ends as an error of inf.
 def _restore_leaks(
-    batch: list[_Candidate], errors: StackedTerms, span: Span, directions: list[Array]
+    batch: list[_Candidate], project: Callable[..., Array], span: Span, directions: list[Array]
 ) -> list[_Candidate]:
     """Correct each of a `batch` by a combination of the span's cores, with these rows."""
     count, functionals = len(batch), span.cores.reshape(len(span.cores), -1)
-    scales = np.maximum(errors.term_norms.sum(axis=1), TINY)  # All that follows is in these units.
+    # All that follows is in units of the terms' sizes.
+    scales = np.array([max(own.info.noise / NOISE + own.norm, TINY) for own in batch])
     storage = checks.PRECISION[batch[0].z.dtype] - EPS
     # A leak this small is the roundoff of finding it, or of storing the result.
     noise = NOISE + TYPICAL_STORAGE * storage
     roundoff = EPS + noise * np.array([own.norm for own in batch]) / scales
 
     def inner_products(rows: list[Array]) -> Array:
-        projected = errors.project(rows).reshape(count, -1)
-        return divide(projected, scales[:, None]) @ functionals.conj().T
+        return divide(project(rows), scales[:, None]) @ functionals.conj().T
 
     overlaps = [rows @ basis.conj().mT for rows, basis in zip(directions, span.bases)]
     images = multi_ttm(

@@ -17,14 +17,13 @@ import numpy as np
 
 from .._support import in_double
 from .._support.memory import TooLargeError, format_bytes
-from ..kernels.budget import ROUNDING_NOISE
+from ..kernels.budget import NOISE, ROUNDING_NOISE
 from ..kernels.multilinear import EPS, frobenius
 from ..summation.dispatch import SKETCHING, round_flats
 from ..summation.norms import cancels
 from ..summation.options import Options
 from ..summation.products import form_products, only_scales
 from ..summation.small import formed_sizes
-from ..summation.stacked import StackedTerms
 from ..summation.terms import Flat, Monomial
 from ..tensors.entries import as_tucker, block, peak
 from ..tensors.tree import Pair, TuckerProduct, exact_product, ones, terms_of
@@ -82,9 +81,9 @@ def flattenings(x: Any, options: Options | None = None, formable: bool = False) 
 def add_up(flat: Flat, options: Options) -> Flat:
     """Round a flat sum to one term in double precision, and add the loss to its bound."""
     (z,) = round_flats([replace(flat, dtype=in_double(flat.dtype))], options)
-    norm = frobenius(z.core)
-    size = max(norm, float(StackedTerms([flat]).term_norms.sum()))
-    lost = options.tol * norm / (1 - options.tol) + ROUNDING_NOISE * size
+    lost = (
+        options.tol * frobenius(z.core) / (1 - options.tol) + ROUNDING_NOISE / NOISE * z.info.noise
+    )
     return Flat([(z,)], [1.0], flat.dtype, flat.error_bound + lost)
 
 
@@ -155,7 +154,10 @@ class _Expansion:
 
         Also returns a bound on what all rounding has changed in their product.
         """
-        count, are_sums = len(left.weights) * len(right.weights), len(left.weights) > 1 < len(right.weights)
+        count, are_sums = (
+            len(left.weights) * len(right.weights),
+            len(left.weights) > 1 < len(right.weights),
+        )
         is_long = are_sums and count > self._care.most_products
         both_cancel = are_sums and self._tol == 0 and cancels(left) and cancels(right)
         ours = left  # It stands in for `left` when the entries are bounded.

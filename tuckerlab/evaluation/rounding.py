@@ -18,7 +18,9 @@ from ..tensors.tree import Tucker, TuckerSum, amend
 from .conservation import round_conserving
 from .flatten import flattenings
 
-_UNDER_MAX_RANK = 0.05  # Where `max_rank` rules the budget out, rounded operands may add this share.
+_UNDER_MAX_RANK = (
+    0.05  # Where `max_rank` rules the budget out, rounded operands may add this share.
+)
 
 
 def round_sum(

@@ -93,4 +93,5 @@ def _exponents(sizes: Array) -> Array:
 def _is_moderate(rows: Array, bits: float) -> bool:
     """Tell whether each row is zero, or has a length within ``2**±bits``."""
     squares, most = squared_norms(rows), 4.0**bits
-    return bool(squares.max() < most and not rows[squares < 1 / most].any())
+    is_small = squares.min() < 1 / most and rows[squares < 1 / most].any()
+    return bool(squares.max() < most and not is_small)

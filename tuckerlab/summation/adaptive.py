@@ -68,9 +68,9 @@ def adaptive_sum_if_compressible(terms: Terms, job: Job) -> list[Tucker] | None:
     if all(finder.looks_full() for finder in finders):
         return None
     # A matrix of full rank has an uneven spectrum, which takes a second sketch to recognise.
-    if len(finders) == 2 and _grow(terms, job, finders, budget):
-        if _wanted(finders, budget) and all(own.looks_full() for own in finders):
-            return None
+    has_grown = len(finders) == 2 and _grow(terms, job, finders, budget)
+    if has_grown and _wanted(finders, budget) and all(own.looks_full() for own in finders):
+        return None
     return [_finish(terms, job, finders, budget)]
 
 

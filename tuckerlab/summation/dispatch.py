@@ -65,8 +65,8 @@ def _leave_cut_products(flat: Flat, options: Options) -> Flat:
             own
         )
 
-    return replace(flat,
-        monomials=[(as_pair(own),) if is_cut(own) else own for own in flat.monomials]
+    return replace(
+        flat, monomials=[(as_pair(own),) if is_cut(own) else own for own in flat.monomials]
     )
 
 

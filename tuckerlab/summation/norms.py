@@ -6,21 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, in_double
 from .._support.memory import require_memory
 from .._support.threads import on_one_blas_thread
 from ..kernels.bases import triangular_factor
-from ..kernels.multilinear import CHUNK, frobenius
+from ..kernels.multilinear import CHUNK, TINY, frobenius
 from ..kernels.scaling import rescale
-from ..tensors.tree import balanced, exact_product
+from ..tensors.tree import balanced, widen
 from .deterministic import numerical_ranges
 from .products import form_products
-from .small import entries_if_small, small_inner, small_norm
+from .small import small_norm, small_projection
 from .stacked import StackedTerms
 from .terms import Flat
 
 _ADVICE = "Compare slices or inner products instead."
-_FEW_PAIRS = 1000  # Up to this many pairs of terms, stacking the terms does not pay.
 _LARGEST_CORE = 4 * CHUNK  # Past this many entries, another way may take less memory than the core.
 _PROBES = 8  # This many random vectors give a norm's order of magnitude.
 # Multiplying out two sums squares their cancellation. Below this share of their terms, it shows.
@@ -98,31 +97,23 @@ def _norm_by_halves(terms: StackedTerms, bases: list[Array]) -> float:
 
 
 def inner_of_flats(left: Flat, right: Flat) -> Any:
-    """Return the sum of ``conj(left) * right``, term by term. The products in `left` are formed."""
-    left = form_products(left)
-    if len(left.weights) * len(right.weights) <= _FEW_PAIRS and entries_if_small(right):
-        right = form_products(right)
-        if (product := _inner_by_pairs(left, right)) is not None:
-            return product
-    return inner_by_terms(left, StackedTerms([right]))
+    """Return the sum of ``conj(left) * right``, term by term. The products in `left` are formed.
 
-
-def _inner_by_pairs(left: Flat, right: Flat) -> Any:
+    For a core G times matrices U_k, the product is that of G with `right` projected on the U_k.
+    """
+    left, work = form_products(left), in_double(np.promote_types(left.dtype, right.dtype))
     total: Any = 0.0
-    for (x,), a in zip(left.monomials, left.weights):
-        for (y,), b in zip(right.monomials, right.weights):
-            weight, product = exact_product(a.conjugate(), b), small_inner(x, y)
-            if weight is None or product is None:
-                return None
-            total += weight * product
+    for (x,), weight in zip(left.monomials, left.weights):
+        projected = small_projection([right], widen(x, work).columns, x.sizes)
+        # Only `balanced` can tell a product that is zero or out of range from one that underflowed.
+        if projected is None or not TINY <= abs(product := np.vdot(x.core, projected)) < math.inf:
+            return inner_by_terms(left, StackedTerms([right]))
+        total += weight.conjugate() * product
     return total
 
 
 def inner_by_terms(left: Flat, right: StackedTerms) -> Any:
-    """Return the inner product of a plain sum with any other, in a pass for each of its terms.
-
-    For a core G times matrices U_k, it is that of G with `right` projected on the U_k.
-    """
+    """Return the inner product of a plain sum with any other, in a pass for each of its terms."""
 
     def of_term(monomial: Any, weight: complex) -> Any:
         core, rows, exponent = balanced(monomial[0].core, monomial[0].rows)

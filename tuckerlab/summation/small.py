@@ -106,8 +106,22 @@ def small_inner(left: Tucker, right: Tucker) -> Any:
         left, right = tree.widen(left, work), tree.widen(right, work)
     if (kernels := compiled.load(work.kind == "c")) is None:
         return None
-    product = kernels.inner(ours.shape_array, *left.packed, *right.packed)
+    product = kernels.inner(
+        ours.shape_array, ours.rank_array, left.core.ravel(), left.columns,
+        theirs.rank_array, right.core.ravel(), right.columns,
+    )  # fmt: skip
     return work.type(product) if product == product else None  # The kernel declines with NaN.
+
+
+def small_projection(flats: Sequence[Flat], rows: Array, sizes: Sizes) -> Array | None:
+    """Return the sums' cores, end to end, in terms of rows that are laid out as in `sizes`."""
+    if (kernels := compiled.load(rows.dtype.kind == "c")) is None:
+        return None
+    if not all([0 < entries_if_small(flat) <= SMALL_ENTRIES for flat in flats]):
+        return None
+    cores = np.zeros(len(flats) * sizes.in_core, rows.dtype)
+    is_done = kernels.project(*_pack(flats, rows.dtype), sizes.rank_array, rows, cores)
+    return cores if is_done else None
 
 
 def small_product(monomial: Monomial, work: DType) -> Tucker | None:
@@ -135,7 +149,7 @@ def _round_chunk(flats: Sequence[Flat], places: list[int], options: Options) -> 
     settings = max_rank, tol, options.atol, storage, room, may_cut, False
     results = {}
     for place, outcome in zip(places, kernels.round_sums(*_pack(flats, work), *settings)):
-        core, columns, ranks, norm, error, bound, unreliable, bases, project, truncate = outcome
+        core, columns, ranks, norm, error, bound, noise, unreliable, *seconds = outcome
         if math.isnan(norm) or (storage and norm and not _LEAST_SINGLE < norm < _LARGEST_SINGLE):
             continue
         sizes = tree.sizes_of(shape, tuple(memoryview(ranks).cast("q")))
@@ -143,8 +157,8 @@ def _round_chunk(flats: Sequence[Flat], places: list[int], options: Options) -> 
         if storage or sizes.widest**2 > sizes.in_core:
             core, rows = drop_unused_ranks(z.core, z.rows)
             z = tree.from_rows(core.astype(dtype), rows)
-        timings = {"bases": bases, "project": project, "truncate": truncate}
-        info = SumInfo("direct", error, (), timings, None, bound, unreliable)
+        timings = {"bases": seconds[0], "project": seconds[1], "truncate": seconds[2]}
+        info = SumInfo("direct", error, (), timings, None, bound, noise, unreliable)
         results[place] = tree.with_info(z, info)
     return results
 

@@ -185,7 +185,9 @@ def _is_tall(matrices: list[Array]) -> bool:
     return bool(math.prod(rest) > last and before * last * len(matrices[0]) <= CHUNK)
 
 
-def draw_tests(seed: int, shape: Sequence[int], sizes: Sequence[int], rough: int = 0) -> list[Array]:
+def draw_tests(
+    seed: int, shape: Sequence[int], sizes: Sequence[int], rough: int = 0
+) -> list[Array]:
     """Return the transposed test matrices that `seed` stands for, with entries of variance 1.
 
     They are Gaussian, but the first `rough` rows are random bytes, which take a tenth of the time.

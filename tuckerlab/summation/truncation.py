@@ -79,9 +79,8 @@ def truncate(
             error = estimated_error(norm, discarded, missed, spread, storage * norm)
         unreliable = has_tolerance and allowed.out_of_reach
         bound = math.hypot(discarded, missed_bound) + NOISE * total + storage * norm
-        results.append(
-            with_info(z, SumInfo(method, error, (), dict(timings), None, bound, unreliable))
-        )
+        info = SumInfo(method, error, (), dict(timings), None, bound, NOISE * total, unreliable)
+        results.append(with_info(z, info))
     return results
 
 

@@ -57,9 +57,10 @@ class SumInfo:
     sketch_sizes: tuple[int, ...]
     timings: dict[str, float]
     verified: bool | None = None
-    # For the library's own use: a bound on the absolute error, as far as the method knows one, and
-    # whether roundoff may have pushed the error above the tolerance.
+    # For the library's own use: a bound on the absolute error, as far as the method knows one; the
+    # roundoff of the terms; and whether that may have pushed the error above the tolerance.
     bound: float = dataclasses.field(default=0.0, repr=False)
+    noise: float = dataclasses.field(default=0.0, repr=False)
     unreliable: bool = dataclasses.field(default=False, repr=False)
 
     def __getstate__(self) -> list[Any]:
@@ -79,9 +80,9 @@ class Sizes:
         self.ends = list(itertools.accumulate(map(operator.mul, shape, ranks)))
         # Where one rank is far above the others, the Gram matrix of its factor is what counts.
         self.entries = max(self.in_core + self.ends[-1], self.widest**2)
-        # The compiled kernels take the shape as an array, and the ranks as numbers of their own type.
-        self.shape_array = np.array(shape, np.int64)
-        self.headers = {dtype: np.array(ranks, dtype) for dtype in map(np.dtype, "dD")}
+        # The compiled kernels take arrays. A stream has the ranks as numbers of its own type.
+        self.shape_array, self.rank_array = np.array([shape, ranks])
+        self.headers = {dtype: np.array(ranks, dtype).tobytes() for dtype in map(np.dtype, "dD")}
 
 
 # A solver makes millions of tensors of a few sizes.
@@ -315,8 +316,8 @@ class TuckerSum(AnyTucker["TuckerSum", "TuckerSum", "TuckerSum"]):
     TuckerSum(3 terms, shape=(2, 2), ranks=(3, 3), dtype=float64)
     """
 
-    # `_parts` holds children and their weights. Only + and - make a sum whose children are sums,
-    # with weights of ±1, since listing the terms at every + would make sum() quadratic.
+    # `_parts` holds the terms and their weights. After + or - it holds the two sides and the sign
+    # instead, until `terms_of` lists them, since listing them at every + would make sum() quadratic.
     __slots__ = ("_parts", "_weights", "depth", "length")
     if not TYPE_CHECKING:
         core = factors = property(_not_evaluated)
@@ -325,7 +326,10 @@ class TuckerSum(AnyTucker["TuckerSum", "TuckerSum", "TuckerSum"]):
         if isinstance(weights, AnyTucker):
             raise TypeError("the second argument is weights; give the tensors as a list, [x, y]")
         if isinstance(terms, TuckerSum) and weights is not None:
-            parts = [weighted_sum([term], [weight], terms.dtype) for term, weight in zip(*terms_of(terms))]
+            parts = [
+                weighted_sum([term], [weight], terms.dtype)
+                for term, weight in zip(*terms_of(terms))
+            ]
         else:
             parts = conversion.check_terms(terms, weights is not None)
         numbers = [1.0] * len(parts)
@@ -486,7 +490,7 @@ def adopt(core: Array, columns: Array, sizes: Sizes, origin: Any = None, x: Any 
     columns.setflags(False)
     x._core, x.columns, x.sizes = core, columns, sizes
     x._shape, x._dtype, x.origin = sizes.shape, core.dtype, origin
-    x.packed = sizes.headers.get(x._dtype), core.ravel(), columns
+    x.packed = sizes.headers.get(x._dtype), core, columns
     x._rows = x.info = None
     return x
 
@@ -595,7 +599,9 @@ def _scale_or_raise(x: Tucker, by: Any, mode: int | None) -> Tucker:
     if x._dtype.char == "d" and type(by) is float:
         return adopt(core * by, columns, x.sizes, x.origin)
     dtype = np.result_type(core, by)  # The number itself may be beyond single precision.
-    return adopt((core * np.array(by)).astype(dtype), columns.astype(dtype, copy=False), x.sizes, x.origin)
+    return adopt(
+        (core * np.array(by)).astype(dtype), columns.astype(dtype, copy=False), x.sizes, x.origin
+    )
 
 
 def widen(x: Tucker, dtype: DType | None = None) -> Tucker:
@@ -643,7 +649,9 @@ def add(left: Any, right: Any, sign: float) -> TuckerSum:
     if right.length > 1:
         checks.require_few_terms(min(left.length, right.length))
     total = object.__new__(TuckerSum)
-    total._parts, total._weights = ((left, right), (1.0, sign)), None
+    is_listed = not (isinstance(left, TuckerSum) or isinstance(right, TuckerSum))
+    total._parts = ((left, right), (1.0, sign)) if is_listed else (left, right, sign)
+    total._weights = None
     total._shape, total._dtype = left._shape, np.promote_types(left._dtype, right._dtype)
     total.length, total.depth = left.length + right.length, max(left.depth, right.depth)
     return total
@@ -665,17 +673,20 @@ def terms_of(x: Any) -> tuple[tuple[Any, ...], Sequence[complex]]:
     """Return the terms of an expression, none of which is a sum, and their weights."""
     if not isinstance(x, TuckerSum):
         return (x,), (1.0,)
-    parts = x._parts
-    if not (isinstance(parts[0][0], TuckerSum) or isinstance(parts[0][-1], TuckerSum)):
+    if len(parts := x._parts) == 2:
         return parts
     terms, weights, pending = [], [], [(x, 1.0)]
     while pending:  # A chain of + is too deep for recursion. This lists it from the right.
-        node, weight = pending.pop()
+        node, sign = pending.pop()
+        while isinstance(node, TuckerSum) and len(parts := node._parts) == 3:
+            pending.append((parts[0], sign))
+            node, sign = parts[1], sign * parts[2]
         if isinstance(node, TuckerSum):
-            pending += [(child, weight * own) for child, own in zip(*node._parts)]
+            terms += parts[0][::-1]
+            weights += [sign * weight for weight in parts[1][::-1]]
         else:
             terms.append(node)
-            weights.append(weight)
+            weights.append(sign)
     x._parts = parts = tuple(terms[::-1]), weights[::-1]
     return parts
 

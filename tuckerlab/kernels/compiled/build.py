@@ -14,7 +14,7 @@ import numba
 from numba import types
 from numba.core import event
 
-from . import Kernels, products, sums
+from . import Kernels, products, projections, sums
 
 _HERE = Path(__file__).parent
 _SOURCES = [*sorted(_HERE.glob("*.py")), _HERE.parent / "budget.py"]
@@ -52,11 +52,12 @@ def build(is_complex: bool) -> Kernels:
 
 
 def _compile(numbers: Any, cache: bool) -> Kernels:
-    packed = (_INTEGERS, numbers, numbers)  # the shape, the stream and the plan
+    packed = term = (_INTEGERS, numbers, numbers)  # the shape, stream and plan; or a term's arrays
     settings = (_INTEGERS, _REAL, _REAL, _REAL, types.int64, types.boolean, types.boolean)
     return Kernels(
         round_sums=_entry(sums.round_sums, (*packed, *settings), cache),
-        inner=_entry(products.inner, (_INTEGERS, *[numbers] * 6), cache),
+        inner=_entry(projections.inner, (_INTEGERS, *term, *term), cache),
+        project=_entry(projections.project, (*packed, *term), cache),
         form_product=_entry(products.form_product, packed, cache),
         threads=numba.config.NUMBA_NUM_THREADS,  # type: ignore[attr-defined]
     )

@@ -1,4 +1,4 @@
-"""Read a flat sum from Python's buffers and form its products; and the inner product of two leaves.
+"""Read a flat sum from Python's buffers and form its products.
 
 The leaves arrive end to end in one `stream`, each as its ranks, its core, and its factors' columns.
 A `plan` gives for each sum its number of monomials, and then the weight and the number of leaves of
@@ -15,8 +15,6 @@ from . import loops
 from .loops import compiled
 from .simd import borrowed, memory
 
-TRUSTED = 1e-250  # A result this far above what underflow could have lost is accurate.
-_LARGEST_CORE = 2**18  # entries of the core on its way from one term's ranks to the other's
 # If the scales of all leaves of a product span less than this, what underflows is negligible.
 _WIDEST_SPAN = 1e140
 
@@ -79,29 +77,35 @@ def _multiply(
         loops.scale_into(columns, 1.0, stream[order + in_core : order + in_core + in_columns])
         return order + in_core + in_columns, 1.0
     most = _count_entries(shape, ranks)[0]
-    values, places = np.empty(most, core.dtype), np.empty(most, np.int64)
+    values = np.empty(most, core.dtype)
+    places, shifts = np.empty(most, np.int64), np.empty(most, np.int64)
     so_far = np.ones(order, np.int64)  # the ranks of the product so far
     values[0], places[0], entries, span, at = 1, 0, 1, 1.0, 0
     # Each leaf multiplies the entries and the columns so far. Its own indices run slowest.
     for leaf in range(leaves):
-        own, filled, stride = stream[at : at + order], entries, 1
+        own, filled, stride = stream[at : at + order], 1, 1
+        shifts[0] = 0  # These say where its entries go.
         for mode in range(order - 1, -1, -1):
-            for index in range(1, int(own[mode].real)):
-                for old in range(filled):
-                    places[index * filled + old] = places[old] + index * stride * so_far[mode]
+            for index in range(filled, filled * int(own[mode].real)):
+                shifts[index] = shifts[index - filled] + stride * so_far[mode]
             filled, stride = filled * int(own[mode].real), stride * ranks[mode]
-        given = stream[at + order : at + order + filled // entries]
-        for index in range(len(given) - 1, -1, -1):
+        given = stream[at + order : at + order + filled]
+        for index in range(filled - 1, -1, -1):
+            value, shift, start = given[index], shifts[index], index * entries
             for old in range(entries):
-                values[index * entries + old] = given[index] * values[old]
-        span, at, entries, start = span * _span(given), at + order + len(given), filled, 0
+                if leaf == leaves - 1:
+                    core[np.uint64(places[old] + shift)] = value * values[old]
+                else:
+                    values[start + old], places[start + old] = (
+                        value * values[old],
+                        places[old] + shift,
+                    )
+        span, at, entries, start = span * _span(given), at + order + filled, entries * filled, 0
         for mode, size in enumerate(shape):
             factor = stream[at : at + int(own[mode].real) * size]
             span *= _multiply_columns(columns[start:], so_far[mode] if leaf else 0, factor, size)
             so_far[mode] *= int(own[mode].real)
             at, start = at + len(factor), start + ranks[mode] * size
-    for index in range(entries):
-        core[places[index]] = values[index]
     return at, span
 
 
@@ -130,36 +134,3 @@ def form_product(shape: Array, stream: Array, plan: Array) -> tuple[Any, Any, bo
     """Return the `memory` of one product's core and columns, and whether they are within range."""
     terms, _ = read_sum(shape, stream, plan)
     return memory(terms.cores), memory(terms.columns), terms.weights[0] == terms.weights[0]
-
-
-def inner(
-    shape: Array, ranks: Array, core: Array, columns: Array,
-    other_ranks: Array, other_core: Array, other_columns: Array,
-) -> Any:  # fmt: skip
-    """Return the sum of ``conj(one leaf) * the other``; NaN if too large, or out of range."""
-    core, columns, other_columns = borrowed((core, columns, other_columns))
-    largest = entries = len(core)
-    height = width = 1
-    for mode in range(len(shape)):
-        rank, other_rank = int(ranks[mode].real), int(other_ranks[mode].real)
-        entries = entries // rank * other_rank
-        if entries > _LARGEST_CORE:
-            return core[0] * math.nan
-        largest, height, width = max(largest, entries), max(height, rank), max(width, other_rank)
-    overlaps = loops.padded_matrix(height, width, core.dtype)
-    work, spare = loops.buffer(largest, core.dtype), loops.buffer(largest, core.dtype)
-    # How far the other numbers could have magnified a product that underflowed.
-    reach = max(loops.length(core), 1.0) * max(loops.length(other_core), 1.0)
-    per_mode = max(loops.length(columns), 1.0) * max(loops.length(other_columns), 1.0)
-
-    # Express the first leaf through the second one's columns, a mode at a time.
-    for mode, size in enumerate(shape):
-        rank, other_rank = int(ranks[mode].real), int(other_ranks[mode].real)
-        for row in range(rank):
-            own = columns[row * size : (row + 1) * size]
-            loops.conjugate_dots(own, other_columns, other_rank, overlaps[row])
-        columns, other_columns = columns[rank * size :], other_columns[other_rank * size :]
-        core = work[: loops.contract(core, overlaps[:rank], other_rank, work)]
-        work, spare, reach = spare, work, reach * per_mode
-    product = loops.dot(core, other_core)
-    return product if TRUSTED * reach <= abs(product) < math.inf else product * math.nan

@@ -14,7 +14,8 @@ from ..multilinear import EPS
 from . import NARROW, loops
 from .factorisations import Factorisation, Goal, factorise, new_factorisation, truncate_mode
 from .loops import buffer, compiled, contract, inlined, length, scale_into, seconds
-from .products import TRUSTED, Terms, read_sum
+from .products import Terms, read_sum
+from .projections import TRUSTED
 from .simd import borrowed, memory
 
 register_jitable(allowance)
@@ -45,9 +46,10 @@ _GROUP, _GROUP_ENTRIES = 48, 2**20
 _EXPANDED, _EXPANDED_PER_ENTRY = 2**20, 24
 
 # The `memory` of the core, of the factors' columns and of the ranks, which are 0 for a zero; the
-# sum's norm, its error estimated and bounded, and whether the tolerance is out of reach; the seconds for
+# sum's norm, its error estimated and bounded, its terms' roundoff, and whether the tolerance is
+# out of reach; the seconds for
 # the bases, the projection and the truncation.
-Outcome = tuple[Any, Any, Any, float, float, float, bool, float, float, float]
+Outcome = tuple[Any, Any, Any, float, float, float, float, bool, float, float, float]
 
 
 class Settings(NamedTuple):
@@ -103,7 +105,7 @@ def _round(stack: Stack, settings: Settings, started: float) -> Outcome:
     core, norm, missed, projecting = _core(stack, settings)
     projected = seconds()
     kept, columns, ranks = core[:0], core[:0], np.zeros(len(stack.shape), np.int64)
-    error, bound, unreliable = 0.0, 0.0, False
+    error, bound, noise, unreliable = 0.0, 0.0, 0.0, False
     if stack.scale > 0 and not math.isnan(norm) and not settings.norm_only:
         budget, storage = _budget(stack, settings, norm), settings.storage * norm
         noise = _noise(stack, min(budget, norm))
@@ -118,7 +120,7 @@ def _round(stack: Stack, settings: Settings, started: float) -> Outcome:
         bound = math.hypot(discarded, missed) + noise + storage
     return (
         _scaled_copy(kept, stack.scale), _scaled_copy(columns, 1.0), memory(ranks),
-        norm * stack.scale, error, bound * stack.scale, unreliable,
+        norm * stack.scale, error, bound * stack.scale, noise * stack.scale, unreliable,
         projected - started - projecting, projecting, seconds() - projected,
     )  # fmt: skip
 
