@@ -1,14 +1,11 @@
-"""Time rounding to a fixed rank, beside one unchecked sketch of twice that rank in plain NumPy.
-
-The columns are our time over NumPy's, both errors over that of the full array's ST-HOSVD, and
-`info.error` over our true error. Run it on one BLAS thread.
-"""
+"""Rounding to a fixed rank, beside one unchecked sketch of twice that rank in plain NumPy."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tuckerlab import Tucker, TuckerSum
 from tuckerlab.experiments.measure import compare_times
@@ -66,30 +63,33 @@ def graded(rng: np.random.Generator, n: int, rank: int, decay: float) -> Tucker:
     return Tucker(core, np.linalg.qr(factors).Q * decay ** np.arange(rank))
 
 
-def report(name: str, exact: Any, rank: int, by_hand: Callable[[], Tucker]) -> None:
+def measure(name: str, exact: Any, rank: int, by_hand: Callable[[], Tucker]) -> dict[str, Any]:
+    """Return a row. Errors are multiples of that of the full array's ST-HOSVD."""
+
     def ours() -> Tucker:
         return exact.round(0, max_rank=rank, rng=0)
 
     dense, z = exact.to_dense(), ours()
     results = z, by_hand(), Tucker.from_dense(dense, 0, max_rank=rank)
     error, theirs, best = (np.linalg.norm(own.to_dense() - dense) for own in results)
-    label, ratio = compare_times(name, ours, by_hand, TRIALS)
-    estimate = z.info.error * np.linalg.norm(dense) / error
-    print(f"{label:64}{ratio:6.2f}{error / best:7.2f}{theirs / best:7.2f}{estimate:12.2f}")
+    ratios = {
+        "our time / NumPy's": compare_times(name, ours, by_hand, TRIALS)[1],
+        "our error": error / best,
+        "NumPy's error": theirs / best,
+        "info.error / error": z.info.error * np.linalg.norm(dense) / error,
+    }
+    return {"workload": name, "max_rank": rank} | {k: f"{own:.2f}" for k, own in ratios.items()}
 
 
-def main() -> None:
-    print(f"{'':64}{'ratio':>6}{'error':>7}{'NumPy':>7}{'info.error':>12}")
-    for n, rank in (135, 20), (200, 10), (135, 30):
+def speed() -> pd.DataFrame:
+    rows = []
+    for n, rank in (200, 10), (135, 20), (135, 30):
         rng = np.random.default_rng(0)
         x, y = graded(rng, n, rank // 2, 0.3), graded(rng, n, rank, 0.6)
         by_hand = partial(sketched_product, x, y, rank)
-        report(f"product, n = {n}, max_rank {rank}", x * y, rank, by_hand)
+        rows.append(measure(f"product, n = {n}", x * y, rank, by_hand))
     for decay, rank in (0.7, 20), (0.9, 20), (0.9, 40):
         terms = decaying_sum(40, n=300, decay=decay, directions=150, rng=0)
         by_hand = partial(sketched_sum, terms, rank)
-        report(f"sum, decay {decay}, max_rank {rank}", TuckerSum(terms), rank, by_hand)
-
-
-if __name__ == "__main__":
-    main()
+        rows.append(measure(f"sum, decay {decay}", TuckerSum(terms), rank, by_hand))
+    return pd.DataFrame(rows)

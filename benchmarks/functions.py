@@ -1,14 +1,10 @@
-"""Record the "speed", "reliability" or "features" of cross approximation, for `docs/tables.py`."""
+"""The speed and the reliability of cross approximation, and the features that it finds."""
 
-from __future__ import annotations
-
-import argparse
 import itertools
 import math
 import warnings
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,12 +13,9 @@ from function_cases import FAMILIES, Function, hard_function
 
 from tuckerlab import Tucker
 from tuckerlab._support import Array
-from tuckerlab._support.files import write_file
-from tuckerlab._support.threads import on_one_blas_thread
 from tuckerlab.experiments.hard_sums import excess_rank
 from tuckerlab.experiments.measure import format_seconds, format_sizes, median_times, peak_bytes
 
-RECORDED = Path(__file__).with_name("recorded")
 ORDERS = (1, 2, 2, 3, 3, 3, 3, 4, 4, 5, 6)
 TOLERANCES = (1e-2, 1e-3, 1e-5, 1e-6, 1e-8, 1e-9, 1e-11)
 TRIALS = 2 * len(ORDERS) * len(TOLERANCES)  # per family
@@ -157,13 +150,3 @@ def speed(trials: int = 7) -> pd.DataFrame:
             }
         )
     return pd.DataFrame(rows)
-
-
-if __name__ == "__main__":
-    tables = {"speed": speed, "reliability": reliability, "features": features}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=tables)
-    what = parser.parse_args().what
-    table = on_one_blas_thread(tables[what])
-    print(table.to_string(index=False))
-    write_file(RECORDED / f"function_{what}.csv", table.to_csv(index=False))

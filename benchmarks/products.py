@@ -1,15 +1,11 @@
-"""Record the "speed" or the "reliability" of elementwise products, for `docs/tables.py`."""
+"""The speed and the reliability of elementwise products."""
 
-from __future__ import annotations
-
-import argparse
 import itertools
 import math
 import operator
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,7 +13,6 @@ import pandas as pd
 from product_cases import FAMILIES, ORDERS, hard_product, inverse_powers, moments, smooth
 
 from tuckerlab import TooLargeError, Tucker, paper, relative_error, round_sum
-from tuckerlab._support.files import write_file
 from tuckerlab._support.threads import on_one_blas_thread
 from tuckerlab.experiments import peers, summaries
 from tuckerlab.experiments.hard_sums import TOLERANCES, excess_rank, expand, round_and_check
@@ -31,7 +26,6 @@ from tuckerlab.experiments.measure import (
 from tuckerlab.experiments.speed import SMALL_SIZES, SMALL_TOL, Target, targets_table
 from tuckerlab.problems.synthetic import decaying_sum
 
-RECORDED = Path(__file__).with_name("recorded")
 TRIALS = 108  # per family: three at each order and tolerance
 TOL, FLUX_TOL = 1e-8, 1e-3
 _SECONDS_EACH = 4.0
@@ -86,7 +80,12 @@ def product_reliability(
     return pd.DataFrame(rows)
 
 
-def product_benchmark(trials: int = 21, seed: int = 0) -> pd.DataFrame:
+def reliability() -> pd.DataFrame:
+    """Sum up the trials of every family."""
+    return summaries.reliability(product_reliability(trials=TRIALS))
+
+
+def speed(trials: int = 21, seed: int = 0) -> pd.DataFrame:
     """Hold products and `conserve` against their targets. The rivals take minutes.
 
     The rivals are plain NumPy, the peers that are installed, and our own ``method="direct"``. All
@@ -177,16 +176,3 @@ def _conserving(seed: int, trials: int) -> list[Target]:
         )
         rows.append((case, "with five moments / without", "≤", 2, ratio))
     return rows
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=["speed", "reliability"])
-    what = parser.parse_args().what
-    if what == "speed":
-        table = product_benchmark()
-    else:
-        table = summaries.reliability(product_reliability(trials=TRIALS))
-    print(table.to_string(index=False))
-    RECORDED.mkdir(exist_ok=True)
-    write_file(RECORDED / f"product_{what}.csv", table.to_csv(index=False, float_format="%.4g"))

@@ -113,6 +113,8 @@ LAYERS = [
     "dashboard",
     "cli __main__",
 ]
+# The methods of the public classes call the layers that do their work.
+WITH_METHODS = [("tensors", "interface"), ("tensors", "tucker")]
 
 
 def test_imports_point_one_way_and_take_no_private_name():
@@ -125,7 +127,7 @@ def test_imports_point_one_way_and_take_no_private_name():
                 for name in (alias.name for alias in node.names):
                     assert not (node.module and name.startswith("_")), (path, name)
                     layer = rank.get([*module, name][0], rank["__init__"])
-                    assert layer <= rank[place[0]], (path, module)
+                    assert layer <= rank[place[0]] or place in WITH_METHODS, (path, module)
 
 
 def test_problems_compute_with_public_names_only():
@@ -146,7 +148,6 @@ def test_private_names_of_other_packages_are_used_only_where_listed():
     allowed = {
         *("_asdict", "_fields", "_replace"),  # public members of named tuples
         "_exit",  # a documented function of os
-        "_matmat",  # SciPy's documented hook for subclasses of LinearOperator
     }
     trees = [ast.parse(path.read_text("utf-8")) for path in SOURCES]
     nodes = [node for tree in trees for node in ast.walk(tree)]
@@ -160,4 +161,4 @@ def test_private_names_of_other_packages_are_used_only_where_listed():
     used = {node.attr for node in attributes}
     used |= {node.arg for node in nodes if isinstance(node, ast.keyword) and node.arg}
     private = {name for name in used if re.fullmatch("_[a-zA-Z].*", name)}
-    assert private - ours - allowed <= {"_core", "_columns"}  # the fields of a pickled tensor
+    assert not private - ours - allowed

@@ -4,7 +4,7 @@ Start with `round_sum`, or with the guide in ``docs/guide/sums.md``. An installe
 folder under ``_bundled``, beside this file. ``tuckerlab notebooks`` copies out worked examples.
 """
 
-from .tensors import interface as _interface  # It has to come first; see the end of that file.
+from .tensors import interface as _interface  # noqa: F401  (It must come first; see its end.)
 
 # isort: split
 from ._support.memory import TooLargeError
@@ -16,8 +16,10 @@ from .io.tensors import load, save
 from .solvers.gmres import Iteration, Solution, gmres
 from .solvers.inverse import kronecker_sum_inverse
 from .solvers.operators import KroneckerOperator
+from .tensors import pickles as _pickles
 from .tensors.concatenation import concatenate
-from .tensors.tree import SumInfo, Tucker, TuckerProduct, TuckerSum
+from .tensors.tree import TuckerProduct, TuckerSum
+from .tensors.tucker import SumInfo, Tucker
 
 __version__ = "0.3.0.dev0"
 
@@ -43,4 +45,4 @@ __all__ = [
     "stream_sum",
 ]
 
-_interface.tree.pickles.register_moved_classes()
+_pickles.register_moved_classes()

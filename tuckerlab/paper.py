@@ -26,8 +26,6 @@ Six terms of rank 1, whose factors lie in a plane, have a sum of ranks (2, 2, 2)
 (2, 2, 2) True
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from typing import Any

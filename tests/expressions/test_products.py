@@ -14,7 +14,7 @@ from formulas import as_if_large
 from product_cases import FAMILIES, smooth
 from products import product_reliability, textbook_product
 from reference import assert_orthonormal, dense, draw, error, random_tucker, st_hosvd_ranks
-from solver_calls import solver_calls
+from workloads import solver_calls
 
 from tuckerlab import (
     KroneckerOperator,

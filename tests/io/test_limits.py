@@ -121,7 +121,7 @@ def test_control_groups_leave_their_limit_less_their_use(monkeypatch, groups, fi
 
     with monkeypatch.context() as patch:
         patch.setattr(Path, "read_text", read_text)
-        assert memory._room_in_groups(own_bytes=100) == expected
+        assert min(memory._rooms_in_groups(own_bytes=100), default=np.inf) == expected
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces ulimit -v")

@@ -127,3 +127,17 @@ def test_single_precision_at_the_ends_of_its_range(rng):
         assert error(x * scale, scale * dense(x)) < 1e-6
     with pytest.raises(ValueError, match="below the range"):
         round_sum([x * 1e-25 * 1e-25])
+
+
+@pytest.mark.parametrize("size", [1e200, 1e-200])
+@pytest.mark.parametrize("with_products", [False, True])
+def test_weights_whose_product_is_out_of_range_act_as_on_each_term(rng, size, with_products):
+    x, y, w = (random_tucker(rng, (4, 5, 6), (2, 2, 2)) for _ in range(3))
+    total, expected = size * x + size * y, dense(x) + dense(y)
+    if with_products:
+        total, expected = total * w + size * w, (expected + 1) * dense(w)
+    scaled = total / size / size
+    assert scaled.norm() * size == pytest.approx(np.linalg.norm(expected))
+    assert scaled.inner(w) * size == pytest.approx(np.vdot(expected, dense(w)))
+    assert error(scaled.round(1e-10) * size, expected) < 1e-10
+    np.testing.assert_allclose(scaled.to_dense() * size, expected)

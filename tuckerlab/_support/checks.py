@@ -1,7 +1,5 @@
 """Checks of users' arguments, with messages that name the cause and the way out."""
 
-from __future__ import annotations
-
 import cmath
 import math
 from collections.abc import Mapping, Sequence
@@ -194,10 +192,10 @@ def rank_limits(max_rank: Any, order: int) -> tuple[int, ...] | None:
     return tuple(whole_number(limit, "max_rank", 1) for limit in limits)
 
 
-def weight_vector(weights: Sequence[complex] | Array | None, count: int) -> Array:
-    """Return one finite weight per term, in double precision."""
+def weight_list(weights: Sequence[complex] | Array | None, count: int) -> list[Any]:
+    """Return one finite Python number per term."""
     if weights is None:
-        return np.array([1.0] * count)  # On a few terms, this is faster than np.ones.
+        return [1.0] * count
     is_array = hasattr(weights, "__array__") and getattr(weights, "dtype", None) != np.dtype(object)
     if not is_array and np.iterable(weights):
         weights = in_order(weights, "weights")
@@ -215,7 +213,7 @@ def weight_vector(weights: Sequence[complex] | Array | None, count: int) -> Arra
     if not is_finite(array):
         index = np.isfinite(array).argmin()
         raise ValueError(f"weights: the weight of term {index} is NaN or inf")
-    return array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
+    return array.tolist()
 
 
 def random_state(rng: Any) -> Any:

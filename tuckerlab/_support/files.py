@@ -1,7 +1,5 @@
 """Write files atomically, and find the files that ship with the package."""
 
-from __future__ import annotations
-
 import hashlib
 import os
 import secrets

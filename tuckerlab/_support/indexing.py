@@ -1,7 +1,5 @@
 """Checks of axes, indices and broadcast arrays, by NumPy's rules."""
 
-from __future__ import annotations
-
 import math
 from functools import lru_cache
 from numbers import Integral

@@ -1,7 +1,5 @@
 """Refuse work that would not fit in memory, before it starts."""
 
-from __future__ import annotations
-
 import ctypes
 import math
 import sys
@@ -9,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple
 
 _ALWAYS_FITS = 2**26  # Below this many bytes, asking the system costs more than the work.
 _USABLE_SHARE = 0.8  # of the free memory
@@ -54,7 +51,7 @@ def _free_memory() -> int:
     import psutil
 
     own = psutil.Process().memory_info()
-    free = min(psutil.virtual_memory().available, _room_in_groups(own.rss))
+    free = min([psutil.virtual_memory().available, *_rooms_in_groups(own.rss)])
     if sys.platform == "linux":  # Elsewhere these limits are absent, or not enforced.
         import resource
 
@@ -109,59 +106,32 @@ def reuse_freed_memory() -> None:
 # On Linux, control groups confine containers and batch jobs to a part of the machine's memory.
 
 
-class _GroupFiles(NamedTuple):
-    """Where one version of control groups keeps its figures."""
-
-    root: str
-    limit: str
-    usage: str
-    cache: tuple[str, ...]  # lines of memory.stat: cached files, which count as used but give way
+# By version: where their folders are, the files with the limit and the use, and how memory.stat
+# begins its lines on cached files, which count as used but give way.
+_VERSION_1 = "/sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"
+_VERSION_2 = "/sys/fs/cgroup", "memory.max", "memory.current", ""
 
 
-_VERSION_1 = _GroupFiles(
-    "/sys/fs/cgroup/memory",
-    "memory.limit_in_bytes",
-    "memory.usage_in_bytes",
-    ("total_active_file", "total_inactive_file"),
-)
-
-_VERSION_2 = _GroupFiles(
-    "/sys/fs/cgroup", "memory.max", "memory.current", ("active_file", "inactive_file")
-)
-
-
-def _room_in_groups(own_bytes: int) -> float:
-    """Return the least that any group around this process has left; inf if none has a limit.
+def _rooms_in_groups(own_bytes: int) -> Iterator[int]:
+    """Yield what each group around this process has left. A container sees its own at the root.
 
     `own_bytes` stands in for the use of a group that does not show it.
     """
-    room = math.inf
-    for folder, names in _groups():
-        with suppress(OSError, ValueError):  # This group has no limit.
-            limit = int((folder / names.limit).read_text())
-            room = min(room, limit - _used(folder, names, own_bytes))
-    return room
-
-
-def _groups() -> Iterator[tuple[Path, _GroupFiles]]:
-    """Yield this process's groups and all above them. A container sees its own at the root."""
-    try:
-        lines = Path("/proc/self/cgroup").read_text().splitlines()
-    except (OSError, ValueError):
-        return
-    for line in lines:
+    for line in _read(Path("/proc/self/cgroup")).splitlines():
         controllers, _, path = line.partition(":")[2].partition(":")
-        if not controllers or "memory" in controllers.split(","):
-            names = _VERSION_1 if controllers else _VERSION_2
-            group = Path(path.lstrip("/"))
-            for level in (group, *group.parents):
-                yield Path(names.root, level), names
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        root, limit, usage, prefix = _VERSION_1 if controllers else _VERSION_2
+        group = Path(path.lstrip("/"))
+        for folder in (Path(root, level) for level in (group, *group.parents)):
+            with suppress(ValueError):  # This group has no limit.
+                counts = dict(map(str.split, _read(folder / "memory.stat").splitlines()))
+                cache = sum(int(counts.get(f"{prefix}{on}active_file", 0)) for on in ("", "in"))
+                yield int(_read(folder / limit)) - int(_read(folder / usage) or own_bytes) + cache
 
 
-def _used(folder: Path, names: _GroupFiles, own_bytes: int) -> int:
-    used = own_bytes
-    with suppress(OSError, ValueError):
-        used = int((folder / names.usage).read_text())
-        counters = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-        used -= sum(int(counters.get(name, 0)) for name in names.cache)
-    return used
+def _read(path: Path) -> str:
+    try:
+        return path.read_text(errors="replace")
+    except OSError:
+        return ""

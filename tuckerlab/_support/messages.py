@@ -1,7 +1,5 @@
 """Warnings and printed lines, which leave the warning filters alone and suit any console."""
 
-from __future__ import annotations
-
 import inspect
 import os
 import sys

@@ -1,46 +1,24 @@
 """Run work on several threads, or BLAS on one, and leave the process as it was."""
 
-from __future__ import annotations
-
 import threading
-from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 
 
-def run_on_threads(work: Callable[[Any], None], items: Sequence[Any], threads: int) -> None:
-    """Call `work` on every item, from up to `threads` threads, this one among them.
+def run_on_threads(work: Callable[[Any], T], items: Sequence[Any], threads: int) -> list[T]:
+    """Call `work` on every item, from up to `threads` threads.
 
-    The helpers end with the call, also after an error or Ctrl-C, so a fork inherits no pool.
+    They end with the call, also after an error or Ctrl-C, so a fork inherits no pool.
     """
-    pending = deque(items)
-
-    def drain() -> None:
-        try:
-            while True:
-                try:
-                    item = pending.popleft()
-                except IndexError:
-                    return
-                work(item)
-        finally:
-            pending.clear()  # After an error, the other threads stop too.
-
-    helpers = min(threads, len(items)) - 1
-    if helpers < 1:
-        return drain()
-    with ThreadPoolExecutor(helpers) as pool:
-        futures: list[Any] = []
-        with suppress(RuntimeError):  # At exit no thread can start, and this one does it all.
-            futures += (pool.submit(drain) for _ in range(helpers))
-        drain()
-        for future in futures:
-            future.result()
+    # Once the main thread has ended, Python is exiting, and no other can start.
+    if min(threads, len(items)) < 2 or not threading.main_thread().is_alive():
+        return list(map(work, items))
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(work, items))
 
 
 @cache

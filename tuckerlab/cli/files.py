@@ -25,7 +25,8 @@ from ..io.folders import OUTPUT_MARK, list_files
 from ..io.streaming import Progress, bytes_in_memory, stream_sum
 from ..io.tensors import find_writer, load, load_term
 from ..io.weights import match_weights
-from ..tensors.tree import Tucker, TuckerSum
+from ..tensors.tree import TuckerSum
+from ..tensors.tucker import Tucker
 
 # Terms are streamed if together they exceed this size, and also this many times the largest one.
 _IN_MEMORY_BYTES, _FEW_TERMS = 2**27, 2

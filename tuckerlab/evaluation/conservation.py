@@ -26,7 +26,7 @@ from ..summation.options import WORK_COPIES, Options
 from ..summation.small import small_projection
 from ..summation.stacked import StackedTerms, pack_terms
 from ..summation.terms import Flat
-from ..tensors.tree import SumInfo, Tucker, from_rows, sizes_of, widen, with_info
+from ..tensors.tucker import SumInfo, Tucker, from_rows, sizes_of, widen, with_info
 from .flatten import flattenings
 from .invariants import Span, span_of, weighted_rows
 
@@ -80,27 +80,24 @@ def round_conserving(
             raise ValueError(f"conserve[{index}] has shape {x.shape}, but the first has {shape}")
     for other in {x.shape for x in sums} - {shape}:
         raise ValueError(f"conserve has tensors of shape {shape}, but the sum has {other}")
-    limits, results = checks.rank_limits(options.max_rank, len(shape)), {}
+    results: dict[int, Tucker] = {}
     for dtype in dict.fromkeys(x.dtype for x in sums):
+        places = [at for at, x in enumerate(sums) if x.dtype == dtype]
         span = span_of(tensors, in_double(dtype))
-        if span and limits and np.greater(span.ranks, limits).any():
-            raise ValueError(
-                f"max_rank={options.max_rank} is below the ranks {span.ranks} that the tensors in "
-                "conserve have together; raise it, or conserve fewer"
-            )
-        chosen = {at: x for at, x in enumerate(sums) if x.dtype == dtype}
-        some = list(chosen.values())
-        results |= dict(
-            zip(
-                chosen,
-                _conserve(some, options, span, round_all) if span else round_all(some, options),
-            )
-        )
+        some = [sums[at] for at in places]
+        rounded = _conserve(some, options, span, round_all) if span else round_all(some, options)
+        results.update(zip(places, rounded))
     return [results[at] for at in range(len(sums))]
 
 
 def _conserve(sums: list[Any], options: Options, span: Span, round_all: Rounder) -> list[Tucker]:
     """Do that work for sums of one dtype."""
+    limits = checks.rank_limits(options.max_rank, len(span.ranks))
+    if limits and np.greater(span.ranks, limits).any():
+        raise ValueError(
+            f"max_rank={options.max_rank} is below the ranks {span.ranks} that the tensors in "
+            "conserve have together; raise it, or conserve fewer"
+        )
     exact = [next(flattenings(x)) for x in sums]
     first = list(map(_uncorrected, round_all(sums, options)))
     best = [own._replace(error=math.inf) for own in first]
@@ -162,7 +159,8 @@ def _correct(
         Flat([*flat.monomials, (own.z,)], [*flat.weights, -1.0], flat.dtype)
         for flat, own in zip(exact, plain)
     ]
-    corrected, step = {}, max(1, CHUNK // span.cores.size)
+    corrected: dict[int, _Candidate] = {}
+    step = max(1, CHUNK // span.cores.size)
     for members in batches(differences, replace(options, method="direct")):
         for places in (members[at : at + step] for at in range(0, len(members), step)):
             project = partial(_project, [differences[at] for at in places], options)
@@ -193,9 +191,7 @@ def _envelopes(cores: Array, rows: list[Array]) -> list[Array]:
     return envelopes
 
 
-def _directions(
-    terms: list[Tucker], span: Span, attempt: _Attempt, options: Options
-) -> list[Array]:
+def _directions(terms: list[Any], span: Span, attempt: _Attempt, options: Options) -> list[Array]:
     """Return per mode the rows that the corrections have in place of the span's basis.
 
     They are that basis times the envelope. Where `max_rank` leaves no room for those, they are its
@@ -225,13 +221,9 @@ def _rebase(plain: _Candidate, span: Span, options: Options, attempt: _Attempt) 
                 basis = extend_basis(basis, rows[None], np.array(NOISE * frobenius(rows)))
             bases[mode] = basis[0, : limits[mode]] if basis.size else z.rows[mode]
     core = multi_ttm(z.core[None], [rows @ basis.conj().T for rows, basis in zip(z.rows, bases)])[0]
-    distance, moved = (
-        (z - from_rows(core, bases)).norm(),
-        from_rows(core.astype(plain.z.dtype), bases),
-    )
-    return plain._replace(
-        z=moved, error=math.hypot(plain.error, distance), bound=plain.bound + distance
-    )
+    distance = (z - from_rows(core, bases)).norm()
+    error, bound = math.hypot(plain.error, distance), plain.bound + distance
+    return plain._replace(z=from_rows(core.astype(plain.z.dtype), bases), error=error, bound=bound)
 
 
 @np.errstate(all="ignore")  # A system that cannot be solved ends as an error of inf.
@@ -301,6 +293,6 @@ def _add_up(candidates: list[_Candidate], options: Options) -> list[_Candidate]:
     exactly, added = replace(options, tol=0, atol=0, method="direct"), candidates.copy()
     for at, z in zip(totals, round_flats(list(totals.values()), exactly)):
         _, _, info, norm, error, bound = candidates[at]
-        error = math.hypot(error, z.info.error * norm)
+        error = math.hypot(error, (z.info.error or 0) * norm)
         added[at] = _Candidate(z, None, info, norm, error, bound + z.info.bound)
     return added

@@ -12,7 +12,7 @@ from .._support.checks import numeric_array, require_few_terms
 from .._support.memory import require_memory
 from ..kernels.kronecker import require_work_space
 from ..kernels.multilinear import CHUNK, khatri_rao, ttm
-from ..kernels.scaling import split
+from ..kernels.scaling import balanced, split
 from ..summation.norms import cancels
 from ..summation.products import ROUND_FIRST, as_pair, form_products
 from ..summation.small import formed_sizes
@@ -20,19 +20,8 @@ from ..summation.terms import Flat, Monomial, is_term
 from ..tensors.entries import as_tucker
 from ..tensors.entrywise import cast, like, require_copies
 from ..tensors.matrices import apply_matrix, is_operator
-from ..tensors.tree import (
-    Leaf,
-    Pair,
-    Tucker,
-    arrays_of,
-    assemble,
-    balanced,
-    multiply,
-    outer,
-    weighted_sum,
-    widen,
-    with_arrays,
-)
+from ..tensors.tree import Leaf, Pair, arrays_of, multiply, weighted_sum, with_arrays
+from ..tensors.tucker import Tucker, assemble, outer, widen
 from .values import flat_value, inner, to_roundoff
 
 _FORMED = 2**15  # A product of this many entries is formed, so that the kernel can round it.
@@ -67,9 +56,10 @@ def contract(x: Any, vectors: Mapping[int, Array], dtype: DType) -> Any:
         return dtype.type(inner(outer([vectors[mode].conj() for mode in range(x.ndim)]), x))
     rows = [{mode: vector[None] for mode, vector in vectors.items()}]
     flat = _flat_before(x, rows)
-    monomials, weights = [], []
+    monomials: list[Monomial] = []
+    weights = []
     for own, weight in zip(flat.monomials, flat.weights):
-        leaves = [_contract_term(*own, vectors)] if is_term(own) else _contract_pair(own, vectors)
+        leaves = [_contract_term(own[0], vectors)] if is_term(own) else _contract_pair(own, vectors)
         monomials += zip(leaves)
         weights += [weight] * len(leaves)
     return _as_expression(x, Flat(monomials, weights, dtype), dtype)

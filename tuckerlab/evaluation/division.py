@@ -13,7 +13,7 @@ from ..kernels.multilinear import frobenius
 from ..summation.products import form_products
 from ..tensors.entries import block
 from ..tensors.entrywise import cast, leaves, scale_along
-from ..tensors.tree import Tucker, adopt, from_rows, outer, widen
+from ..tensors.tucker import Tucker, adopt, from_rows, outer, widen
 from .values import flat_value
 
 
@@ -67,7 +67,7 @@ def _refuse(name: str, vectors: dict[int, Array]) -> None:
 
 
 def _require_above_error(divisor: Tucker, error: float) -> None:
-    """Refuse a divisor of rank 1 if the `error` of a rounding could make one of its entries zero."""
+    """Refuse a divisor of rank 1 if the `error` of a rounding could make an entry zero."""
     least = math.prod(abs(row).min() / frobenius(row) for row in divisor.rows)
     if least < error:
         raise ValueError(

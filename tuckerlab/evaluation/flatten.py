@@ -19,14 +19,16 @@ from .._support import in_double
 from .._support.memory import TooLargeError, format_bytes
 from ..kernels.budget import NOISE, ROUNDING_NOISE
 from ..kernels.multilinear import EPS, frobenius
-from ..summation.dispatch import SKETCHING, round_flats
+from ..summation.dispatch import round_flats
 from ..summation.norms import cancels
 from ..summation.options import Options
 from ..summation.products import form_products, only_scales
 from ..summation.small import formed_sizes
+from ..summation.stacked import term_ranks
 from ..summation.terms import Flat, Monomial
 from ..tensors.entries import as_tucker, block, peak
-from ..tensors.tree import Pair, TuckerProduct, exact_product, ones, terms_of
+from ..tensors.tree import Pair, TuckerProduct, exact_product, terms_of
+from ..tensors.tucker import ones
 
 
 class _Care(NamedTuple):
@@ -58,10 +60,10 @@ def flattenings(x: Any, options: Options | None = None, formable: bool = False) 
     """
     if not x.depth:
         # The paper's methods take the terms as they come.
-        is_merged = options is None or options.method in (*SKETCHING, "direct")
+        is_merged = options is None or options.method in ("auto", "adaptive", "direct")
         yield Flat.of(x).merged() if is_merged and x.length > 1 else Flat.of(x)
         return
-    if options and options.method not in SKETCHING:
+    if options and not options.can_sketch:
         yield _Expansion(_EXACT, options, math.inf).flatten(x, formable)
         return
     if options and (options.tol or options.atol):
@@ -81,9 +83,8 @@ def flattenings(x: Any, options: Options | None = None, formable: bool = False) 
 def add_up(flat: Flat, options: Options) -> Flat:
     """Round a flat sum to one term in double precision, and add the loss to its bound."""
     (z,) = round_flats([replace(flat, dtype=in_double(flat.dtype))], options)
-    lost = (
-        options.tol * frobenius(z.core) / (1 - options.tol) + ROUNDING_NOISE / NOISE * z.info.noise
-    )
+    lost = options.tol * frobenius(z.core) / (1 - options.tol)
+    lost += ROUNDING_NOISE / NOISE * z.info.noise
     return Flat([(z,)], [1.0], flat.dtype, flat.error_bound + lost)
 
 
@@ -110,8 +111,9 @@ class _Expansion:
                 continue
             left = self._operand(leaves[0], beside=leaves[1])
             right = self._operand(leaves[1], beside=leaves[0])
-            if len(left.weights) > 1 < len(right.weights) or left.error_bound or right.error_bound:
-                left, right, lost = self._shorten(left, right)
+            are_sums = len(left.weights) > 1 and len(right.weights) > 1
+            if are_sums or left.error_bound or right.error_bound:
+                left, right, lost = self._shorten(left, right, are_sums)
                 bound += abs(weight) * lost
             for ours, a in zip(left.monomials, left.weights):
                 for theirs, b in zip(right.monomials, right.weights):
@@ -149,15 +151,12 @@ class _Expansion:
                 entries += formed_sizes(own).entries
         return products > self._care.most_products or entries > self._care.most_entries
 
-    def _shorten(self, left: Flat, right: Flat) -> tuple[Flat, Flat, float]:
+    def _shorten(self, left: Flat, right: Flat, are_sums: bool) -> tuple[Flat, Flat, float]:
         """Round two sums to a term each if that is less work, or one of them if both cancel.
 
         Also returns a bound on what all rounding has changed in their product.
         """
-        count, are_sums = (
-            len(left.weights) * len(right.weights),
-            len(left.weights) > 1 < len(right.weights),
-        )
+        count = len(left.weights) * len(right.weights)
         is_long = are_sums and count > self._care.most_products
         both_cancel = are_sums and self._tol == 0 and cancels(left) and cancels(right)
         ours = left  # It stands in for `left` when the entries are bounded.
@@ -202,9 +201,7 @@ def _is_unwieldy(monomial: Monomial) -> bool:
 
 def _work(left: Flat, right: Flat) -> float:
     """Estimate the operations for one column of a sketch of the product of two operands."""
-    ours, theirs = (
-        np.mean([formed_sizes(m).ranks for m in own.monomials], 0) for own in (left, right)
-    )
+    ours, theirs = (term_ranks([flat])[0].mean(axis=0) for flat in (left, right))
     in_factors = np.dot(ours * theirs, left.shape)
     in_cores = np.maximum(ours, theirs).prod() * np.minimum(ours, theirs).sum()
     return float(len(left.weights) * len(right.weights) * (_CALL_OVERHEAD + in_factors + in_cores))
@@ -213,6 +210,5 @@ def _work(left: Flat, right: Flat) -> float:
 def _peak(flat: Flat) -> float:
     """Return a bound on the size of every entry."""
     of_leaf = cache(peak)
-    return sum(
-        abs(w) * math.prod(map(of_leaf, own)) for own, w in zip(flat.monomials, flat.weights)
-    )
+    peaks = [math.prod(map(of_leaf, own)) for own in flat.monomials]
+    return sum(abs(weight) * own for weight, own in zip(flat.weights, peaks))

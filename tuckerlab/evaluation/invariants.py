@@ -12,7 +12,7 @@ from .._support import Array, DType
 from .._support.memory import require_memory
 from ..kernels.bases import left_singular
 from ..kernels.multilinear import EPS, divide, frobenius, multi_ttm, unfold
-from ..tensors.tree import Tucker
+from ..tensors.tucker import Tucker
 from .values import to_roundoff
 
 # Of tensors of norm 1, a direction this faint is their roundoff. Leaving it out costs an inner

@@ -14,7 +14,8 @@ from ..summation.dispatch import round_flats
 from ..summation.options import Method, Options
 from ..summation.terms import Flat
 from ..tensors.conversion import as_tensors, is_tensor_like
-from ..tensors.tree import Tucker, TuckerSum, amend
+from ..tensors.tree import TuckerSum
+from ..tensors.tucker import Tucker, amend
 from .conservation import round_conserving
 from .flatten import flattenings
 
@@ -226,7 +227,7 @@ def _try_again(z: Tucker, flat: Flat, later: Iterator[Flat], options: Options) -
     if flat.error_bound <= budget:  # A last bound is a worst case, far above its usual effect.
         return z
     likely = min(1.0, EPS / ROUNDING_NOISE * flat.error_bound / norm) if norm else 1.0
-    return amend(z, error=max(z.info.error, likely), unreliable=True)
+    return amend(z, error=max(z.info.error or 0, likely), unreliable=True)
 
 
 def warn_if_unreliable(results: Sequence[Tucker]) -> None:

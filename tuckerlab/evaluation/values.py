@@ -26,7 +26,8 @@ from ..summation.small import SMALL_ENTRIES, small_inner, small_norm
 from ..summation.stacked import StackedTerms
 from ..summation.terms import Flat
 from ..tensors.entrywise import cast, conjugate, scale_along
-from ..tensors.tree import Tucker, TuckerProduct, TuckerSum, ones, outer, weighted_sum
+from ..tensors.tree import TuckerProduct, TuckerSum, weighted_sum
+from ..tensors.tucker import Tucker, ones, outer
 from .flatten import add_up, flattenings
 
 _ACCURACY = 1e-11  # Rounded operands may cost this much, by a bound that is seldom near.
@@ -124,7 +125,7 @@ def _round_in_double(flat: Flat, tol: float) -> Tucker:
 def _added_up_if_better(left: Flat, right: Flat) -> Flat:
     """Add up one side of an inner product, at the cost of its tails, where that may be better.
 
-    Term by term, the work for two long sums is quadratic, and two that cancel lose twice the digits.
+    Term by term, two long sums take quadratic time, and two that cancel lose twice the digits.
     """
     if len(left.weights) > _FEW_TERMS:
         with suppress(TooLargeError):
@@ -173,11 +174,14 @@ def _relative_bound(flat: Flat, then: Callable[[Flat], Flat] | None) -> float:
         units = [Flat.of(outer([vector / frobenius(vector) for vector in own])) for own in probes]
         bound *= max(estimate_norm(uncancelled(then(unit))) for unit in units)
         # The map must not cancel the terms either, as a derivative would if they are smooth.
-        for mode, vector in enumerate(probes[0]):
-            scaled = [(scale_along(first, vector, mode), *rest) for first, *rest in value.monomials]
-            value = replace(value, monomials=scaled)
-        value = uncancelled(then(value))
+        value = uncancelled(then(value.mapped(lambda own: (_roughen(own[0], probes[0]), *own[1:]))))
     return bound / max(estimate_norm(value), TINY)
+
+
+def _roughen(leaf: Any, vectors: list[Array]) -> Any:
+    for mode, vector in enumerate(vectors):
+        leaf = scale_along(leaf, vector, mode)
+    return leaf
 
 
 def _warn(doubt: float) -> None:

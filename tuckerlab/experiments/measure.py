@@ -15,7 +15,7 @@ from .._support.messages import RoundoffWarning, collect_warnings
 from ..evaluation.rounding import relative_error
 from ..kernels import compiled
 from ..summation.sketching import kronecker_widths
-from ..tensors.tree import Tucker
+from ..tensors.tucker import Tucker
 from .environment import mark_busy
 from .variants import round_by
 

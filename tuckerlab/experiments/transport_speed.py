@@ -16,7 +16,7 @@ from .. import Tucker, TuckerSum, paper, relative_error, round_sum, round_sums
 from .._support import Array
 from .._support.memory import require_memory
 from ..problems.transport import STEPPERS, State, Transport, six_maxwellians
-from ..tensors.tree import from_rows
+from ..tensors.tucker import from_rows
 from .environment import mark_busy, resume_or_measure
 from .measure import Call, Row, format_sizes, median_times, peak_bytes, time_in_turns, timed
 from .speed import targets_table

@@ -26,7 +26,7 @@ from ..summation.options import Job, MethodFunction, check_method
 from ..summation.sketching import kron_sum, krp_sum
 from ..summation.stacked import StackedTerms
 from ..summation.terms import Flat
-from ..tensors.tree import with_info
+from ..tensors.tucker import with_info
 
 LITERAL = "literal"
 _COPIES_IN_AN_SVD = 5

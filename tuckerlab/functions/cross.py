@@ -13,8 +13,6 @@ to *verify* is to search the whole array instead. When a round fails to halve th
 is tested for being noise, which no rank would remove.
 """
 
-from __future__ import annotations
-
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -31,7 +29,7 @@ from ..kernels.multilinear import EPS, divide, frobenius, multi_ttm, norms, unfo
 from ..tensors.conversion import compress
 from ..tensors.entries import at_indices
 from ..tensors.entrywise import cast
-from ..tensors.tree import SumInfo, Tucker, amend, from_rows, outer, with_info
+from ..tensors.tucker import SumInfo, Tucker, amend, from_rows, outer, with_info
 
 # An array of indices per mode: flat ones for a list of points, or those of np.ix_ for a block.
 Indices = Sequence[Array]
@@ -357,7 +355,7 @@ class _Cross:
         """Return the fit at the least ranks that the tolerance allows, and the error of that."""
         cut = compress(self.term.core, max(_TRUNCATION_SHARE * self.tol, self.noise), self.limits)
         rows = [small @ basis for small, basis in zip(cut.rows, self.term.rows)]
-        return cast(from_rows(cut.core, rows), self.dtype), cut.info.error
+        return cast(from_rows(cut.core, rows), self.dtype), cut.info.error or 0.0
 
     def search(self, rounded: Tucker, is_whole: bool) -> tuple[Array, float, float]:
         """Return the suspects in a wider block or the whole array, and two norms.

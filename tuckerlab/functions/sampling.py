@@ -17,7 +17,8 @@ from ..kernels.scaling import balance
 from ..tensors.conversion import as_tensors
 from ..tensors.entries import at_indices
 from ..tensors.entrywise import leaves
-from ..tensors.tree import Pair, TensorLike, Tucker, arrays_of
+from ..tensors.tree import Pair, TensorLike, arrays_of
+from ..tensors.tucker import Tucker
 from .cross import Indices, cross, pivots
 
 _MOST_VERIFIED = 2**32  # Comparing this many entries takes minutes.
@@ -281,7 +282,7 @@ def _warn_of_failure(z: Tucker, tol: float, limits: Sequence[int] | None) -> Non
             "name a place where it is not in points; verify=True looks at every entry.",
             UserWarning,
         )
-    elif 0 < tol < z.info.error:
+    elif 0 < tol < (z.info.error or 0):
         way_out = "The values of f may be noisy at that level; raise tol."
         if limits and any(map(operator.ge, z.ranks, limits)):
             way_out = "Raise max_rank or tol, or pass tol=0 to ask only for the best at max_rank."

@@ -9,7 +9,8 @@ import numpy as np
 from .._support import Array
 from .._support.checks import PRECISION, numeric_array
 from ..tensors.conversion import check_entries, cp_sum, densify, sparse_tensor
-from ..tensors.tree import Tucker, TuckerSum
+from ..tensors.tree import TuckerSum
+from ..tensors.tucker import Tucker
 from . import layouts
 from .layouts import WEIGHTS, Fields, count_entries, find_layout
 from .limits import Limits, check_modes

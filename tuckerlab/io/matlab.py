@@ -27,7 +27,8 @@ from scipy.io.matlab import MatlabObject
 
 from .._support import Array
 from .._support.memory import TooLargeError
-from ..tensors.tree import Tucker, TuckerSum
+from ..tensors.tree import TuckerSum
+from ..tensors.tucker import Tucker
 from .limits import LIMITS, Limits, check_modes, damaged
 
 _HEADER_BYTES, _TAG_BYTES, _CHUNK_BYTES = 128, 8, 2**16

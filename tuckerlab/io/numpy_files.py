@@ -11,7 +11,8 @@ from zipfile import ZIP_DEFLATED, ZipFile
 
 import numpy as np
 
-from ..tensors.tree import Tucker, TuckerSum
+from ..tensors.tree import TuckerSum
+from ..tensors.tucker import Tucker
 from .limits import Limits, check_modes, damaged
 
 VERSION = 1  # of our own format

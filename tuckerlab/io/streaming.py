@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from .._support import Array, in_double
-from .._support.checks import in_order, require_same_shapes, weight_vector
+from .._support.checks import in_order, require_same_shapes, weight_list
 from ..evaluation.rounding import warn_if_unreliable
 from ..evaluation.values import flat_value
 from ..kernels.multilinear import frobenius
@@ -27,7 +27,8 @@ from ..summation.options import Job, Options
 from ..summation.products import form_products
 from ..summation.stacked import StackedTerms
 from ..tensors.conversion import as_tensor
-from ..tensors.tree import Tucker, TuckerSum, sizes_of
+from ..tensors.tree import TuckerSum
+from ..tensors.tucker import Tucker, sizes_of
 from .folders import list_files
 from .tensors import load_term
 from .weights import match_weights
@@ -200,7 +201,7 @@ class _SplitTerms:
             raise ValueError("the bag is empty; a sum needs one term to know its shape")
         owners, names, shapes, ranks, dtypes = zip(*found)
         require_same_shapes(list(shapes), names)
-        scales = weight_vector(weights, len(found))
+        scales = np.array(weight_list(weights, len(found)))
         self.shape, self.rank_bounds = shapes[0], np.minimum(np.sum(ranks, 0), shapes[0])[None]
         self.result_dtype = np.result_type(*set(dtypes), "c8" if np.iscomplexobj(scales) else "f4")
         self.dtype: np.dtype[Any] = in_double(self.result_dtype)

@@ -4,8 +4,6 @@
 returns plain arrays by name, `layouts.py` finds the tensor among them, and `building.py` makes it.
 """
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -15,7 +13,8 @@ import numpy as np
 from .._support.checks import least_tolerance, tolerance
 from .._support.files import atomic_write
 from ..evaluation.values import as_stored
-from ..tensors.tree import TensorLike, Tucker, TuckerSum
+from ..tensors.tree import TensorLike, TuckerSum
+from ..tensors.tucker import Tucker
 from .building import Builder
 from .exports import read_export
 from .limits import reading

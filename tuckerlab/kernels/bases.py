@@ -4,8 +4,6 @@ Vectors are rows, so that they are contiguous. The leading axis counts independe
 a basis that is smaller than others in its stack is padded with zero rows.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

@@ -1,7 +1,5 @@
 """How one sum's error budget is spent, in plain arithmetic that the compiled kernel shares."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

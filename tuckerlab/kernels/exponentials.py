@@ -6,8 +6,6 @@ infinitely many terms. Those that decay fastest are dropped, and those that hard
 interval are replaced by a few, through Gaussian quadrature.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from typing import NamedTuple

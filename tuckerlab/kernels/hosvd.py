@@ -1,7 +1,5 @@
 """The rank rule and ST-HOSVD (Smith et al. 2026, phase 2 of Algorithm 2)."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -5,8 +5,6 @@ A vector that meets mode k of G ⊗ H is a matrix between mode k of G and mode k
 vector costs about r^(N+1) operations, where G ⊗ H has r^(2N) entries.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -4,8 +4,6 @@ The batched kernels take a stack of cores, ``(count, r_1, ..., r_N)``, and per m
 matrices, ``(count, r_k, columns)``. One matmul then serves all terms.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support import Array
+from .._support import Array, in_double
 from .multilinear import TINY, squared_norms
 
 # A core's norm is moderate within this power of two, and so is a product of a column's length from
@@ -42,7 +42,7 @@ def split(values: Any) -> tuple[Array, int]:
 
 
 @np.errstate(all="ignore")
-def rescale(values: Array, weights: Any, exponents: Any) -> Array:
+def rescale(values: Any, weights: Any, exponents: Any) -> Array:
     """Return ``values * weights * 2**exponents``, which is out of range only if it must be."""
     if not np.any(exponents):
         return values * weights
@@ -56,7 +56,7 @@ def scaled_sizes(sizes: Array, weights: Any, exponents: Any, places: Sequence[in
     `places` holds the terms' numbers along the last axis, for the message.
     """
     scaled = rescale(sizes, np.abs(weights), exponents)
-    for at in np.flatnonzero(~np.isfinite(scaled)):
+    for at in np.flatnonzero(~np.isfinite(scaled)).tolist():
         name = f"term {places[at % len(places)]}" if places else "a product"
         raise ValueError(f"{name} has a norm beyond the range of float64; rescale the terms")
     # Below TINY, roundoff stops shrinking with the term, which may even underflow to zero.
@@ -83,6 +83,13 @@ def balance(cores: Array, rows: Sequence[Array]) -> tuple[Array, list[Array], Ar
     cores = ldexp(cores, gained - exponents.reshape(count, *[1] * order))
     rows = [ldexp(matrix, -shift[..., None]) for matrix, shift in zip(rows, shifts)]
     return cores, rows, exponents, shifts
+
+
+def balanced(core: Array, rows: Sequence[Array]) -> tuple[Array, list[Array], int]:
+    """Do the same for one tensor, in double precision. Returns its core, rows and exponent."""
+    core, *rows = (np.asarray(own, in_double(own.dtype))[None] for own in (core, *rows))
+    cores, stacks, exponents, _ = balance(core, rows)
+    return cores[0], [stack[0] for stack in stacks], int(exponents[0])
 
 
 def _exponents(sizes: Array) -> Array:

@@ -156,6 +156,8 @@ class SampledTucker(Tucker):
         product = super().__mul__(other)
         return _sampled(product, self.samples) if isinstance(product, Tucker) else product
 
+    __rmul__ = __mul__
+
 
 def _sampled(x: Tucker, samples: Array) -> SampledTucker:
     tensor = SampledTucker(x.core, x.factors)

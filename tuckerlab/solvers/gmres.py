@@ -23,7 +23,8 @@ from .._support.memory import TooLargeError
 from .._support.messages import say, warn_caller
 from ..kernels.multilinear import EPS, frobenius
 from ..summation.options import Method, Options
-from ..tensors.tree import TensorLike, Tucker, TuckerProduct, TuckerSum
+from ..tensors.tree import TensorLike, TuckerProduct, TuckerSum
+from ..tensors.tucker import Tucker
 from .inverse import KroneckerSumInverse, replace_advice
 from .operators import TIGHTEST, KroneckerOperator, as_double_sum, round_one
 
@@ -184,13 +185,8 @@ def gmres(
         raise TypeError(f"progress must be True or False, not {progress!r}; or pass a callback")
     rhs = as_double_sum(b, "b")
     limits = checks.rank_limits(max_rank, rhs.ndim)
-    options = Options(
-        method=method,
-        oversampling=oversampling,
-        max_rank=limits,
-        rng=np.random.default_rng(checks.random_state(rng)),
-        max_bytes=max_bytes,
-    )
+    generator = np.random.default_rng(checks.random_state(rng))
+    options = Options(0.0, 0.0, limits, method, oversampling, generator, max_bytes)
     tol = _check_tolerance(tol, "tol")
     if final_tol is not None:
         final_tol = _check_tolerance(final_tol, "final_tol")
@@ -380,9 +376,7 @@ class _System:
         self.apply = _extend_to_sums(op, "op", rhs.shape)
         inverse: Operator = (lambda x: x) if preconditioner is None else preconditioner
         self._apply_inverse = _extend_to_sums(inverse, "preconditioner", rhs.shape)
-        self._defaults = Options(
-            max_rank=options.max_rank, rng=options.rng, max_bytes=options.max_bytes
-        )
+        self._defaults = replace(options, method="auto")
         self.rhs_norm = rhs.norm()
 
     def precondition(self, x: Tucker, tol: float) -> Tucker | TuckerSum:

@@ -23,15 +23,9 @@ from ..kernels.exponentials import reciprocal_as_exponentials
 from ..kernels.multilinear import EPS
 from ..summation.options import Options
 from ..tensors.matrices import is_operator
-from ..tensors.tree import TensorLike, Tucker, TuckerSum, from_rows
-from .operators import (
-    TIGHTEST,
-    KroneckerOperator,
-    Matrix,
-    as_double_sum,
-    require_fit,
-    round_one,
-)
+from ..tensors.tree import TensorLike, TuckerSum
+from ..tensors.tucker import Tucker, from_rows
+from .operators import TIGHTEST, KroneckerOperator, Matrix, as_double_sum, require_fit, round_one
 
 _LEAST_TOL, _LARGEST_TOL = 1e-12, 0.5
 # These shares of tol go to the sum of exponentials, to rounding x, and to rounding the result.

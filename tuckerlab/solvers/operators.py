@@ -15,7 +15,8 @@ from ..kernels.multilinear import EPS
 from ..summation.options import Options
 from ..tensors.conversion import as_tensor
 from ..tensors.matrices import as_matrix, is_operator
-from ..tensors.tree import TensorLike, Tucker, TuckerSum
+from ..tensors.tree import TensorLike, TuckerSum
+from ..tensors.tucker import Tucker
 
 TIGHTEST = 16 * EPS  # No smaller tolerance leaves room for roundoff.
 

@@ -19,7 +19,7 @@ from .._support import Array, checks
 from ..kernels.bases import deflate, extend_basis, left_singular
 from ..kernels.budget import MOST_MISSED, NOISE, usable_budget
 from ..kernels.multilinear import EPS, frobenius
-from ..tensors.tree import Tucker, amend
+from ..tensors.tucker import Tucker, amend
 from .options import Job
 from .probes import probe_count, safety_margin
 from .rank_limit import exact_miss, narrow_bases, narrow_sizes
@@ -116,7 +116,7 @@ def _finish(terms: Terms, job: Job, finders: list[RangeFinder], budget: float) -
     missed, bound = _combine([own.residual for own in finders], [own.bound for own in finders])
     (z,) = truncate(terms, core, bases, job, "adaptive", missed, bound)
     is_capped = any(finder.is_capped(budget) for finder in finders)
-    if is_capped and z.info.error * frobenius(core) < budget:
+    if is_capped and (z.info.error or 0) * frobenius(core) < budget:
         # The sketches overstated a tail by chance, so the tolerance has yet to be proven.
         for finder in finders:
             finder.max_rank, finder.tail = math.inf, 0.0

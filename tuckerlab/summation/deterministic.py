@@ -1,7 +1,5 @@
 """The deterministic methods: lazy and eager rounding, and one that cuts the factors first."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -12,7 +10,7 @@ from .._support import Array, in_double
 from ..kernels.bases import ROW_ROUNDOFF, economy_basis, extend_basis
 from ..kernels.hosvd import truncated_svd
 from ..kernels.multilinear import EPS, squared_norms
-from ..tensors.tree import Tucker, amend
+from ..tensors.tucker import Tucker, amend
 from .options import Job
 from .stacked import Block, StackedTerms
 from .terms import Flat

@@ -10,25 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from .._support import in_double
-from .._support.checks import rank_limits
 from .._support.memory import TooLargeError
 from .._support.threads import on_one_blas_thread
 from ..kernels.compiled import NARROW
 from ..kernels.kronecker import largest_partial
 from ..kernels.multilinear import CHUNK
-from ..tensors.tree import Tucker
+from ..tensors.tucker import Tucker
 from .adaptive import adaptive_sum, adaptive_sum_if_compressible
 from .deterministic import direct_sum, eager_sum, full_matrix_sum, lazy_sum, numerical_ranges
 from .options import WORK_COPIES, Job, MethodFunction, Options
-from .products import as_pair, form_products, form_quick_products, only_scales
+from .products import form_for_method, leave_cut_products
 from .sketching import kron_sum, krp_sum
-from .small import SMALL_CORE, formed_sizes, round_small
+from .small import SMALL_CORE, round_small
 from .stacked import StackedTerms, group_by_ranks, term_ranks
 from .terms import Flat
 
-SKETCHING = ("auto", "adaptive")  # Only these methods take a product unformed.
-_QUICK_CORE_BYTES = 2**19  # The kernel cuts a core of this size as quickly as a sketch is drawn.
 _THREADED_OPERAND = 2**14  # From this many entries in an operand's core, a second BLAS thread pays.
 # Below these entries in a sum's terms and in its core, a second BLAS thread only adds overhead.
 _THREADED_TERMS, _THREADED_CORE = 2**19, 2**20
@@ -44,7 +40,7 @@ def round_flats(flats: Sequence[Flat], options: Options) -> list[Tucker]:
     """
     results: dict[int, Tucker] = {}
     if options.method == "auto" and options.max_rank is not None:
-        flats = [_leave_cut_products(flat, options) for flat in flats]
+        flats = [leave_cut_products(flat, options) for flat in flats]
     if options.method in ("auto", "direct"):
         results = round_small(flats, options)
     if len(results) < len(flats):
@@ -53,21 +49,6 @@ def round_flats(flats: Sequence[Flat], options: Options) -> list[Tucker]:
             places = [left[at] for at in batch]
             results.update(zip(places, _round_batch([flats[at] for at in places], options)))
     return [results[at] for at in range(len(flats))]
-
-
-def _leave_cut_products(flat: Flat, options: Options) -> Flat:
-    """Make a `Pair` of a product that is slow to round whole, and whose ranks `max_rank` halves."""
-    kept = math.prod(2 * limit for limit in rank_limits(options.max_rank, len(flat.shape)) or ())
-    least = max(kept, _QUICK_CORE_BYTES / in_double(flat.dtype).itemsize)
-
-    def is_cut(own: Any) -> bool:
-        return math.prod(map(min, formed_sizes(own).ranks, flat.shape)) > least and not only_scales(
-            own
-        )
-
-    return replace(
-        flat, monomials=[(as_pair(own),) if is_cut(own) else own for own in flat.monomials]
-    )
 
 
 def auto_sum(terms: StackedTerms, job: Job) -> list[Tucker]:
@@ -105,7 +86,7 @@ def _round_batch(batch: list[Flat], options: Options) -> list[Tucker]:
     job = Job(options, batch[0].dtype, len(batch[0].shape))
     try:
         if not batch[0].is_plain:
-            batch = [_form_for_method(batch[0], options)]
+            batch = [form_for_method(batch[0], options)]
             if batch[0].is_plain:
                 return round_flats(batch, options)
         if options.method == "eager":
@@ -117,16 +98,6 @@ def _round_batch(batch: list[Flat], options: Options) -> list[Tucker]:
             raise
     # Only a sketch can find a few leading vectors without the core. The seed keeps it repeatable.
     return round_flats(batch, replace(options, method="adaptive", rng=0))
-
-
-def _form_for_method(flat: Flat, options: Options) -> Flat:
-    if options.method in SKETCHING:
-        return form_quick_products(flat, options)
-    try:
-        return form_products(flat, None, options.max_bytes)
-    except TooLargeError as error:
-        error.args = (f'{error} Or use method="auto", which need not form a product.',)
-        raise
 
 
 def _run(method: MethodFunction, terms: StackedTerms, job: Job) -> list[Tucker]:

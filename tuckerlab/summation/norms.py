@@ -11,8 +11,8 @@ from .._support.memory import require_memory
 from .._support.threads import on_one_blas_thread
 from ..kernels.bases import triangular_factor
 from ..kernels.multilinear import CHUNK, TINY, frobenius
-from ..kernels.scaling import rescale
-from ..tensors.tree import balanced, widen
+from ..kernels.scaling import balanced, rescale
+from ..tensors.tucker import widen
 from .deterministic import numerical_ranges
 from .products import form_products
 from .small import small_norm, small_projection

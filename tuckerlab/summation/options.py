@@ -1,7 +1,5 @@
 """The options of a rounding, and one run with them: its seeds, its clock and its memory guard."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -14,7 +12,7 @@ import numpy as np
 
 from .._support import DType, checks
 from .._support.memory import fits_in_memory, require_memory, reuse_freed_memory
-from ..tensors.tree import Tucker
+from ..tensors.tucker import Tucker
 from .terms import Terms
 
 Method = Literal["auto", "adaptive", "direct", "lazy", "eager", "kron", "krp"]
@@ -45,6 +43,11 @@ class Options:
         checks.random_state(self.rng)
         if self.max_bytes not in (None, math.inf):
             self.max_bytes = checks.non_negative(self.max_bytes, "max_bytes")
+
+    @property
+    def can_sketch(self) -> bool:
+        """Whether the method takes a product unformed."""
+        return self.method in ("auto", "adaptive")
 
 
 def check_method(method: Any) -> Method:

@@ -6,8 +6,6 @@ Gaussian ω. Conditioning on one ω at a time and applying Jensen's inequality s
 Chernoff's bound for that product therefore holds for every R, real or complex.
 """
 
-from __future__ import annotations
-
 import math
 from functools import cache
 

@@ -1,23 +1,23 @@
-"""The three ways to treat a product: form it as one tensor, take its full array, or leave it a `Pair`.
+"""Three ways to treat a product: form it, take its full array, or leave it as a `Pair`.
 
-The constants affect speed only. ``benchmarks/switch.py`` checks them.
+The constants affect speed only. ``benchmarks/switches.py`` checks them.
 """
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._support import Array, DType, in_double
-from .._support.memory import TooLargeError, require_memory
+from .._support.checks import rank_limits
+from .._support.memory import TooLargeError, fits_in_memory, require_memory
 from ..kernels.kronecker import add_kron_ttm, kron_mttkrp
 from ..kernels.multilinear import CHUNK, TINY, frobenius, khatri_rao, multi_ttm
-from ..kernels.scaling import rescale, scaled_sizes
+from ..kernels.scaling import balanced, rescale, scaled_sizes
 from ..tensors.entries import as_tucker
-from ..tensors.tree import Pair, Tucker, assemble, balanced
+from ..tensors.tree import Pair
+from ..tensors.tucker import Tucker, assemble
 from .options import Options
 from .small import formed_sizes, small_product
 from .terms import Flat, Monomial, is_term
@@ -25,6 +25,7 @@ from .terms import Flat, Monomial, is_term
 ROUND_FIRST = "Round the product first, or its operands to lower ranks."
 _FORMED_COPIES = 5  # Packing and measuring a formed product takes this many times its memory.
 _ALWAYS_FORMED = 2**13  # "auto" forms a product of this many entries, however many there are.
+_QUICK_CORE_BYTES = 2**19  # The kernel cuts a core of this size as quickly as a sketch is drawn.
 _MOST_DENSE = 2**22  # All full arrays of a sum may have this many entries.
 # Rounding one dense entry, and Python's share of a sketch, take as long as so many operations.
 _PER_DENSE_ENTRY, _SKETCH_OVERHEAD = 600, 3e7
@@ -32,15 +33,15 @@ _MOST_HIDDEN = 2  # A full array may hide this many times the roundoff that its 
 
 
 def as_pair(monomial: Monomial) -> Pair:
-    """Return a product as a pair. Its leaves go to two sides of about equal size, which are formed."""
+    """Return a product as a pair of two formed sides, which share its leaves about equally."""
     if len(monomial) == 1:
         return monomial[0]
     leaves = sorted(monomial, key=lambda leaf: -leaf.sizes.in_core)
-    sides = [(leaves[0],), (leaves[1],)]
+    sides: list[Monomial] = [(leaves[0],), (leaves[1],)]
     for leaf in leaves[2:]:
         sides[formed_sizes(sides[1]).in_core < formed_sizes(sides[0]).in_core] += (leaf,)
     work = in_double(np.result_type(*[leaf.dtype for leaf in leaves]))
-    formed = form_products(Flat(list(sides), [1.0, 1.0], work)).monomials
+    formed = form_products(Flat(sides, [1.0, 1.0], work)).monomials
     cores, rows, exponents = zip(*[balanced(x.core, x.rows) for (x,) in formed])
     return Pair(cores, list(zip(*rows)), sum(exponents))
 
@@ -59,19 +60,13 @@ def form_products(
     flat: Flat, chosen: Callable[[Monomial], bool] | None = None, max_bytes: float | None = None
 ) -> Flat:
     """Write the `chosen` products, or all, as single tensors in double precision, if they fit."""
-    places = [
-        at
-        for at, own in enumerate(flat.monomials)
-        if not is_term(own) and (not chosen or chosen(own))
-    ]
-    if not places:
+    wanted = {own for own in flat.monomials if not is_term(own) and (not chosen or chosen(own))}
+    if not wanted:
         return flat
-    monomials, work = flat.monomials.copy(), in_double(flat.dtype)
-    needed = entries_to_form([monomials[at] for at in places]) * work.itemsize
+    work = in_double(flat.dtype)
+    needed = entries_to_form(wanted) * work.itemsize
     require_memory(needed, "Forming the products", ROUND_FIRST, max_bytes, _FORMED_COPIES)
-    for at in places:
-        monomials[at] = (_form(monomials[at], work),)
-    return Flat(monomials, flat.weights, flat.dtype, flat.error_bound)
+    return flat.mapped(lambda own: (_form(own, work),) if own in wanted else own)
 
 
 def _form(monomial: Monomial, work: DType) -> Tucker:
@@ -81,21 +76,35 @@ def _form(monomial: Monomial, work: DType) -> Tucker:
     return assemble(np.kron(*pair.cores), list(map(khatri_rao, pair.rows)), pair.exponent, work)
 
 
-def form_quick_products(flat: Flat, options: Options) -> Flat:
-    """Form what ``"auto"`` rounds faster that way; for ``"adaptive"``, only what merely scales."""
+def form_for_method(flat: Flat, options: Options) -> Flat:
+    """Form every product, or for a method that can sketch one, those that are quicker so."""
     most = _ALWAYS_FORMED if options.method == "auto" else 0
-    with suppress(TooLargeError):
-        flat = form_products(
-            flat,
-            lambda own: only_scales(own) or formed_sizes(own).entries <= most,
-            options.max_bytes,
-        )
+
+    def is_quick(monomial: Monomial) -> bool:
+        return only_scales(monomial) or formed_sizes(monomial).entries <= most
+
+    try:
+        flat = form_products(flat, is_quick if options.can_sketch else None, options.max_bytes)
+    except TooLargeError as error:
+        if not options.can_sketch:
+            error.args = (f'{error} Or use method="auto", which need not form a product.',)
+            raise
     dense = {own for own in flat.monomials if most and len(own) > 1 and _is_quicker_dense(own)}
     entries = len(dense) * (math.prod(flat.shape) + sum(n * n for n in flat.shape))
-    room = min(_MOST_DENSE, (options.max_bytes or math.inf) / _FORMED_COPIES / 16)
-    if not 0 < entries <= room:
-        return flat
-    return replace(flat, monomials=[_dense(own) if own in dense else own for own in flat.monomials])
+    needed = _FORMED_COPIES * entries * in_double(flat.dtype).itemsize
+    is_small = entries <= _MOST_DENSE and fits_in_memory(needed, options.max_bytes)
+    return flat.mapped(lambda own: _dense(own) if is_small and own in dense else own)
+
+
+def leave_cut_products(flat: Flat, options: Options) -> Flat:
+    """Make a `Pair` of a product that is slow to round whole, and whose ranks `max_rank` halves."""
+    kept = math.prod(2 * limit for limit in rank_limits(options.max_rank, len(flat.shape)) or ())
+    least = max(kept, _QUICK_CORE_BYTES / in_double(flat.dtype).itemsize)
+
+    def is_cut(own: Monomial) -> bool:
+        return math.prod(map(min, formed_sizes(own).ranks, flat.shape)) > least
+
+    return flat.mapped(lambda own: (as_pair(own),) if is_cut(own) and not only_scales(own) else own)
 
 
 def _is_quicker_dense(monomial: Monomial) -> bool:

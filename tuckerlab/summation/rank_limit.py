@@ -3,8 +3,6 @@
 A core is exponential in the order, so a few spare vectors a mode can outgrow any memory.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace

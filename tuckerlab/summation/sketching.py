@@ -4,8 +4,6 @@
 its QR that are only roundoff. As in the paper, nothing checks the result.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 
@@ -15,7 +13,7 @@ from .._support import Array
 from ..kernels.bases import ROW_ROUNDOFF, economy_basis, extend_basis
 from ..kernels.hosvd import rank_rule
 from ..kernels.multilinear import CHUNK, multi_ttm, norms
-from ..tensors.tree import Tucker
+from ..tensors.tucker import Tucker
 from .options import Job
 from .stacked import StackedTerms, draw_tests
 from .truncation import project, truncate, without_estimate

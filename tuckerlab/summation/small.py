@@ -16,12 +16,12 @@ from .._support.threads import run_on_threads
 from ..kernels import compiled
 from ..kernels.hosvd import drop_unused_ranks
 from ..kernels.multilinear import EPS
-from ..tensors import tree
-from ..tensors.tree import Sizes, SumInfo, Tucker
+from ..tensors import tucker
+from ..tensors.tucker import Sizes, SumInfo, Tucker
 from .options import WORK_COPIES, Options
 from .terms import Flat, Monomial
 
-# Past these numbers of entries, sketches and BLAS win. benchmarks/switch.py checks them.
+# Past these numbers of entries, sketches and BLAS win. benchmarks/switches.py checks them.
 SMALL_ENTRIES = 2**17  # in all terms of a sum
 SMALL_CORE = 2**18  # in a core that "auto" forms without trying a sketch
 _MOST_CORE_ENTRIES = 2**20  # in a core where a sketch is no option: "direct", and norms
@@ -44,7 +44,7 @@ def formed_sizes(monomial: Monomial) -> Sizes:
 
 @lru_cache(maxsize=4096)
 def _product_sizes(left: Sizes, right: Sizes) -> Sizes:
-    return tree.sizes_of(left.shape, tuple(map(operator.mul, left.ranks, right.ranks)))
+    return tucker.sizes_of(left.shape, tuple(map(operator.mul, left.ranks, right.ranks)))
 
 
 def entries_if_small(flat: Flat) -> int:
@@ -75,14 +75,13 @@ def round_small(flats: Sequence[Flat], options: Options) -> dict[int, Tucker]:
             earlier = entries_by_kind.get(kind := (flat.shape, flat.dtype), 0)
             chunks.setdefault((kind, earlier // SMALL_ENTRIES), []).append(place)
             entries_by_kind[kind] = earlier + entries
-    results: dict[int, Tucker] = {}
 
-    def work(places: list[int]) -> None:
-        results.update(_round_chunk([flats[at] for at in places], places, options))
+    def work(places: list[int]) -> dict[int, Tucker]:
+        return _round_chunk([flats[at] for at in places], places, options)
 
     kernels = compiled.load(flats[0].dtype.kind == "c") if len(chunks) > 1 else None
-    run_on_threads(work, list(chunks.values()), kernels.threads if kernels else 1)
-    return results
+    parts = run_on_threads(work, list(chunks.values()), kernels.threads if kernels else 1)
+    return {place: z for part in parts for place, z in part.items()}
 
 
 def small_norm(flat: Flat) -> float | None:
@@ -103,7 +102,7 @@ def small_inner(left: Tucker, right: Tucker) -> Any:
         return None
     if work != right.dtype or work.char not in "dD":
         work = in_double(np.promote_types(work, right.dtype))
-        left, right = tree.widen(left, work), tree.widen(right, work)
+        left, right = tucker.widen(left, work), tucker.widen(right, work)
     if (kernels := compiled.load(work.kind == "c")) is None:
         return None
     product = kernels.inner(
@@ -152,14 +151,14 @@ def _round_chunk(flats: Sequence[Flat], places: list[int], options: Options) -> 
         core, columns, ranks, norm, error, bound, noise, unreliable, *seconds = outcome
         if math.isnan(norm) or (storage and norm and not _LEAST_SINGLE < norm < _LARGEST_SINGLE):
             continue
-        sizes = tree.sizes_of(shape, tuple(memoryview(ranks).cast("q")))
-        z = _adopt(core, columns, sizes, work) if sizes.in_core else tree.zero(shape, work)
+        sizes = tucker.sizes_of(shape, tuple(memoryview(ranks).cast("q")))
+        z = _adopt(core, columns, sizes, work) if sizes.in_core else tucker.zero(shape, work)
         if storage or sizes.widest**2 > sizes.in_core:
             core, rows = drop_unused_ranks(z.core, z.rows)
-            z = tree.from_rows(core.astype(dtype), rows)
+            z = tucker.from_rows(core.astype(dtype), rows)
         timings = {"bases": seconds[0], "project": seconds[1], "truncate": seconds[2]}
         info = SumInfo("direct", error, (), timings, None, bound, noise, unreliable)
-        results[place] = tree.with_info(z, info)
+        results[place] = tucker.with_info(z, info)
     return results
 
 
@@ -172,11 +171,11 @@ def _pack(flats: Sequence[Flat], work: DType) -> tuple[Array, Array, Array]:
         for monomial, weight in zip(flat.monomials, flat.weights):
             plan += weight, len(monomial)
             for x in monomial:
-                buffers += x.packed if x.dtype == work else tree.widen(x, work).packed
+                buffers += x.packed if x.dtype == work else tucker.widen(x, work).packed
     # Joining bytes takes a quarter of the time of np.concatenate.
     return x.sizes.shape_array, np.frombuffer(b"".join(buffers), work), np.array(plan, work)
 
 
 def _adopt(core: Any, columns: Any, sizes: Sizes, work: DType) -> Tucker:
     """Make a tensor of the memory that a kernel has returned."""
-    return tree.adopt(np.ndarray(sizes.ranks, work, core), np.frombuffer(columns, work), sizes)
+    return tucker.adopt(np.ndarray(sizes.ranks, work, core), np.frombuffer(columns, work), sizes)

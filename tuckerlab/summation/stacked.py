@@ -16,7 +16,7 @@ from .._support import Array, in_double
 from ..kernels.kronecker import require_work_space
 from ..kernels.multilinear import CHUNK, add_multi_ttm, all_mttkrp, multi_ttm, norms
 from ..kernels.scaling import balance, rescale, scaled_sizes
-from ..tensors.tree import Tucker, sizes_of
+from ..tensors.tucker import Tucker, sizes_of
 from .products import PairBlock, as_pair
 from .small import formed_sizes
 from .terms import Flat, is_term
@@ -100,14 +100,12 @@ class StackedTerms:
         plain = np.flatnonzero(list(map(is_term, sums[0].monomials)))
         self.entries = 0  # of all blocks together
         self._places: list[list[int]] = []  # per block, the places of its terms in each sum
-        for group in group_by_ranks(self._ranks[plain], self.shape, self.count):
-            top = self._ranks[plain[group]].max(axis=0).tolist()
+        for members in group_by_ranks(self._ranks[plain], self.shape, self.count):
+            group, top = plain[members], self._ranks[plain[members]].max(axis=0).tolist()
             each = self.count * sizes_of(self.shape, tuple(top)).entries
             self.entries += each * len(group)
             step = max(1, CHUNK // each)
-            self._places += [
-                plain[group[at : at + step]].tolist() for at in range(0, len(group), step)
-            ]
+            self._places += [group[at : at + step].tolist() for at in range(0, len(group), step)]
         self._scales: dict[int, Scales] = {}
         self._kept: dict[int, Block] = {}
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 from .._support import Array, DType
-from ..tensors.tree import Tucker, terms_of
+from ..tensors.tree import terms_of
+from ..tensors.tucker import Tucker
 
 # The elementwise product of one or more `Tucker`s, or a single `Pair`.
 Monomial = tuple[Any, ...]
@@ -37,6 +38,10 @@ class Flat:
     def is_plain(self) -> bool:
         """Whether each monomial is a single `Tucker`."""
         return all(map(is_term, self.monomials))
+
+    def mapped(self, change: Callable[[Monomial], Monomial]) -> Flat:
+        """Return it with each monomial changed."""
+        return Flat(list(map(change, self.monomials)), self.weights, self.dtype, self.error_bound)
 
     def merged(self) -> Flat:
         """Add up the weights of equal monomials, so that x·y − y·x is exactly zero."""

@@ -1,7 +1,5 @@
 """The last two stages, which every method shares: project the terms, and truncate the core."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -12,7 +10,7 @@ from .._support import Array, DType
 from ..kernels.budget import NOISE, allowance, estimated_error
 from ..kernels.hosvd import Truncation, drop_unused_ranks, st_hosvd
 from ..kernels.multilinear import EPS, norms
-from ..tensors.tree import SumInfo, Tucker, amend, from_rows, with_info, zero
+from ..tensors.tucker import SumInfo, Tucker, amend, from_rows, with_info, zero
 from .options import Job
 from .terms import Terms
 

@@ -14,8 +14,9 @@ from .._support.memory import require_memory
 from ..kernels.budget import NOISE
 from ..kernels.hosvd import BLURRED, drop_unused_ranks, st_hosvd
 from ..kernels.multilinear import EPS, norms
+from . import tree
 from .interface import AnyTucker
-from .tree import Sizes, SumInfo, Tucker, TuckerSum, adopt, from_rows, sizes_of, with_info
+from .tucker import Sizes, SumInfo, Tucker, adopt, from_rows, sizes_of, with_info
 
 # A sparse tensor becomes one term if its full shape has at most the first number of entries, or
 # its slices that are not empty have at most the second.
@@ -77,7 +78,7 @@ def check_vectors(vectors: Any) -> list[Array]:
     return arrays
 
 
-def cp_sum(weights: Any, factors: Any) -> TuckerSum:
+def cp_sum(weights: Any, factors: Any) -> Any:
     """Return a CP tensor as the sum of its components; None stands for weights of 1."""
     given = in_order(factors, "the CP factors")
     matrices = [numeric_array(f, f"the factor of mode {k}") for k, f in enumerate(given)]
@@ -97,7 +98,7 @@ def cp_sum(weights: Any, factors: Any) -> TuckerSum:
     cores = scales.astype(dtype).reshape(-1, *[1] * len(matrices))
     columns = np.ascontiguousarray(np.concatenate(matrices, dtype=dtype).T)
     sizes = sizes_of(tuple(map(len, matrices)), cores.shape[1:])
-    return TuckerSum([adopt(core, own, sizes) for core, own in zip(cores, columns)])
+    return tree.TuckerSum([adopt(core, own, sizes) for core, own in zip(cores, columns)])
 
 
 def sparse_tensor(where: Array, entries: Array, shape: Sequence[int], tol: float = 0) -> Any:
@@ -238,7 +239,7 @@ def _convert(value: Any) -> Any:
     if is_from(value, "pyttb", "sptensor"):
         return sparse_tensor(*check_entries(value.subs, value.vals, value.shape), value.shape)
     if is_from(value, "pyttb", "sumtensor") and value.parts:
-        return TuckerSum(list(map(_convert, value.parts)))
+        return tree.TuckerSum(list(map(_convert, value.parts)))
     raise TypeError(
         "expected a Tucker, a (core, factors) or (weights, factors) pair, or a tensor of TensorLy "
         f"or pyttb, not {type(value).__name__}; {_dense_advice(value)}"

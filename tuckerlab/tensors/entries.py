@@ -1,4 +1,4 @@
-"""Dense entries of an expression. They are added and multiplied as NumPy would, in double precision.
+"""Dense entries of an expression, added and multiplied as NumPy would, in double precision.
 
 No flat sum is used, so the entries are exact also in the tails.
 """
@@ -15,17 +15,10 @@ from .._support.indexing import per_mode
 from .._support.memory import require_memory
 from ..kernels.kronecker import add_kron_ttm, kron_dots, require_work_space
 from ..kernels.multilinear import CHUNK, frobenius, khatri_rao, multi_ttm, norms, unfold
-from ..kernels.scaling import rescale
+from ..kernels.scaling import balanced, rescale
 from .entrywise import map_leaves
-from .tree import (
-    Leaf,
-    Pair,
-    Tucker,
-    TuckerProduct,
-    balanced,
-    from_rows,
-    terms_of,
-)
+from .tree import Leaf, Pair, TuckerProduct, terms_of
+from .tucker import Tucker, from_rows
 
 _MOST_POINTS = 2**14  # Entries are computed for this many points at a time.
 _ADVICE = "Take slices such as x[i, :, k], or use norm, inner and relative_error instead."
@@ -76,7 +69,7 @@ def _evaluate(x: Any, of_leaf: Callable[[Any, complex], Array]) -> Array:
         if not isinstance(term, TuckerProduct):
             return of_leaf(term, weight)
         if len(term.operands) == 1:
-            return of_leaf(*term.operands, weight)
+            return of_leaf(term.operands[0], weight)
         return of_operand(term.operands[0]) * of_operand(term.operands[1]) * weight
 
     def of_sum(node: Any) -> Array:
@@ -90,7 +83,7 @@ def _evaluate(x: Any, of_leaf: Callable[[Any, complex], Array]) -> Array:
 
 
 def _weighted(leaf: Tucker, indices: Any, weight: complex) -> tuple[Array, list[Array]]:
-    """Return a tensor's core times `weight`, and moderate rows with only the entries at `indices`."""
+    """Return a tensor's core times `weight`, and moderate rows of the entries at `indices`."""
     core, rows, exponent = balanced(leaf.core, [own[:, at] for own, at in zip(leaf.rows, indices)])
     return rescale(core, weight, exponent), rows
 

@@ -13,24 +13,19 @@ import numpy as np
 from .._support import Array, DType
 from .._support.indexing import along_one_mode, as_floats
 from .._support.memory import require_memory
-from ..kernels.scaling import split
+from ..kernels.scaling import balanced, split
 from .tree import (
     Leaf,
     Pair,
-    Tucker,
     TuckerProduct,
     TuckerSum,
     arrays_of,
-    assemble,
-    balanced,
     multiply,
-    ones,
-    scale,
     terms_of,
     weighted_sum,
-    widen,
     with_arrays,
 )
+from .tucker import Tucker, assemble, ones, scale, widen
 
 
 def map_leaves(
@@ -124,7 +119,7 @@ def take(x: Any, indices: Array, mode: int) -> Any:
 
 
 def broadcast(x: Any, array: Any) -> tuple[Any, Array, int]:
-    """Return x, an array that varies along one mode as a vector of the same length, and its mode."""
+    """Return x, an array that varies along one mode as a vector as long as that, and the mode."""
     values = as_floats(array, "the array")
     mode = along_one_mode(values.shape, x.shape)
     if x.shape[mode] < values.size:
@@ -181,10 +176,12 @@ def real_and_imaginary(x: Any) -> list[Any]:
         """Add up real expressions with complex weights, to one of weight 1 and one of weight i."""
         parts: list[tuple[Any, complex]] = []
         for unit in 1, 1j:
-            own = [(piece, (w / unit).real) for piece, w in pieces if (w / unit).real]
-            if own:
-                is_one = len(own) == 1 and own[0][1] == 1
-                parts.append((own[0][0] if is_one else weighted_sum(*zip(*own), real), unit))
+            nodes = [piece for piece, w in pieces if (w / unit).real]
+            weights = [(w / unit).real for _, w in pieces if (w / unit).real]
+            if nodes:
+                parts.append(
+                    (nodes[0] if weights == [1] else weighted_sum(nodes, weights, real), unit)
+                )
         return parts
 
     def visit(node: Any) -> list[tuple[Any, complex]]:

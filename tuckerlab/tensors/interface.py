@@ -1,4 +1,4 @@
-"""What a tensor, a sum and a product all offer. The methods check arguments, and hand the work on."""
+"""What a tensor, a sum and a product all offer: methods that check arguments and hand work on."""
 
 from __future__ import annotations
 
@@ -13,11 +13,14 @@ from numpy.typing import ArrayLike, DTypeLike
 from .._support import Array, DType, checks, indexing
 
 if TYPE_CHECKING:
-    from .tree import Tensor, Tucker, TuckerProduct, TuckerSum
+    from .tree import Tensor, TuckerProduct, TuckerSum
+    from .tucker import Tucker
 
 # What methods return, for type checkers: a tensor of the `Same` class, one that is `Scaled` by a
 # number, or one that is `Mapped` linearly. They differ only for a product.
-Same, Scaled, Mapped = TypeVar("Same"), TypeVar("Scaled"), TypeVar("Mapped")
+Same = TypeVar("Same")
+Scaled = TypeVar("Scaled")
+Mapped = TypeVar("Mapped")
 Scalar = np.inexact[Any]
 Number = complex | np.number[Any]
 
@@ -86,7 +89,7 @@ class AnyTucker(Generic[Same, Scaled, Mapped]):
             known = ", ".join([*Options.__match_args__, "conserve"])
             raise TypeError(f"round has no option {min(options)}; it takes {known}")
         if method is None:
-            method = "direct" if isinstance(self, tree.Tucker) else "auto"
+            method = "direct" if isinstance(self, tucker.Tucker) else "auto"
         checked = Options(tol, atol, max_rank, method, oversampling, rng, max_bytes)
         return rounding.round_checked([self], checked, conserve)[0]
 
@@ -153,9 +156,10 @@ class AnyTucker(Generic[Same, Scaled, Mapped]):
         if isinstance(other, AnyTucker):
             return tree.multiply(self, other)
         if (number := checks.scalar(other)) is not None:
-            if isinstance(self, tree.Tucker):
-                return tree.scale(self, number)
-            return tree.weighted_sum([self], [number], tree.result_type([self._dtype], number))
+            if isinstance(self, tucker.Tucker):
+                return tucker.scale(self, number)
+            dtype = np.promote_types(self._dtype, tree.WEAK[type(number)])
+            return tree.weighted_sum([self], [number], dtype)
         if conversion.is_tensor_like(other):
             return self * conversion.as_tensor(other, "term 1")
         if indexing.is_array(other):
@@ -196,7 +200,7 @@ class AnyTucker(Generic[Same, Scaled, Mapped]):
                 f"the exponent must be a whole number from 0 up, not {exponent}; approximate any "
                 f"other power with elementwise(lambda a: a**{exponent}, x)"
             )
-        power: Any = self if number else tree.ones(self._shape, self._dtype)
+        power: Any = self if number else tucker.ones(self._shape, self._dtype)
         for bit in f"{int(number.real):b}"[1:]:
             power = power * power * self if bit == "1" else power * power
         return entrywise.like(self, power)
@@ -413,13 +417,13 @@ def _add(x: AnyTucker, other: Any, sign: float) -> Any:
     if (number := checks.scalar(other, "add {} to a tensor")) is not None:
         if number == 0 and isinstance(number, float):
             return x
-        return tree.add(x, tree.TuckerSum([tree.ones(x.shape, x.dtype)], [number]), sign)
+        return tree.add(x, tree.TuckerSum([tucker.ones(x.shape, x.dtype)], [number]), sign)
     if conversion.is_tensor_like(other):
         return tree.add(x, conversion.as_tensor(other, "term 1"), sign)
     if not indexing.is_array(other):
         return NotImplemented
     x, vector, mode = entrywise.broadcast(x, other)
-    return tree.add(x, tree.scale(tree.ones(x.shape, vector.dtype), vector, mode), sign)
+    return tree.add(x, tucker.scale(tucker.ones(x.shape, vector.dtype), vector, mode), sign)
 
 
 def _require_one_each(given: list[Any], name: str, modes: list[int], named: Any) -> None:
@@ -431,4 +435,4 @@ def _require_one_each(given: list[Any], name: str, modes: list[int], named: Any)
 # These build on the class above, whose methods call them in turn.
 from ..evaluation import contraction, division, rounding, values  # noqa: E402
 from ..summation.options import Method, Options  # noqa: E402
-from . import conversion, entries, entrywise, matrices, numpy_functions, tree  # noqa: E402
+from . import conversion, entries, entrywise, matrices, numpy_functions, tree, tucker  # noqa: E402

@@ -3,8 +3,6 @@
 Left alone, NumPy would take a tensor for a single object, and answer for an array of one entry.
 """
 
-from __future__ import annotations
-
 import inspect
 import math
 from collections.abc import Callable
@@ -43,8 +41,8 @@ def call_ufunc(x: Any, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> 
             answer = x.__pow__(inputs[1])
         elif ufunc in _OPERATORS:
             left, right = inputs
-            forward, reflected = _OPERATORS[ufunc]
-            answer = getattr(x, forward)(right) if left is x else getattr(x, reflected)(left)
+            name = f"__{_OPERATORS[ufunc]}__" if left is x else f"__r{_OPERATORS[ufunc]}__"
+            answer = getattr(x, name)(right if left is x else left)
     if answer is NotImplemented:
         advice = "To apply a matrix along a mode, use x.ttm(A, mode). " * (ufunc is np.matmul)
         if method == "__call__" and ufunc.signature is None and ufunc.nout == 1:
@@ -107,10 +105,6 @@ def _fourier(
     return a.ttm(along, modes)
 
 
-def _dtype_or_self(value: Any) -> Any:
-    return value.dtype if is_tensor(value) else value
-
-
 # Each takes NumPy's names for the arguments that it supports.
 FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.shape: lambda a: a.shape,
@@ -118,7 +112,7 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.size: _size,
     np.iscomplexobj: lambda x: x.dtype.kind == "c",
     np.isrealobj: lambda x: x.dtype.kind != "c",
-    np.result_type: lambda *values: np.result_type(*map(_dtype_or_self, values)),
+    np.result_type: lambda *xs: np.result_type(*[x.dtype if is_tensor(x) else x for x in xs]),
     np.real: lambda val: val.real,
     np.imag: lambda val: val.imag,
     np.sum: lambda a, axis=None: a.sum(axis),
@@ -141,10 +135,4 @@ _UNARY: dict[Any, Callable[[Any], Any]] = {
     np.conjugate: lambda x: x.conj(),
     np.square: lambda x: x * x,
 }
-
-_OPERATORS = {
-    np.add: ("__add__", "__radd__"),
-    np.subtract: ("__sub__", "__rsub__"),
-    np.multiply: ("__mul__", "__rmul__"),
-    np.divide: ("__truediv__", "__rtruediv__"),
-}
+_OPERATORS = {np.add: "add", np.subtract: "sub", np.multiply: "mul", np.divide: "truediv"}

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .tree import Pair, TuckerSum, adopt, multiply, sizes_of
+from . import tree
+from .tucker import adopt, sizes_of
 
 State = tuple[dict[str, Any] | None, dict[str, Any]]  # the instance's dictionary, and its slots
 
@@ -63,11 +64,12 @@ def product_fields(state: dict[str, Any]) -> dict[str, Any]:
     nodes: list[Any] = []
     for record in state.get("nodes", ()):
         if "core" in record:
-            core, columns = (np.require(record[name], None, "CA") for name in ("core", "columns"))
+            core, columns = (np.ascontiguousarray(record[name]) for name in ("core", "columns"))
             nodes.append(adopt(core, columns, sizes_of(record["shape"], core.shape)))
         elif "cores" in record:
-            nodes.append(multiply(Pair(record["cores"], record["rows"]), dtype=record["dtype"]))
+            pair = tree.Pair(record["cores"], record["rows"])
+            nodes.append(tree.multiply(pair, dtype=record["dtype"]))
         else:
-            sides = [TuckerSum([nodes[at] for at in own], w) for own, w in record["operands"]]
-            nodes.append(multiply(sides[0], sides[-1]))
+            sides = [tree.TuckerSum([nodes[at] for at in own], w) for own, w in record["operands"]]
+            nodes.append(sides[0] * sides[-1])
     return {"operands": nodes[-1].operands, "dtype": nodes[-1].dtype} if nodes else state

@@ -3,8 +3,6 @@
 A kernel *declines* work that is too large for it or out of range, and NumPy then does it.
 """
 
-from __future__ import annotations
-
 import logging
 import os
 import threading

@@ -1,7 +1,5 @@
 """Compile the entry points for one number type, through Numba's cache where it can be written."""
 
-from __future__ import annotations
-
 import hashlib
 import logging
 from collections.abc import Callable

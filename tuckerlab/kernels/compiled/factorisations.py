@@ -5,8 +5,6 @@ columns, on which Jacobi needs only a few sweeps (Drmač and Veselić, 2008). No
 formed, so small singular values keep their digits.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 

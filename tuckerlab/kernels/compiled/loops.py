@@ -8,8 +8,6 @@ Numba compiles a function anew for an argument that is an integer literal. Where
 slow, callers pass ``np.int64(0)``.
 """
 
-from __future__ import annotations
-
 import math
 import time
 from typing import Any

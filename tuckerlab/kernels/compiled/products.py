@@ -69,7 +69,7 @@ def _count_entries(shape: Array, ranks: Array) -> tuple[int, int]:
 def _multiply(
     shape: Array, stream: Array, leaves: int, ranks: Array, core: Array, columns: Array
 ) -> tuple[int, float]:
-    """Write the product of the first `leaves`; return what they take, and the span of their scales."""
+    """Write the product of the first `leaves`; return what they take, and their scales' span."""
     order = len(shape)
     if leaves == 1:
         in_core, in_columns = _count_entries(shape, ranks)

@@ -6,8 +6,6 @@ to whatever registers the processor has. Only `loops` uses them, and says what e
 The last two functions, `borrowed` and `memory`, are here because they are LLVM code too.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 from llvmlite import ir

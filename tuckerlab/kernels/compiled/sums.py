@@ -1,7 +1,5 @@
 """A whole small sum in one call: stack the terms, find bases, project, and truncate."""
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 
