@@ -5,7 +5,15 @@ import re
 import numpy as np
 import pytest
 
-from tuckerlab import Tucker, TuckerSum, kronecker_sum_inverse, relative_error, round_sum, save
+from tuckerlab import (
+    Tucker,
+    TuckerSum,
+    kronecker_sum_inverse,
+    paper,
+    relative_error,
+    round_sum,
+    save,
+)
 
 X = Tucker.outer([[1.0, 2], [1.0, 2, 3]])
 
@@ -24,6 +32,8 @@ X = Tucker.outer([[1.0, 2], [1.0, 2, 3]])
         (lambda: (X * X).round(1e-3, 5), r"Tucker\.round\(\)"),
         (lambda: X.ttm(np.eye(2)), "mode 1 has size 3"),
         (lambda: X.ttm([np.eye(2)]), "name the modes"),
+        (lambda: X.ttm(np.ones((0, 2)), 0), "with rows and columns"),
+        (lambda: X.round(method=paper.krp_sum), "unknown method.*krp"),
         (lambda: X.ttm(np.fft.fft), "axis=0"),
         (lambda: X.ttm(lambda u: np.pad(u, 1)), "each column"),
         (lambda: X.ttm(lambda u: u + 1e-9), "boundary values"),

@@ -141,3 +141,10 @@ def test_weights_whose_product_is_out_of_range_act_as_on_each_term(rng, size, wi
     assert scaled.inner(w) * size == pytest.approx(np.vdot(expected, dense(w)))
     assert error(scaled.round(1e-10) * size, expected) < 1e-10
     np.testing.assert_allclose(scaled.to_dense() * size, expected)
+
+
+@pytest.mark.parametrize("size", [1e200, 1e-200])
+def test_a_matrix_cannot_take_a_factor_out_of_range_that_the_core_makes_up_for(rng, size):
+    x, matrix = random_tucker(rng, (4, 5), (2, 2)), rng.standard_normal((3, 4))
+    odd = Tucker(x.core / size, [size * x.factors[0], x.factors[1]])
+    np.testing.assert_allclose(odd.ttm(size * matrix, 0).to_dense() / size, matrix @ dense(x))

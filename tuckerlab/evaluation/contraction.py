@@ -12,7 +12,7 @@ from .._support.checks import numeric_array, require_few_terms
 from .._support.memory import require_memory
 from ..kernels.kronecker import require_work_space
 from ..kernels.multilinear import CHUNK, khatri_rao, ttm
-from ..kernels.scaling import balanced, split
+from ..kernels.scaling import balanced, is_moderate, split
 from ..summation.norms import cancels
 from ..summation.products import ROUND_FIRST, as_pair, form_products
 from ..summation.small import formed_sizes
@@ -90,6 +90,8 @@ def _images(flat: Flat, rows: Sequence[Matrices]) -> Flat:
 
 
 def _image(leaf: Leaf, matrices: Matrices) -> Any:
+    if isinstance(leaf, Tucker) and not all(is_moderate(leaf.rows[mode]) for mode in matrices):
+        leaf = assemble(leaf.core, leaf.rows, 0, leaf.dtype, leaf.origin)  # This moves the scale.
     cores, rows = arrays_of(leaf)
     for mode, matrix in matrices.items():
         needed = leaf.ranks[mode] * leaf.shape[mode] * leaf.dtype.itemsize

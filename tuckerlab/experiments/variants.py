@@ -12,7 +12,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ from .._support import Array
 from .._support.memory import require_memory
 from ..summation.deterministic import direct_sum
 from ..summation.dispatch import auto_sum
-from ..summation.options import Job, MethodFunction, check_method
+from ..summation.options import Job, Variant, check_method
 from ..summation.sketching import kron_sum, krp_sum
 from ..summation.stacked import StackedTerms
 from ..summation.terms import Flat
@@ -33,8 +32,8 @@ _COPIES_IN_AN_SVD = 5
 
 
 def variant(name: str) -> Any:
-    """Return what to pass as `method`: a variant's function, or the name of one of our methods."""
-    return _FUNCTIONS[name] if name in _FUNCTIONS else check_method(name)
+    """Return what to pass as `method`: a `Variant`, or the name of one of our methods."""
+    return _BY_NAME[name] if name in _BY_NAME else check_method(name)
 
 
 def round_by(name: str, terms: Sequence[Tucker], **options: Any) -> Tucker:
@@ -101,13 +100,13 @@ def _public(flat: Flat) -> TuckerSum:
     return TuckerSum([x for (x,) in flat.monomials], flat.weights)
 
 
-# A method that is given as a function never runs compiled.
-_FUNCTIONS: dict[str, MethodFunction] = {
-    LITERAL: _literal_in_a_solver,
-    "krp full QR": partial(krp_sum, full_qr=True),
-    "krp core SVD": partial(krp_sum, estimate=ranks_by_core_svd, full_qr=True),
-    "kron core SVD": partial(kron_sum, estimate=ranks_by_core_svd),
-    "auto uncompiled": auto_sum,
-    "direct uncompiled": direct_sum,
+# A variant never runs compiled.
+_BY_NAME = {
+    LITERAL: Variant(_literal_in_a_solver),
+    "krp full QR": Variant(krp_sum, full_qr=True),
+    "krp core SVD": Variant(krp_sum, estimate=ranks_by_core_svd, full_qr=True),
+    "kron core SVD": Variant(kron_sum, estimate=ranks_by_core_svd),
+    "auto uncompiled": Variant(auto_sum),
+    "direct uncompiled": Variant(direct_sum),
 }
-VARIANTS = tuple(_FUNCTIONS)
+VARIANTS = tuple(_BY_NAME)

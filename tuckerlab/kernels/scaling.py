@@ -70,8 +70,8 @@ def balance(cores: Array, rows: Sequence[Array]) -> tuple[Array, list[Array], Ar
     exponent per tensor, and per mode the exponents that were taken out of the rows.
     """
     count, order = len(cores), len(rows)
-    is_moderate = _is_moderate(cores.reshape(count, -1), _MODERATE)
-    if is_moderate and all(_is_moderate(matrix, _MODERATE / order) for matrix in rows):
+    are_moderate = (is_moderate(matrix, _MODERATE / order) for matrix in rows)
+    if is_moderate(cores.reshape(count, -1)) and all(are_moderate):
         return cores, list(rows), np.zeros(count, int), [np.zeros(own.shape[:2]) for own in rows]
     shifts = [_exponents(np.abs(matrix).max(axis=2)) for matrix in rows]
     gained = sum(
@@ -97,7 +97,7 @@ def _exponents(sizes: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def _is_moderate(rows: Array, bits: float) -> bool:
+def is_moderate(rows: Array, bits: float = _MODERATE) -> bool:
     """Tell whether each row is zero, or has a length within ``2**±bits``."""
     squares, most = squared_norms(rows), 4.0**bits
     is_small = squares.min() < 1 / most and rows[squares < 1 / most].any()

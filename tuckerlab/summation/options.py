@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from time import perf_counter
 from typing import Any, Literal, get_args
 
@@ -22,6 +22,10 @@ MethodFunction = Callable[[Any, "Job"], list[Tucker]]  # It takes `StackedTerms`
 WORK_COPIES = 3  # Factorising a core or a sketch takes about three times its own memory.
 
 
+class Variant(partial[list[Tucker]]):
+    """A `MethodFunction`, with any options of its own, that an experiment passes as `method`."""
+
+
 @dataclass(slots=True)
 class Options:
     """The keywords of `round_sum` but `conserve`. `Job` checks those that depend on the terms."""
@@ -29,13 +33,13 @@ class Options:
     tol: float = 1e-6
     atol: float = 0.0
     max_rank: int | Sequence[int] | None = None
-    method: Any = "auto"  # a `Method`, or for an experiment a `MethodFunction`
+    method: Any = "auto"  # a `Method` or a `Variant`
     oversampling: int = 5
     rng: Any = None
     max_bytes: float | None = None
 
     def __post_init__(self) -> None:
-        if not callable(self.method):
+        if not isinstance(self.method, Variant):
             check_method(self.method)
         self.tol = checks.non_negative(self.tol, "tol")
         self.atol = checks.non_negative(self.atol, "atol")

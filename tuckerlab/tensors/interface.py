@@ -38,9 +38,9 @@ class _UfuncHook:
 class AnyTucker(Generic[Same, Scaled, Mapped]):
     """Operations that follow NumPy, and form no large dense tensor unless they return one.
 
-    Those that return a tensor keep its kind: a `Tucker` gives a `Tucker`, and an unevaluated
-    expression gives an expression. On products, their values are within 1e-11 of the size of the
-    terms, or they give a `RoundoffWarning`.
+    Those that return a tensor keep its kind: a `Tucker` gives a `Tucker`, and a sum gives a sum.
+    On products, their values are within 1e-11 of the size of the terms, or they give a
+    `RoundoffWarning`.
     """
 
     __slots__ = ("__weakref__", "_dtype", "_shape")

@@ -53,8 +53,8 @@ def as_matrix(value: Any, name: str) -> Any:
     is_ready = type(value) is np.ndarray and value.dtype.kind in "biufc"
     if not (is_ready or scipy.sparse.issparse(value) or is_operator(value)):
         value = floating_array(value, name)
-    if len(value.shape) != 2:
-        raise ValueError(f"{name} has shape {value.shape}; give a matrix, or None in a list")
+    if len(value.shape) != 2 or 0 in value.shape:
+        raise ValueError(f"{name} has shape {value.shape}; give a matrix with rows and columns")
     return value
 
 
