@@ -114,7 +114,7 @@ def test_control_groups_leave_their_limit_less_their_use(monkeypatch, groups, fi
     texts = {Path("/sys/fs/cgroup", name): str(value) for name, value in files.items()}
     texts[Path("/proc/self/cgroup")] = groups
 
-    def read_text(path):
+    def read_text(path, errors):
         if path not in texts:
             raise FileNotFoundError(path)
         return texts[path]

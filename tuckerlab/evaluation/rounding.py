@@ -19,9 +19,7 @@ from ..tensors.tucker import Tucker, amend
 from .conservation import round_conserving
 from .flatten import flattenings
 
-_UNDER_MAX_RANK = (
-    0.05  # Where `max_rank` rules the budget out, rounded operands may add this share.
-)
+_UNDER_MAX_RANK = 0.05  # Rounded operands may add this share of a budget that is ruled out.
 
 
 def round_sum(

@@ -47,9 +47,8 @@ def map_leaves(
             return known[node]
         if isinstance(node, TuckerSum):
             terms, weights = terms_of(node)
-            new: Any = weighted_sum(
-                [*map(visit, terms)], [*map(reweigh, weights)], dtype or node.dtype
-            )
+            weights = list(map(reweigh, weights))
+            new: Any = weighted_sum(list(map(visit, terms)), weights, dtype or node.dtype)
         elif isinstance(node, TuckerProduct):
             first, *others = node.operands
             rest = others if once else map(visit, others)
@@ -179,9 +178,8 @@ def real_and_imaginary(x: Any) -> list[Any]:
             nodes = [piece for piece, w in pieces if (w / unit).real]
             weights = [(w / unit).real for _, w in pieces if (w / unit).real]
             if nodes:
-                parts.append(
-                    (nodes[0] if weights == [1] else weighted_sum(nodes, weights, real), unit)
-                )
+                part = nodes[0] if weights == [1] else weighted_sum(nodes, weights, real)
+                parts.append((part, unit))
         return parts
 
     def visit(node: Any) -> list[tuple[Any, complex]]:

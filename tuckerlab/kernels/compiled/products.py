@@ -96,10 +96,8 @@ def _multiply(
                 if leaf == leaves - 1:
                     core[np.uint64(places[old] + shift)] = value * values[old]
                 else:
-                    values[start + old], places[start + old] = (
-                        value * values[old],
-                        places[old] + shift,
-                    )
+                    values[start + old] = value * values[old]
+                    places[start + old] = places[old] + shift
         span, at, entries, start = span * _span(given), at + order + filled, entries * filled, 0
         for mode, size in enumerate(shape):
             factor = stream[at : at + int(own[mode].real) * size]

@@ -45,8 +45,7 @@ _EXPANDED, _EXPANDED_PER_ENTRY = 2**20, 24
 
 # The `memory` of the core, of the factors' columns and of the ranks, which are 0 for a zero; the
 # sum's norm, its error estimated and bounded, its terms' roundoff, and whether the tolerance is
-# out of reach; the seconds for
-# the bases, the projection and the truncation.
+# out of reach; the seconds for the bases, the projection and the truncation.
 Outcome = tuple[Any, Any, Any, float, float, float, float, bool, float, float, float]
 
 
