@@ -185,7 +185,7 @@ def _envelopes(cores: Array, rows: list[Array]) -> list[Array]:
     units = divide(flat, np.maximum(norms(flat), TINY)[:, None]).reshape(cores.shape)
     envelopes = []
     for mode, factor in enumerate(rows):
-        fibres = np.moveaxis(units, 1 + mode, 1).reshape(*factor.shape[:2], -1)
+        fibres = units.swapaxes(1, 1 + mode).reshape(*factor.shape[:2], -1)
         squares = (factor.conj() * (fibres.conj() @ fibres.mT @ factor)).real
         envelopes.append(np.sqrt(abs(squares.sum(axis=1, keepdims=True))))
     return envelopes

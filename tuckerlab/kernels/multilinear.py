@@ -123,6 +123,7 @@ def squared_norms(rows: Array) -> Array:
     return np.asarray(np.vecdot(rows, rows).real)
 
 
+@np.errstate(all="ignore")
 def norms(stack: Array) -> Array:
     """Return the Frobenius norm of each ``stack[i]``, with no overflow or underflow.
 
@@ -130,11 +131,10 @@ def norms(stack: Array) -> Array:
     array([5.e+200, 0.e+000])
     """
     flat = stack.reshape(len(stack), -1)
-    with np.errstate(all="ignore"):
-        result = np.sqrt(squared_norms(flat))
-        if not (result.min() > 1e-140 and result.max() < 1e140):
-            peak = np.abs(flat).max(axis=1, initial=1e-300)
-            result = peak * np.sqrt(squared_norms(flat / peak[:, None]))
+    result = np.sqrt(squared_norms(flat))
+    if not (result.min() > 1e-140 and result.max() < 1e140):
+        peak = np.abs(flat).max(axis=1, initial=1e-300)
+        result = peak * np.sqrt(squared_norms(flat / peak[:, None]))
     return result
 
 

@@ -6,6 +6,7 @@ takes all such scales out, exactly, and leaves an integer exponent, which goes b
 """
 
 import contextvars
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -27,24 +28,24 @@ def strictly(function: Callable[..., Any], *arguments: Any) -> Any:
     return _STRICT.copy().run(function, *arguments)
 
 
+@np.errstate(all="ignore")
 def ldexp(values: Any, exponents: Any) -> Array:
     """Return ``values * 2**exponents``, also for complex values."""
-    with np.errstate(all="ignore"):
-        if np.iscomplexobj(values):
-            return np.asarray(ldexp(values.real, exponents) + 1j * ldexp(values.imag, exponents))
-        return np.asarray(np.ldexp(values, exponents))
+    if np.iscomplexobj(values):
+        return np.asarray(ldexp(values.real, exponents) + 1j * ldexp(values.imag, exponents))
+    return np.asarray(np.ldexp(values, exponents))
 
 
 def split(values: Any) -> tuple[Array, int]:
     """Return an array or a number as values of at most 1, and the exponent that they lack."""
-    exponent = int(np.frexp(np.abs(values).max())[1])
+    exponent = math.frexp(np.abs(values).max())[1]
     return ldexp(values, -exponent), exponent
 
 
 @np.errstate(all="ignore")
 def rescale(values: Any, weights: Any, exponents: Any) -> Array:
     """Return ``values * weights * 2**exponents``, which is out of range only if it must be."""
-    if not np.any(exponents):
+    if not np.count_nonzero(exponents):
         return values * weights
     shifts = np.frexp(np.abs(weights))[1]
     return ldexp(values * ldexp(weights, -shifts), exponents + shifts)

@@ -109,20 +109,20 @@ def _finish(terms: Terms, job: Job, finders: list[RangeFinder], budget: float) -
             return amend(z, sketch_sizes=sketch_sizes)
         core = project(terms, bases, job, _advice(job))
         # The core's norm is at most ‖sum‖, so unlike the first guess this budget is safe.
-        budget = _budget(terms, job, frobenius(core))
+        budget = _budget(terms, job, norm := frobenius(core))
         if not _wanted(finders, budget):
             break
 
     missed, bound = _combine([own.residual for own in finders], [own.bound for own in finders])
     (z,) = truncate(terms, core, bases, job, "adaptive", missed, bound)
     is_capped = any(finder.is_capped(budget) for finder in finders)
-    if is_capped and (z.info.error or 0) * frobenius(core) < budget:
+    if is_capped and (z.info.error or 0) * norm < budget:
         # The sketches overstated a tail by chance, so the tolerance has yet to be proven.
         for finder in finders:
             finder.max_rank, finder.tail = math.inf, 0.0
         return _finish(terms, job, finders, budget)
     # Unless `max_rank` stopped the bases, only roundoff can have kept the bound this high.
-    is_unproven = bound > MOST_MISSED * job.budget(frobenius(core)) > 0 and not is_capped
+    is_unproven = bound > MOST_MISSED * job.budget(norm) > 0 and not is_capped
     return amend(z, sketch_sizes=sketch_sizes, unreliable=z.info.unreliable or is_unproven)
 
 

@@ -15,7 +15,7 @@ from ..kernels.scaling import balanced, rescale
 from ..tensors.tucker import widen
 from .deterministic import numerical_ranges
 from .products import form_products
-from .small import small_norm, small_projection
+from .small import SMALL_ENTRIES, entries_if_small, small_norm, small_projection
 from .stacked import StackedTerms
 from .terms import Flat
 
@@ -28,7 +28,7 @@ _CANCELLED = 1e-2
 
 def estimate_norm(flat: Flat) -> float:
     """Return a sum's norm if it is small, and otherwise its order of magnitude."""
-    if (norm := small_norm(flat)) is not None:
+    if entries_if_small(flat) <= SMALL_ENTRIES and (norm := small_norm(flat)) is not None:
         return norm
     sketches = StackedTerms([flat]).sketch(0, _PROBES)
     return float(np.median(list(map(frobenius, sketches)))) / math.sqrt(_PROBES)

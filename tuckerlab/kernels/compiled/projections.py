@@ -17,10 +17,15 @@ def inner(
     other_ranks: Array, other_core: Array, other_columns: Array,
 ) -> Any:  # fmt: skip
     """Return the sum of ``conj(one term) * the other``; NaN if too large, or out of range."""
+    is_swapped = len(other_columns) > len(columns)  # Each column that is projected costs a call.
+    if is_swapped:
+        ranks, other_ranks, core, other_core = other_ranks, ranks, other_core, core
+        columns, other_columns = other_columns, columns
     projected, reach = _project(shape, other_ranks, other_core, other_columns, ranks, columns)
     product = dot(core, projected) if reach < math.inf else core[0] * math.nan
-    is_trusted = TRUSTED * reach * max(length(core), 1.0) <= abs(product) < math.inf
-    return product if is_trusted else product * math.nan
+    if not TRUSTED * reach * max(length(core), 1.0) <= abs(product) < math.inf:
+        return product * math.nan
+    return product.conjugate() if is_swapped else product
 
 
 def project(
