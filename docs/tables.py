@@ -174,12 +174,11 @@ def contents() -> dict[str, str]:
         "beside_dense": markdown(summaries.beside_dense(tables["own_speed"])),
         "transport": transport(tables["transport_benchmark"]),
         "small": small_sums(tables["small_benchmark"]),
-        "product_speed": products(pd.read_csv(RECORDED / "product_speed.csv")),
-        "product_reliability": markdown(pd.read_csv(RECORDED / "product_reliability.csv")),
         **{
-            path.stem: markdown(pd.read_csv(path, dtype=str))
-            for path in RECORDED.glob("function_*.csv")
+            path.stem: markdown(pd.read_csv(path, dtype=str, keep_default_na=False))
+            for path in RECORDED.glob("*.csv")
         },
+        "product_speed": products(pd.read_csv(RECORDED / "product_speed.csv")),
     }
 
 
