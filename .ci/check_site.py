@@ -14,6 +14,10 @@ from urllib.parse import unquote, urlsplit
 
 OVERVIEW = Path(__file__).parent.parent / "docs/reference/api.md"
 OPERATORS = re.compile("__(getitem|add|sub|neg|mul|truediv|pow|matmul|call)__")
+# Fields that the library's modules share, and that therefore have no underscore.
+IN_NODES = {"columns", "depth", "length", "operands", "origin", "packed", "rows", "sizes"}
+INTERNAL = dict.fromkeys(["Tucker", "TuckerSum", "TuckerProduct"], IN_NODES)
+INTERNAL["SumInfo"] = {"bound", "noise", "unreliable"}
 
 # One of each form of name that docs/conf.py links, with a page that uses it.
 LINKED = {
@@ -35,7 +39,7 @@ def public_names() -> Iterator[str]:
             value = getattr(module, name)
             if inspect.isclass(value):
                 members = {*dir(value), *inspect.get_annotations(value)} - {*dir(BaseException)}
-                for member in members:
+                for member in members - INTERNAL.get(name, set()):
                     if not member.startswith("_") or OPERATORS.fullmatch(member):
                         yield f"{path}.{name}.{member}"
 
