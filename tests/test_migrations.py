@@ -17,7 +17,8 @@ from tuckerlab.problems.cookie import field_at
 
 DATA = Path(__file__).parent / "data"
 # Each folder is named for the commit that wrote it.
-FIRST, FLAT_FACTORS, PRODUCTS, MASSES = VERSIONS = "b3c1d75", "97457c0", "c807981", "b35ccc9"
+VERSIONS = "b3c1d75", "97457c0", "c807981", "b35ccc9", "a9769ab"
+FIRST, FLAT_FACTORS, PRODUCTS, MASSES, TREES = VERSIONS
 TODAY = "today"
 MATRIX = FACTORS[0] @ CORE @ FACTORS[1].T
 X = Tucker(CORE, FACTORS)
@@ -81,7 +82,7 @@ def test_problems(stored):
     np.testing.assert_allclose(field_at(x, [3], samples), exact, rtol=1e-6)
 
 
-@pytest.mark.parametrize("version", [PRODUCTS, MASSES, TODAY])
+@pytest.mark.parametrize("version", [PRODUCTS, MASSES, TREES, TODAY])
 def test_products_and_inverses(version):
     stored = opened(version)
     expected = {
@@ -100,7 +101,7 @@ def test_products_and_inverses(version):
     np.testing.assert_allclose(dense(inverse.with_shift(3) @ X), shifted, rtol=1e-7)
 
 
-@pytest.mark.parametrize("version", [MASSES, TODAY])
+@pytest.mark.parametrize("version", [MASSES, TREES, TODAY])
 def test_inverses_with_mass_matrices(version):
     matrix = np.kron(MASS + STIFFNESS, 2 * np.eye(5)) + np.kron(MASS, np.diag(np.arange(5.0)))
     z = opened(version)["inverse with mass"] @ X
