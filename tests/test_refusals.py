@@ -33,6 +33,8 @@ BLURRED = BELL + 1e-7 * HALO
         lambda: KroneckerOperator([[2 * np.eye(24), None, None]]) @ BLURRED.round(),
         lambda: concatenate([BLURRED.round()]),
         lambda: pickle.loads(pickle.dumps(BLURRED.round())),
+        lambda: pickle.loads(pickle.dumps(2 * BLURRED.round())),
+        lambda: BLURRED.round().take([0, 1], 0).take([0, 1], 1).take([0, 1], 2),
     ],
 )
 def test_a_divisor_whose_small_entries_are_below_its_error(make):
@@ -44,7 +46,8 @@ def test_a_divisor_whose_small_entries_are_below_its_error(make):
 
 def test_a_rounded_divisor_that_stays_above_its_error():
     f = (BELL + 0.1 * HALO + 0.01).round(1e-8)
-    for y in (HALO + HALO).round(), f.sum((1, 2)):
+    centre = BLURRED.round().take([11, 12], 0).take([11, 12], 1).take([11, 12], 2)
+    for y in (HALO + HALO).round(), f.sum((1, 2)), centre:
         np.testing.assert_allclose((1 / y).to_dense(), 1 / y.to_dense(), rtol=1e-12)
     np.testing.assert_allclose((BELL / BELL).to_dense(), 1)
 

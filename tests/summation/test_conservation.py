@@ -151,6 +151,16 @@ def test_a_sum_below_atol_keeps_its_moments(rng, method):
     assert leak(z, f[...], KINETIC) < 1e-14 and (z - f).norm() <= 1
 
 
+def test_a_weight_that_magnifies_the_roundoff_of_an_operand_spoils_no_moment(rng):
+    v = np.linspace(-8, 8, 16)
+    bell, one = np.exp(-v * v / 2), Tucker.outer(np.ones((3, 16)))
+    waves = bell[:, None] * np.cos(np.outer(v, np.arange(7)) / 2 + 0.3)
+    f, weight = Tucker(rng.standard_normal((7, 7, 7)), [waves] * 3), Tucker.outer([bell] * 3)
+    expected = (dense(f) / dense(weight)) ** 3
+    z = (f**3 / weight**3).round(1e-4, rng=0, conserve=[one])
+    assert error(z, expected) < 1e-4 and leak(z, expected, [one]) < 1e-13
+
+
 def test_a_sum_that_cancels_to_zero_stays_zero(rng):
     f = mixture(rng)
     copy = TuckerSum([(x.core, x.factors) for x in f.terms], f.weights)

@@ -27,8 +27,8 @@ from ..summation.small import small_projection
 from ..summation.stacked import StackedTerms, pack_terms
 from ..summation.terms import Flat
 from ..tensors.tucker import SumInfo, Tucker, from_rows, sizes_of, widen, with_info
-from .flatten import flattenings
 from .invariants import Span, span_of, weighted_rows
+from .values import flat_value
 
 Rounder = Callable[[Sequence[Any], Options], list[Tucker]]
 
@@ -98,7 +98,7 @@ def _conserve(sums: list[Any], options: Options, span: Span, round_all: Rounder)
             f"max_rank={options.max_rank} is below the ranks {span.ranks} that the tensors in "
             "conserve have together; raise it, or conserve fewer"
         )
-    exact = [next(flattenings(x)) for x in sums]
+    exact = list(map(flat_value, sums))
     first = list(map(_uncorrected, round_all(sums, options)))
     best = [own._replace(error=math.inf) for own in first]
     pending = list(range(len(sums)))

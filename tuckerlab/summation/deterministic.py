@@ -1,6 +1,7 @@
 """The deterministic methods: lazy and eager rounding, and one that cuts the factors first."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -64,22 +65,31 @@ def _full_ranges(terms: StackedTerms, job: Job) -> list[Array]:
 def direct_sum(terms: StackedTerms, job: Job, bases: list[Array] | None = None) -> list[Tucker]:
     """Round as `lazy_sum` does, in bases that have only the factors' numerical ranks."""
     with job.stage("bases"):
-        bases = bases or numerical_ranges(terms, job)
+        if bases is None:
+            for bases in _growing_ranges(terms):
+                job.require(terms, "A core", [basis.shape[1] for basis in bases], _ADVICE)
+    assert bases is not None
     return truncate(terms, project(terms, bases, job, _ADVICE), bases, job, "direct")
 
 
-def numerical_ranges(terms: StackedTerms, job: Job | None = None) -> list[Array]:
+def numerical_ranges(terms: StackedTerms, largest_core: float = math.inf) -> list[Array]:
     """Return per mode a basis that holds every factor column, up to roundoff, in one pass.
 
-    A `job` refuses the sum as soon as its core in these bases would not fit.
+    Once the core in these bases would exceed `largest_core` entries, they are left incomplete.
     """
+    for bases in _growing_ranges(terms):
+        if math.prod(basis.shape[1] for basis in bases) > largest_core:
+            break
+    return bases
+
+
+def _growing_ranges(terms: StackedTerms) -> Iterator[list[Array]]:
+    """Yield the bases after each block of terms."""
     bases = [np.zeros((terms.count, 0, n), terms.dtype) for n in terms.shape]
     for block in terms.blocks():
         for mode, threshold in enumerate(_negligible(block)):
             bases[mode] = extend_basis(bases[mode], block.rows[mode], threshold)
-        if job:
-            job.require(terms, "A core", [basis.shape[1] for basis in bases], _ADVICE)
-    return bases
+        yield bases
 
 
 def _negligible(block: Block) -> list[Array]:

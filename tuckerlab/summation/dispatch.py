@@ -36,7 +36,7 @@ _TYPICAL_SAVING = 16  # A core in reduced bases is about this many times below i
 def round_flats(flats: Sequence[Flat], options: Options) -> list[Tucker]:
     """Round each sum: by the compiled kernel if that takes it, and otherwise with NumPy.
 
-    The paper's methods never run compiled, so that they are compared on the same kernels.
+    The paper's methods never round in compiled code, so that they are compared on equal terms.
     """
     results: dict[int, Tucker] = {}
     if options.method == "auto" and options.max_rank is not None:

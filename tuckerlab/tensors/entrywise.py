@@ -6,6 +6,7 @@ None of them rounds or forms anything, and each returns an expression of the sam
 import itertools
 import operator
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from .._support import Array, DType
 from .._support.indexing import along_one_mode, as_floats
 from .._support.memory import require_memory
+from ..kernels.multilinear import frobenius, norms, unfold
 from ..kernels.scaling import balanced, split
 from .tree import (
     Leaf,
@@ -114,7 +116,14 @@ def transpose(x: Any, axes: Sequence[int]) -> Any:
 def take(x: Any, indices: Array, mode: int) -> Any:
     """Return the slices at `indices` along `mode`."""
     require_copies(x, {mode: len(indices)})
-    return map_rows(x, mode, lambda matrix: matrix.take(indices, axis=1))
+    slices = map_rows(x, mode, lambda matrix: matrix.take(indices, axis=1))
+    for whole, part in zip(leaves(x), leaves(slices)):
+        if whole.origin and whole.origin.error:  # All of that error may lie in these slices.
+            weights = norms(unfold(whole.core, mode))[:, None]
+            before, after = (frobenius(weights * own.rows[mode]) for own in (whole, part))
+            error = whole.origin.error * max(1, before / after) if after else 1.0
+            part.origin = replace(whole.origin, error=error)
+    return slices
 
 
 def broadcast(x: Any, array: Any) -> tuple[Any, Array, int]:

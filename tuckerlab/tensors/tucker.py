@@ -106,7 +106,7 @@ class Tucker(AnyTucker["Tucker", "Tucker", "Tucker"]):
     _core: Array
     _rows: tuple[Array, ...] | None
     columns: Array  # the factors end to end, each column by column
-    origin: SumInfo | None  # the `info` of the rounding that it comes from
+    origin: SumInfo | None  # the `info` of the rounding that it comes from, for division
     packed: tuple[Any, Array, Array]  # its part of a compiled kernel's stream
     sizes: Sizes
     depth = 0
@@ -116,13 +116,13 @@ class Tucker(AnyTucker["Tucker", "Tucker", "Tucker"]):
 
     def __getstate__(self) -> pickles.State:
         fields = {"_core": self._core, "_columns": self.columns, "_shape": self._shape}
-        return pickles.state_of(self, Tucker, info=self.info, **fields)
+        return pickles.state_of(self, Tucker, info=self.info, origin=self.origin, **fields)
 
     def __setstate__(self, state: pickles.State) -> None:
         fields = pickles.fields_of(state)
         core, columns = (np.ascontiguousarray(fields.pop(name)) for name in ("_core", "_columns"))
         adopt(core, columns, sizes_of(fields["_shape"], core.shape), fields["info"], self)
-        for name, value in fields.items():  # These are `info`, and those of a subclass.
+        for name, value in fields.items():  # These are `info`, `origin`, and those of a subclass.
             setattr(self, name, value)
 
     @staticmethod
