@@ -146,9 +146,9 @@ def non_negative(value: Any, name: str) -> float:
     """Return `value` as a finite float that is not negative."""
     if type(value) is not float and (isinstance(value, bool) or not isinstance(value, Real)):
         raise TypeError(f"{name} must be a real number, not {value!r}")
-    if not 0 <= float(value) < math.inf:
+    if not 0 <= (number := float(value)) < math.inf:
         raise ValueError(f"{name} must be finite and not negative, not {value}")
-    return float(value)
+    return number
 
 
 def scalar(value: Any, action: str = "scale a tensor by {}") -> complex | None:

@@ -39,8 +39,7 @@ class Options:
     max_bytes: float | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.method, Variant):
-            check_method(self.method)
+        check_method(self.method)
         self.tol = checks.non_negative(self.tol, "tol")
         self.atol = checks.non_negative(self.atol, "atol")
         self.oversampling = checks.whole_number(self.oversampling, "oversampling", 0)
@@ -54,10 +53,10 @@ class Options:
         return self.method in ("auto", "adaptive")
 
 
-def check_method(method: Any) -> Method:
-    """Return `method` if it names a summation method."""
-    if isinstance(method, str) and method in METHODS:
-        return METHODS[METHODS.index(method)]
+def check_method(method: Any) -> Any:
+    """Return `method` if it names a summation method, or is a `Variant`."""
+    if (isinstance(method, str) and method in METHODS) or isinstance(method, Variant):
+        return method
     raise ValueError(
         f"unknown method {method!r}; choose from {', '.join(METHODS)}. The paper's baseline is "
         "'lazy'"
