@@ -1,4 +1,4 @@
-"""Calls to time, by name. They use only what version 0.2.0 has too, so any checkout runs them."""
+"""Calls to time, by name. They use only what version 0.2.0 has, so that it can run them too."""
 
 from collections.abc import Callable, Iterator
 from functools import cache, partial

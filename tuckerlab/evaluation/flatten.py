@@ -28,7 +28,7 @@ from ..summation.stacked import term_ranks
 from ..summation.terms import Flat, Monomial
 from ..tensors.entries import as_tucker, block, peak
 from ..tensors.tree import Pair, TuckerProduct, exact_product, terms_of
-from ..tensors.tucker import ones
+from ..tensors.tucker import Tucker, ones
 
 
 class _Care(NamedTuple):
@@ -80,9 +80,14 @@ def flattenings(x: Any, options: Options | None = None, formable: bool = False) 
         yield _Expansion(_THOROUGH, options or _SEEDED).flatten(x, formable)
 
 
+def round_in_double(flat: Flat, options: Options) -> Tucker:
+    """Round a flat sum to a tensor in double precision, whatever its own type."""
+    return round_flats([replace(flat, dtype=in_double(flat.dtype))], options)[0]
+
+
 def add_up(flat: Flat, options: Options) -> Flat:
     """Round a flat sum to one term in double precision, and add the loss to its bound."""
-    (z,) = round_flats([replace(flat, dtype=in_double(flat.dtype))], options)
+    z = round_in_double(flat, options)
     lost = options.tol * frobenius(z.core) / (1 - options.tol)
     lost += ROUNDING_NOISE / NOISE * z.info.noise
     return Flat([(z,)], [1.0], flat.dtype, flat.error_bound + lost)

@@ -192,7 +192,7 @@ def round_checked(expressions: list[Any], options: Options, conserve: Any) -> li
     if conserve is not None:
         conserve = as_tensors([conserve] if is_tensor_like(conserve) else conserve, "conserve")
     if conserve:
-        results = round_conserving(expressions, options, tuple(conserve), round_quietly)
+        results = round_conserving(expressions, options, conserve, round_quietly)
     else:
         results = round_quietly(expressions, options)
     warn_if_unreliable(results)

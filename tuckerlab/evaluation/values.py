@@ -8,7 +8,6 @@ import cmath
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,6 @@ from .._support.memory import TooLargeError
 from .._support.messages import RoundoffWarning, warn_caller
 from ..kernels.bases import left_singular
 from ..kernels.multilinear import CHUNK, TINY, frobenius, norms, unfold
-from ..summation.dispatch import round_flats
 from ..summation.norms import cancels, estimate_norm, inner_of_flats, norm_of_terms, uncancelled
 from ..summation.options import WORK_COPIES, Options
 from ..summation.products import entries_to_form, form_products
@@ -28,7 +26,7 @@ from ..summation.terms import Flat
 from ..tensors.entrywise import cast, conjugate, scale_along
 from ..tensors.tree import TuckerProduct, TuckerSum, weighted_sum
 from ..tensors.tucker import Tucker, ones, outer
-from .flatten import add_up, flattenings
+from .flatten import add_up, flattenings, round_in_double
 
 _ACCURACY = 1e-11  # Rounded operands may cost this much, by a bound that is seldom near.
 # What rounding leaves out is orthogonal to the rest, so this changes a norm by its square.
@@ -58,7 +56,7 @@ def norm(x: Any) -> float:
         return found
     if entries_to_form(flat.monomials) <= SMALL_ENTRIES:
         return norm_of_terms(form_products(flat))
-    return frobenius(_round_in_double(flat, _NORM_TOL).core)
+    return frobenius(round_in_double(flat, Options(_NORM_TOL, rng=0)).core)
 
 
 def inner(x: Any, y: Any) -> Any:
@@ -106,7 +104,7 @@ def singular_values(x: Any) -> list[Array]:
 
 def to_roundoff(x: Any) -> Tucker:
     """Return one tensor with orthonormal factors, in double precision, that has lost only noise."""
-    return _round_in_double(flat_value(x), 0.0)
+    return round_in_double(flat_value(x), Options(0.0, rng=0))
 
 
 def as_stored(total: TuckerSum) -> TuckerSum:
@@ -116,10 +114,6 @@ def as_stored(total: TuckerSum) -> TuckerSum:
     if dtype != in_double(dtype) and any(x.dtype == in_double(x.dtype) for x in terms):
         terms = terms if cancels(flat) else [cast(x, dtype) for x in terms]
     return weighted_sum(terms, flat.weights, dtype)
-
-
-def _round_in_double(flat: Flat, tol: float) -> Tucker:
-    return round_flats([replace(flat, dtype=in_double(flat.dtype))], Options(tol, rng=0))[0]
 
 
 def _added_up_if_better(left: Flat, right: Flat) -> Flat:

@@ -116,14 +116,17 @@ def transpose(x: Any, axes: Sequence[int]) -> Any:
 def take(x: Any, indices: Array, mode: int) -> Any:
     """Return the slices at `indices` along `mode`."""
     require_copies(x, {mode: len(indices)})
-    slices = map_rows(x, mode, lambda matrix: matrix.take(indices, axis=1))
-    for whole, part in zip(leaves(x), leaves(slices)):
+
+    def change(whole: Any) -> Leaf:
+        part = map_rows(whole, mode, lambda matrix: matrix.take(indices, axis=1))
         if whole.origin and whole.origin.error:  # All of that error may lie in these slices.
             weights = norms(unfold(whole.core, mode))[:, None]
             before, after = (frobenius(weights * own.rows[mode]) for own in (whole, part))
             error = whole.origin.error * max(1, before / after) if after else 1.0
             part.origin = replace(whole.origin, error=error)
-    return slices
+        return part
+
+    return map_leaves(x, change)
 
 
 def broadcast(x: Any, array: Any) -> tuple[Any, Array, int]:
