@@ -374,7 +374,7 @@ def test_a_small_expression_is_formed_and_rounded_in_one_call(rng):
     a, b, c = (smooth(20, 2, rng) for _ in "abc")
     w, kernels = smooth(20, 1, rng), compiled.load()
     rounds = mock.Mock(wraps=kernels.round_sums)
-    counting = kernels._replace(form_product=None, round_sums=rounds)
+    counting = kernels._replace(form_products=None, round_sums=rounds)
     with mock.patch.object(compiled, "load", lambda _: counting):
         z = (w * (a + (a - b) * (c + 2 * w)) - c).round(1e-9)
     a, b, c, w = map(dense, (a, b, c, w))

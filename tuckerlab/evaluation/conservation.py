@@ -5,13 +5,12 @@ restores it, where w is the *envelope* of the result: the outer product of its s
 each mode. So the correction decays as the result does. This is Guo and Qiu's weighted correction
 (arXiv 2201.10397), with the weight taken from the result.
 
-The arithmetic has a leading axis over the sums of a batch.
+The compiled kernel corrects most small sums itself. This file serves all others.
 """
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -19,21 +18,19 @@ import numpy as np
 from .._support import Array, checks, in_double
 from .._support.memory import TooLargeError, require_memory
 from ..kernels.bases import extend_basis
-from ..kernels.budget import NOISE, ROUNDING_NOISE, TYPICAL_STORAGE
-from ..kernels.multilinear import CHUNK, EPS, TINY, divide, frobenius, multi_ttm, norms
-from ..summation.dispatch import batches, round_flats
+from ..kernels.budget import GROWTH, NOISE, ROUNDING_NOISE, leak_roundoff
+from ..kernels.multilinear import EPS, TINY, divide, frobenius, multi_ttm, unfold
+from ..summation.dispatch import round_flats
 from ..summation.options import WORK_COPIES, Options
-from ..summation.small import small_projection
-from ..summation.stacked import StackedTerms, pack_terms
+from ..summation.small import round_small
+from ..summation.stacked import StackedTerms
 from ..summation.terms import Flat
-from ..tensors.tucker import SumInfo, Tucker, from_rows, sizes_of, widen, with_info
+from ..tensors.conversion import as_tensor_list
+from ..tensors.tucker import SumInfo, Tucker, from_rows, widen, with_info
 from .invariants import Span, span_of, weighted_rows
 from .values import flat_value
 
 Rounder = Callable[[Sequence[Any], Options], list[Tucker]]
-
-# Where `max_rank` or roundoff rules the tolerance out, a correction may grow the error this much.
-_GROWTH = 1.25
 
 
 class _Attempt(NamedTuple):
@@ -71,19 +68,14 @@ class _Candidate(NamedTuple):
 
 
 def round_conserving(
-    sums: list[Any], options: Options, tensors: Sequence[Any], round_all: Rounder
+    sums: list[Any], options: Options, conserve: Any, round_all: Rounder
 ) -> list[Tucker]:
-    """Round expressions within their tolerance, and keep their inner products with `tensors`."""
-    shape = tensors[0].shape
-    for index, x in enumerate(tensors):
-        if x.shape != shape:
-            raise ValueError(f"conserve[{index}] has shape {x.shape}, but the first has {shape}")
-    for other in {x.shape for x in sums} - {shape}:
-        raise ValueError(f"conserve has tensors of shape {shape}, but the sum has {other}")
+    """Round expressions within their tolerance, and keep their inner products with `conserve`."""
+    tensors, shapes = as_tensor_list(conserve, "conserve"), [x.shape for x in sums]
     results: dict[int, Tucker] = {}
     for dtype in dict.fromkeys(x.dtype for x in sums):
         places = [at for at, x in enumerate(sums) if x.dtype == dtype]
-        span = span_of(tensors, in_double(dtype))
+        span = span_of(tensors, shapes, in_double(dtype), options.max_rank)
         some = [sums[at] for at in places]
         rounded = _conserve(some, options, span, round_all) if span else round_all(some, options)
         results.update(zip(places, rounded))
@@ -92,47 +84,49 @@ def round_conserving(
 
 def _conserve(sums: list[Any], options: Options, span: Span, round_all: Rounder) -> list[Tucker]:
     """Do that work for sums of one dtype."""
-    limits = checks.rank_limits(options.max_rank, len(span.ranks))
-    if limits and np.greater(span.ranks, limits).any():
-        raise ValueError(
-            f"max_rank={options.max_rank} is below the ranks {span.ranks} that the tensors in "
-            "conserve have together; raise it, or conserve fewer"
-        )
     exact = list(map(flat_value, sums))
-    first = list(map(_uncorrected, round_all(sums, options)))
-    best = [own._replace(error=math.inf) for own in first]
-    pending = list(range(len(sums)))
+    results = round_small(exact, options, span.packed) if options.is_compiled else {}
+    for at, z in list(results.items()):
+        # Only `round_all` weighs what rounded operands have lost, and tries a product again.
+        if exact[at].error_bound or (sums[at].depth and z.info.unreliable):
+            del results[at]
+    if left := [at for at in range(len(sums)) if at not in results]:
+        for at, z in zip(left, round_all([sums[at] for at in left], options)):
+            results[at] = _restore(sums[at], exact[at], z, options, span, round_all)
+    return [results[at] for at in range(len(sums))]
+
+
+def _restore(
+    x: Any, exact: Flat, rounded: Tucker, options: Options, span: Span, round_all: Rounder
+) -> Tucker:
+    """Return the first corrected rounding of x that will do, or else the best."""
+    first = _uncorrected(rounded)
+    best = first._replace(error=math.inf)
     for attempt in _attempts(options.max_rank is not None):
-        plain, flats = [first[at] for at in pending], [exact[at] for at in pending]
+        plain = first
         if attempt.share < 1:
             tol = attempt.share * options.tol
-            tol = tol if tol >= checks.least_tolerance(sums[0].dtype) else 0.0
+            tol = tol if tol >= checks.least_tolerance(x.dtype) else 0.0
             tighter = replace(options, tol=tol, atol=attempt.share * options.atol)
             try:
-                plain = list(map(_uncorrected, round_all([sums[at] for at in pending], tighter)))
+                plain = _uncorrected(*round_all([x], tighter))
             except TooLargeError:
                 continue
         elif attempt.factors == "corrected":
             unlimited = replace(options, max_rank=None)
-            plain = _add_up(_correct(flats, plain, span, unlimited, attempt), options)
+            plain = _add_up(_correct(exact, plain, span, unlimited, attempt), options)
         elif attempt.factors == "correction first":
-            plain = [_rebase(own, span, options, attempt) for own in plain]
-        failed = []
-        for at, candidate in zip(pending, _correct(flats, plain, span, options, attempt)):
-            if _will_do(candidate, first[at], options):
-                best[at] = candidate
-            else:
-                best[at] = min(best[at], candidate, key=lambda own: own.error)
-                failed.append(at)
-        if not (pending := failed):
+            plain = _rebase(plain, span, options, attempt)
+        candidate = _correct(exact, plain, span, options, attempt)
+        if _will_do(candidate, first, options):
+            best = candidate
             break
-    results = []
-    for (z, _, info, norm, error, _), original in zip(_add_up(best, options), first):
-        info.error = error / norm if norm and info.error is not None else info.error
-        # Roundoff that rules out only a tighter tolerance is no cause for a warning.
-        info.unreliable = original.info.unreliable
-        results.append(with_info(z, info))
-    return results
+        best = min(best, candidate, key=lambda own: own.error)
+    z, _, info, norm, error, _ = _add_up(best, options)
+    info.error = error / norm if norm and info.error is not None else info.error
+    # Roundoff that rules out only a tighter tolerance is no cause for a warning.
+    info.unreliable = first.info.unreliable
+    return with_info(z, info)
 
 
 def _uncorrected(z: Tucker) -> _Candidate:
@@ -147,74 +141,37 @@ def _will_do(candidate: _Candidate, first: _Candidate, options: Options) -> bool
     """Tell whether it meets the tolerance, or is nearly as good as a `first` that does not."""
     budget = max(options.tol * first.norm, options.atol)
     if first.error > budget:
-        return candidate.error <= _GROWTH * first.error
+        return candidate.error <= GROWTH * first.error
     return candidate is first or candidate.bound <= budget
 
 
-def _correct(
-    exact: list[Flat], plain: list[_Candidate], span: Span, options: Options, attempt: _Attempt
-) -> list[_Candidate]:
-    """Find the correction of each `plain` rounding, in batches."""
-    differences = [
-        Flat([*flat.monomials, (own.z,)], [*flat.weights, -1.0], flat.dtype)
-        for flat, own in zip(exact, plain)
-    ]
-    corrected: dict[int, _Candidate] = {}
-    step = max(1, CHUNK // span.cores.size)
-    for members in batches(differences, replace(options, method="direct")):
-        for places in (members[at : at + step] for at in range(0, len(members), step)):
-            project = partial(_project, [differences[at] for at in places], options)
-            batch = [plain[at] for at in places]
-            directions = _directions([own.z for own in batch], span, attempt, options)
-            corrected.update(zip(places, _restore_leaks(batch, project, span, directions)))
-    return [corrected[at] for at in range(len(plain))]
+def _envelope(z: Tucker, mode: int) -> Array:
+    """Return the norms of a mode's slices, for a tensor that is scaled to norm 1."""
+    fibres = divide(unfold(z.core, mode), np.array(max(frobenius(z.core), TINY)))
+    squares = (z.rows[mode].conj() * (fibres.conj() @ fibres.T @ z.rows[mode])).real
+    return np.sqrt(abs(squares.sum(axis=0)))
 
 
-def _project(errors: list[Flat], options: Options, rows: list[Array]) -> Array:
-    """Return the flat cores of sums in terms of any rows."""
-    sizes = sizes_of(errors[0].shape, tuple([own.shape[1] for own in rows]))
-    joined = np.concatenate([own.reshape(len(own), -1) for own in rows], axis=1).ravel()
-    if (cores := small_projection(errors, joined, sizes)) is None:
-        cores = StackedTerms(errors, options.max_bytes).project(rows)
-    return cores.reshape(len(errors), -1)
-
-
-def _envelopes(cores: Array, rows: list[Array]) -> list[Array]:
-    """Return per mode the norms of the slices, (sums, 1, n), of tensors scaled to norm 1."""
-    flat = cores.reshape(len(cores), -1)
-    units = divide(flat, np.maximum(norms(flat), TINY)[:, None]).reshape(cores.shape)
-    envelopes = []
-    for mode, factor in enumerate(rows):
-        fibres = units.swapaxes(1, 1 + mode).reshape(*factor.shape[:2], -1)
-        squares = (factor.conj() * (fibres.conj() @ fibres.mT @ factor)).real
-        envelopes.append(np.sqrt(abs(squares.sum(axis=1, keepdims=True))))
-    return envelopes
-
-
-def _directions(terms: list[Any], span: Span, attempt: _Attempt, options: Options) -> list[Array]:
-    """Return per mode the rows that the corrections have in place of the span's basis.
+def _directions(z: Tucker, span: Span, attempt: _Attempt, max_rank: Any = None) -> list[Array]:
+    """Return per mode the rows that the correction has in place of the span's basis.
 
     They are that basis times the envelope. Where `max_rank` leaves no room for those, they are its
     projection on the result's own basis, which has the same tails.
     """
-    ranks = np.array([term.ranks for term in terms])
-    cores, rows = pack_terms(terms, tuple(ranks.max(axis=0).tolist()), span.cores.dtype)
-    directions = [
-        basis * envelope**attempt.is_weighted
-        for basis, envelope in zip(span.bases, _envelopes(cores, rows), strict=True)
+    limits = checks.rank_limits(max_rank, z.ndim)
+    return [
+        basis @ own.conj().T @ own
+        if limits and len(own) + len(basis) > limits[mode]
+        else basis * _envelope(z, mode) ** attempt.is_weighted
+        for mode, (basis, own) in enumerate(zip(span.bases, z.rows))
     ]
-    for mode, limit in enumerate(checks.rank_limits(options.max_rank, len(rows)) or ()):
-        is_full = ranks[:, mode] + span.ranks[mode] > limit
-        own = rows[mode][is_full]
-        directions[mode][is_full] = span.bases[mode] @ own.conj().mT @ own
-    return directions
 
 
 def _rebase(plain: _Candidate, span: Span, options: Options, attempt: _Attempt) -> _Candidate:
     """Project a result on bases that start with the correction's rows, where it has no room."""
     z = widen(plain.z)
     bases, limits = list(z.rows), checks.rank_limits(options.max_rank, z.ndim) or ()
-    for mode, (wanted,) in enumerate(_directions([z], span, attempt, Options())):
+    for mode, wanted in enumerate(_directions(z, span, attempt)):
         if z.ranks[mode] + len(wanted) > limits[mode]:
             basis = wanted[None, :0]
             for rows in wanted, weighted_rows(z.core, z.rows, mode):
@@ -227,72 +184,63 @@ def _rebase(plain: _Candidate, span: Span, options: Options, attempt: _Attempt) 
 
 
 @np.errstate(all="ignore")  # A system that cannot be solved ends as an error of inf.
-def _restore_leaks(
-    batch: list[_Candidate], project: Callable[..., Array], span: Span, directions: list[Array]
-) -> list[_Candidate]:
-    """Correct each of a `batch` by a combination of the span's cores, with these rows."""
-    count, functionals = len(batch), span.cores.reshape(len(span.cores), -1)
-    # All that follows is in units of the terms' sizes.
-    scales = np.array([max(own.info.noise / NOISE + own.norm, TINY) for own in batch])
-    storage = checks.PRECISION[batch[0].z.dtype] - EPS
-    # A leak this small is the roundoff of finding it, or of storing the result.
-    noise = NOISE + TYPICAL_STORAGE * storage
-    roundoff = EPS + noise * np.array([own.norm for own in batch]) / scales
+def _correct(
+    exact: Flat, plain: _Candidate, span: Span, options: Options, attempt: _Attempt
+) -> _Candidate:
+    """Correct a `plain` rounding, by a combination of the span's cores with other rows."""
+    difference = Flat([*exact.monomials, (plain.z,)], [*exact.weights, -1.0], exact.dtype)
+    terms = StackedTerms([difference], options.max_bytes)
+    directions = _directions(widen(plain.z), span, attempt, options.max_rank)
+    functionals = span.cores.reshape(len(span.cores), -1)
+    storage = checks.PRECISION[plain.z.dtype] - EPS
+    scale = max(plain.info.noise / NOISE + plain.norm, TINY)  # All that follows is in this unit.
 
     def inner_products(rows: list[Array]) -> Array:
-        return divide(project(rows), scales[:, None]) @ functionals.conj().T
+        core = terms.project([own[None] for own in rows]).ravel()
+        return functionals.conj() @ divide(core, np.array(scale))
 
-    overlaps = [rows @ basis.conj().mT for rows, basis in zip(directions, span.bases)]
-    images = multi_ttm(
-        np.concatenate([span.cores] * count), [own.repeat(len(functionals), 0) for own in overlaps]
-    )
-    system = functionals.conj() @ images.reshape(count, len(functionals), -1).mT
+    overlaps = [rows @ basis.conj().T for rows, basis in zip(directions, span.bases)]
+    system = functionals.conj() @ multi_ttm(span.cores, overlaps).reshape(len(functionals), -1).T
+    roundoff = leak_roundoff(plain.norm / scale, storage)
     amounts, is_solved = _solve(system, inner_products(span.bases), roundoff)
+    if not amounts.any():
+        return plain
 
-    cores = (amounts @ functionals).reshape(count, *span.ranks)
-    sizes = norms(multi_ttm(cores, [np.linalg.qr(rows.mT, mode="r").mT for rows in directions]))
+    core = (amounts @ functionals).reshape(span.ranks)
+    size = frobenius(multi_ttm(core[None], [np.linalg.qr(own.T, mode="r").T for own in directions]))
     # ‖E − δ‖² − ‖E‖², for the error E of the rounding and the correction δ.
-    excess = sizes**2 - 2 * np.vecdot(amounts, inner_products(directions)).real
-    doubt = EPS * norms(amounts) * math.prod(map(norms, directions))  # The c_j · w may cancel.
-    excess = np.where(is_solved, excess + doubt, np.inf)
-    corrected = []
-    for at, (plain, scale, added) in enumerate(zip(batch, scales.tolist(), excess.tolist())):
-        if amounts[at].any():
-            correction = from_rows(scale * cores[at], [rows[at] for rows in directions])
-            lost = (ROUNDING_NOISE + storage) * plain.norm  # in adding the correction
-            error = scale * math.sqrt(abs((plain.error / scale) ** 2 + added))
-            bound = scale * math.sqrt(max((plain.bound / scale) ** 2 + added, 0)) + lost
-            plain = plain._replace(correction=correction, error=error, bound=bound)
-        corrected.append(plain)
-    return corrected
+    excess = size * size - 2 * np.vdot(amounts, inner_products(directions)).real
+    excess += EPS * math.prod(map(frobenius, [amounts, *directions]))  # The c_j · w may cancel.
+    excess = float(excess) if is_solved else math.inf
+    lost = (ROUNDING_NOISE + storage) * plain.norm  # in adding the correction
+    error = scale * math.sqrt(abs((plain.error / scale) ** 2 + excess))
+    bound = scale * math.sqrt(max((plain.bound / scale) ** 2 + excess, 0)) + lost
+    return plain._replace(correction=from_rows(scale * core, directions), error=error, bound=bound)
 
 
-def _solve(systems: Array, leaks: Array, roundoff: Array) -> tuple[Array, Array]:
-    """Solve semidefinite systems to within `roundoff`, and tell for each whether that could be.
+def _solve(system: Array, leaks: Array, roundoff: float) -> tuple[Array, bool]:
+    """Solve a semidefinite system to within `roundoff`, and tell whether that could be.
 
-    A part of a leak that is roundoff is left out, since a small eigenvalue would magnify it.
+    A part of the leaks that is roundoff is left out, since a small eigenvalue would magnify it.
     """
-    values, vectors = np.linalg.eigh(systems)
-    parts = (leaks[:, None] @ vectors.conj())[:, 0]
-    parts[abs(parts) <= roundoff[:, None]] = 0
-    blur = np.maximum(EPS * values[:, -1], TINY)  # An eigenvalue is known only to this much.
-    parts /= np.maximum(values, blur[:, None])
-    return (vectors @ parts[..., None])[..., 0], blur * norms(parts) < roundoff
+    values, vectors = np.linalg.eigh(system)
+    parts = leaks @ vectors.conj()
+    parts[abs(parts) <= roundoff] = 0
+    blur = max(EPS * values[-1], TINY)  # An eigenvalue is known only to this much.
+    parts /= np.maximum(values, blur)
+    return vectors @ parts, blur * frobenius(parts) < roundoff
 
 
-def _add_up(candidates: list[_Candidate], options: Options) -> list[_Candidate]:
-    """Add the corrections within `max_rank`. Rounding to roundoff leaves no rank that is empty."""
-    totals = {}
-    for at, (z, correction, _, _, error, _) in enumerate(candidates):
-        if correction is not None and error < math.inf:
-            totals[at] = Flat([(z,), (correction,)], [1.0, 1.0], z.dtype)
-            sizes = [min(a + b, n) for a, b, n in zip(z.ranks, correction.ranks, z.shape)]
-            advice = "Conserve fewer tensors, raise tol, or set max_rank."
-            needed = math.prod(sizes) * correction.dtype.itemsize
-            require_memory(needed, "A corrected core", advice, options.max_bytes, WORK_COPIES)
-    exactly, added = replace(options, tol=0, atol=0, method="direct"), candidates.copy()
-    for at, z in zip(totals, round_flats(list(totals.values()), exactly)):
-        _, _, info, norm, error, bound = candidates[at]
-        error = math.hypot(error, (z.info.error or 0) * norm)
-        added[at] = _Candidate(z, None, info, norm, error, bound + z.info.bound)
-    return added
+def _add_up(candidate: _Candidate, options: Options) -> _Candidate:
+    """Add the correction within `max_rank`. Rounding to roundoff leaves no rank that is empty."""
+    z, correction, info, norm, error, bound = candidate
+    if correction is None or not error < math.inf:
+        return candidate
+    sizes = [min(a + b, n) for a, b, n in zip(z.ranks, correction.ranks, z.shape)]
+    advice = "Conserve fewer tensors, raise tol, or set max_rank."
+    needed = math.prod(sizes) * correction.dtype.itemsize
+    require_memory(needed, "A corrected core", advice, options.max_bytes, WORK_COPIES)
+    exactly = replace(options, tol=0, atol=0, method="direct")
+    (total,) = round_flats([Flat([(z,), (correction,)], [1.0, 1.0], z.dtype)], exactly)
+    error = math.hypot(error, (total.info.error or 0) * norm)
+    return _Candidate(total, None, info, norm, error, bound + total.info.bound)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._support import Array, DType
+from .._support.checks import rank_limits
 from .._support.memory import require_memory
 from ..kernels.bases import left_singular
 from ..kernels.multilinear import EPS, divide, frobenius, multi_ttm, unfold
@@ -27,8 +28,9 @@ _recent: deque[tuple[Any, Any]] = deque(maxlen=8)
 class Span(NamedTuple):
     """Orthonormal tensors, as cores in bases that they share."""
 
-    bases: list[Array]  # per mode, orthonormal rows: (1, s_k, n_k)
+    bases: list[Array]  # per mode, orthonormal rows: (s_k, n_k)
     cores: Array  # (tensors, s_1, ..., s_N)
+    packed: Array  # the ranks, the cores and the bases end to end, for the compiled kernel
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -36,8 +38,28 @@ class Span(NamedTuple):
         return self.cores.shape[1:]
 
 
-def span_of(tensors: Sequence[Any], work: DType) -> Span | None:
-    """Return their span, for sums whose arithmetic has this type; None if they are all zero."""
+def span_of(
+    tensors: Sequence[Any], shapes: Sequence[tuple[int, ...]], work: DType, max_rank: Any
+) -> Span | None:
+    """Return their span, for sums of these shapes and this arithmetic; None if they are all zero."""
+    if not tensors:
+        return None
+    shape = tensors[0].shape
+    for index, x in enumerate(tensors):
+        if x.shape != shape:
+            raise ValueError(f"conserve[{index}] has shape {x.shape}, but the first has {shape}")
+    for other in set(shapes) - {shape}:
+        raise ValueError(f"conserve has tensors of shape {shape}, but the sum has {other}")
+    span, limits = _remembered_span(tensors, work), rank_limits(max_rank, len(shape))
+    if span and limits and np.greater(span.ranks, limits).any():
+        raise ValueError(
+            f"max_rank={max_rank} is below the ranks {span.ranks} that the tensors in "
+            "conserve have together; raise it, or conserve fewer"
+        )
+    return span
+
+
+def _remembered_span(tensors: Sequence[Any], work: DType) -> Span | None:
     key = [work, *map(weakref.ref, tensors)]  # Tensors never change, so their identity will do.
     for known, span in tuple(_recent):  # a copy, as other threads may add to it
         if known == key:
@@ -48,7 +70,7 @@ def span_of(tensors: Sequence[Any], work: DType) -> Span | None:
     if not (terms := [x for x in terms if x.core.any()]):
         return None
     span = _find_span(terms, work)
-    if sum(array.size for array in (span.cores, *span.bases)) <= _MOST_REMEMBERED:
+    if span.packed.size <= _MOST_REMEMBERED:
         _recent.appendleft((key, span))
     return span
 
@@ -63,18 +85,19 @@ def _find_span(tensors: Sequence[Tucker], work: DType) -> Span:
     """Return the span of tensors with orthonormal factors, of any scale and any dependence."""
     units = [(divide(x.core, np.array(frobenius(x.core))), x.rows) for x in tensors]
     bases = [
-        _row_space(np.concatenate([weighted_rows(*unit, mode) for unit in units], dtype=work))[None]
+        _row_space(np.concatenate([weighted_rows(*unit, mode) for unit in units], dtype=work))
         for mode in range(tensors[0].ndim)
     ]
-    ranks = [basis.shape[1] for basis in bases]
+    ranks = list(map(len, bases))
     needed = len(units) * math.prod(ranks) * work.itemsize
     advice = "Conserve fewer tensors, or ones of lower rank."
     require_memory(needed, "The span of the tensors to conserve", advice, copies=_COPIES)
     cores = [
-        multi_ttm(core[None], [own @ basis.conj().mT for own, basis in zip(rows, bases)])
+        multi_ttm(core[None], [own @ basis.conj().T for own, basis in zip(rows, bases)])
         for core, rows in units
     ]
-    return Span(bases, _row_space(np.reshape(cores, (len(cores), -1))).reshape(-1, *ranks))
+    flat = _row_space(np.reshape(cores, (len(cores), -1)))
+    return Span(bases, flat.reshape(-1, *ranks), np.concatenate([ranks, flat, *bases], axis=None))
 
 
 def _row_space(rows: Array) -> Array:

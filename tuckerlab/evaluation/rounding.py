@@ -13,7 +13,6 @@ from ..kernels.multilinear import EPS, frobenius
 from ..summation.dispatch import round_flats
 from ..summation.options import Method, Options
 from ..summation.terms import Flat
-from ..tensors.conversion import as_tensors, is_tensor_like
 from ..tensors.tree import TuckerSum
 from ..tensors.tucker import Tucker, amend
 from .conservation import round_conserving
@@ -189,12 +188,10 @@ def relative_error(terms: Any, z: Any, weights: Sequence[complex] | Array | None
 
 def round_checked(expressions: list[Any], options: Options, conserve: Any) -> list[Tucker]:
     """Do the work of `round_sums`, on expressions and `options` that have been checked."""
-    if conserve is not None:
-        conserve = as_tensors([conserve] if is_tensor_like(conserve) else conserve, "conserve")
-    if conserve:
-        results = round_conserving(expressions, options, conserve, round_quietly)
-    else:
+    if conserve is None:
         results = round_quietly(expressions, options)
+    else:
+        results = round_conserving(expressions, options, conserve, round_quietly)
     warn_if_unreliable(results)
     return results
 

@@ -20,6 +20,8 @@ _FLOOR_OVER_NOISE = 3
 _ROUNDOFF_OF_THE_CORE = 8 * EPS
 # Rounding to single precision typically costs a third of its bound.
 TYPICAL_STORAGE = 1 / 3
+# Where `max_rank` or roundoff rules the tolerance out, conserving may grow the error this much.
+GROWTH = 1.25
 _LEAST_POSITIVE = math.ulp(0.0)
 
 
@@ -59,3 +61,11 @@ def estimated_error(
     """Return the likely relative error; `spread` is the root sum square of ``|w_i|·‖X_i‖``."""
     roundoff = EPS * spread + _ROUNDOFF_OF_THE_CORE * norm + TYPICAL_STORAGE * storage
     return math.hypot(math.hypot(discarded, missed), roundoff) / math.hypot(norm, missed)
+
+
+def leak_roundoff(norm: float, storage: float) -> float:
+    """Return the roundoff of finding what a rounding has lost of an inner product, and of storing.
+
+    That and the sum's `norm` are in units of the terms' sizes.
+    """
+    return EPS + (NOISE + TYPICAL_STORAGE * storage) * norm

@@ -41,7 +41,7 @@ def round_flats(flats: Sequence[Flat], options: Options) -> list[Tucker]:
     results: dict[int, Tucker] = {}
     if options.method == "auto" and options.max_rank is not None:
         flats = [leave_cut_products(flat, options) for flat in flats]
-    if options.method in ("auto", "direct"):
+    if options.is_compiled:
         results = round_small(flats, options)
     if len(results) < len(flats):
         left = [at for at in range(len(flats)) if at not in results]

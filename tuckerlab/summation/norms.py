@@ -104,7 +104,7 @@ def inner_of_flats(left: Flat, right: Flat) -> Any:
     left, work = form_products(left), in_double(np.promote_types(left.dtype, right.dtype))
     total: Any = 0.0
     for (x,), weight in zip(left.monomials, left.weights):
-        projected = small_projection([right], widen(x, work).columns, x.sizes)
+        projected = small_projection(right, widen(x, work))
         # Only `balanced` can tell a product that is zero or out of range from one that underflowed.
         if projected is None or not TINY <= abs(product := np.vdot(x.core, projected)) < math.inf:
             return inner_by_terms(left, StackedTerms([right]))

@@ -52,6 +52,11 @@ class Options:
         """Whether the method takes a product unformed."""
         return self.method in ("auto", "adaptive")
 
+    @property
+    def is_compiled(self) -> bool:
+        """Whether small sums go to the kernel. The paper's methods never do, for equal terms."""
+        return self.method in ("auto", "direct")
+
 
 def check_method(method: Any) -> Any:
     """Return `method` if it names a summation method, or is a `Variant`."""

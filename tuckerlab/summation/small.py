@@ -14,7 +14,6 @@ import numpy as np
 from .._support import Array, DType, checks, in_double
 from .._support.threads import run_on_threads
 from ..kernels import compiled
-from ..kernels.hosvd import drop_unused_ranks
 from ..kernels.multilinear import EPS
 from ..tensors import tucker
 from ..tensors.tucker import Sizes, SumInfo, Tucker
@@ -32,6 +31,7 @@ _MOST_INNER_WORK = 2**21  # in each term of an inner product, times the other te
 _LARGEST_SINGLE = float(np.finfo(np.float32).max)
 _LEAST_SINGLE = 1e-30  # A norm nearer to underflow in single precision is left to NumPy to judge.
 _NO_LIMITS = np.zeros(0, np.int64)
+_NO_SPAN = {np.dtype(work): np.zeros(0, work) for work in "dD"}
 
 
 def formed_sizes(monomial: Monomial) -> Sizes:
@@ -64,10 +64,10 @@ def entries_if_small(flat: Flat) -> int:
     return entries if is_narrow and fits else 0
 
 
-def round_small(flats: Sequence[Flat], options: Options) -> dict[int, Tucker]:
+def round_small(flats: Sequence[Flat], options: Options, span: Any = None) -> dict[int, Tucker]:
     """Round as ``"direct"`` does, on all cores. Returns by their places the sums that it took."""
     if len(flats) == 1:
-        return _round_chunk(flats, [0], options) if entries_if_small(flats[0]) else {}
+        return _round_chunk(flats, [0], options, span) if entries_if_small(flats[0]) else {}
     chunks: dict[Any, list[int]] = {}  # of one shape and dtype, and about a millisecond's work
     entries_by_kind: dict[Any, int] = {}
     for place, flat in enumerate(flats):
@@ -77,7 +77,7 @@ def round_small(flats: Sequence[Flat], options: Options) -> dict[int, Tucker]:
             entries_by_kind[kind] = earlier + entries
 
     def work(places: list[int]) -> dict[int, Tucker]:
-        return _round_chunk([flats[at] for at in places], places, options)
+        return _round_chunk([flats[at] for at in places], places, options, span)
 
     kernels = compiled.load(flats[0].dtype.kind == "c") if len(chunks) > 1 else None
     parts = run_on_threads(work, list(chunks.values()), kernels.threads if kernels else 1)
@@ -89,9 +89,7 @@ def small_norm(flat: Flat) -> float | None:
     work = in_double(flat.dtype)
     if not entries_if_small(flat) or (kernels := compiled.load(work.kind == "c")) is None:
         return None
-    tol, atol, storage, may_cut, norm_only = 0.0, 0.0, 0.0, False, True
-    settings = _NO_LIMITS, tol, atol, storage, _MOST_CORE_ENTRIES, may_cut, norm_only
-    ((_, _, _, norm, *_),) = kernels.round_sums(*_pack([flat], work), *settings)
+    ((_, _, norm, *_),) = kernels.round_sums(*_pack([flat], work), *norm_settings(work))
     return None if math.isnan(norm) else norm
 
 
@@ -112,15 +110,15 @@ def small_inner(left: Tucker, right: Tucker) -> Any:
     return work.type(product) if product == product else None  # The kernel declines with NaN.
 
 
-def small_projection(flats: Sequence[Flat], rows: Array, sizes: Sizes) -> Array | None:
-    """Return the sums' cores, end to end, in terms of rows that are laid out as in `sizes`."""
-    if (kernels := compiled.load(rows.dtype.kind == "c")) is None:
+def small_projection(flat: Flat, x: Tucker) -> Array | None:
+    """Return a sum's flat core in terms of the factors of x, whose type must hold the sum's."""
+    if (kernels := compiled.load(x.dtype.kind == "c")) is None:
         return None
-    if not all([0 < entries_if_small(flat) <= SMALL_ENTRIES for flat in flats]):
+    if not 0 < entries_if_small(flat) <= SMALL_ENTRIES:
         return None
-    cores = np.zeros(len(flats) * sizes.in_core, rows.dtype)
-    is_done = kernels.project(*_pack(flats, rows.dtype), sizes.rank_array, rows, cores)
-    return cores if is_done else None
+    core = np.zeros(x.sizes.in_core, x.dtype)
+    kernels.project(*_pack([flat], x.dtype), x.sizes.rank_array, x.columns, core)
+    return core if core[0] == core[0] else None
 
 
 def small_product(monomial: Monomial, work: DType) -> Tucker | None:
@@ -128,34 +126,56 @@ def small_product(monomial: Monomial, work: DType) -> Tucker | None:
     sizes = formed_sizes(monomial)
     if sizes.in_core > SMALL_CORE or (kernels := compiled.load(work.kind == "c")) is None:
         return None
-    core, columns, is_safe = kernels.form_product(*_pack([Flat([monomial], [1.0], work)], work))
-    return _adopt(core, columns, sizes, work) if is_safe else None
+    formed = kernels.form_products(*_pack([Flat([monomial], [1.0], work)], work))
+    core, columns, weight = (np.frombuffer(memory, work) for memory in formed)
+    return tucker.adopt(core.reshape(sizes.ranks), columns, sizes) if weight[0] == 1 else None
 
 
-def _round_chunk(flats: Sequence[Flat], places: list[int], options: Options) -> dict[int, Tucker]:
-    """Round sums of one shape and dtype in one call of the kernel."""
-    shape, dtype = flats[0].shape, flats[0].dtype
+def rounding_settings(
+    options: Options, shape: tuple[int, ...], dtype: DType, span: Array | None
+) -> tuple[Any, ...]:
+    """Return the arguments after the plan, for the kernel that rounds. A `span` is to be kept."""
     work, tol, max_rank = in_double(dtype), checks.tolerance(options.tol, dtype), _NO_LIMITS
     if limits := checks.rank_limits(options.max_rank, len(shape)):
         max_rank = np.array(list(map(min, limits, shape)), np.int64)
     storage = checks.PRECISION[dtype] - EPS  # This is 0 unless the result is in single precision.
-    may_cut = options.method == "auto"
+    may_cut, norm_only = options.method == "auto", False
     room = SMALL_CORE if may_cut else _MOST_CORE_ENTRIES
     if options.max_bytes is not None:
         room = int(min(room, options.max_bytes / (WORK_COPIES * work.itemsize)))
+    span = _NO_SPAN[work] if span is None else span
+    return span, max_rank, tol, options.atol, storage, room, may_cut, norm_only
+
+
+def norm_settings(work: DType) -> tuple[Any, ...]:
+    """Return the arguments with which the same kernel finds only norms."""
+    tol, atol, storage, may_cut, norm_only = 0.0, 0.0, 0.0, False, True
+    return _NO_SPAN[work], _NO_LIMITS, tol, atol, storage, _MOST_CORE_ENTRIES, may_cut, norm_only
+
+
+def is_taken(norm: Any, dtype: DType) -> Any:
+    """Tell by its norm whether the kernel has rounded a sum, or each of several, for this type."""
+    if dtype.char in "dD":
+        return norm == norm
+    return (norm == 0) | ((norm > _LEAST_SINGLE) & (norm < _LARGEST_SINGLE))
+
+
+def _round_chunk(
+    flats: Sequence[Flat], places: list[int], options: Options, span: Array | None
+) -> dict[int, Tucker]:
+    """Round sums of one shape and dtype in one call of the kernel."""
+    shape, dtype = flats[0].shape, flats[0].dtype
+    work, settings = in_double(dtype), rounding_settings(options, shape, dtype, span)
     if (kernels := compiled.load(work.kind == "c")) is None:
         return {}
-    settings = max_rank, tol, options.atol, storage, room, may_cut, False
     results = {}
     for place, outcome in zip(places, kernels.round_sums(*_pack(flats, work), *settings)):
-        core, columns, ranks, norm, error, bound, noise, unreliable, *seconds = outcome
-        if math.isnan(norm) or (storage and norm and not _LEAST_SINGLE < norm < _LARGEST_SINGLE):
+        memory, ranks, norm, error, bound, noise, unreliable, seconds = outcome
+        if not is_taken(norm, dtype):
             continue
         sizes = tucker.sizes_of(shape, tuple(memoryview(ranks).cast("q")))
-        z = _adopt(core, columns, sizes, work) if sizes.in_core else tucker.zero(shape, work)
-        if storage or sizes.widest**2 > sizes.in_core:
-            core, rows = drop_unused_ranks(z.core, z.rows)
-            z = tucker.from_rows(core.astype(dtype), rows)
+        leaf = np.frombuffer(memory, work)[len(shape) :].astype(dtype, copy=False)
+        z = tucker.adopt(leaf[: sizes.in_core].reshape(sizes.ranks), leaf[sizes.in_core :], sizes)
         timings = {"bases": seconds[0], "project": seconds[1], "truncate": seconds[2]}
         info = SumInfo("direct", error, (), timings, None, bound, noise, unreliable)
         results[place] = tucker.with_info(z, info)
@@ -174,8 +194,3 @@ def _pack(flats: Sequence[Flat], work: DType) -> tuple[Array, Array, Array]:
                 buffers += x.packed if x.dtype == work else tucker.widen(x, work).packed
     # Joining bytes takes a quarter of the time of np.concatenate.
     return x.sizes.shape_array, np.frombuffer(b"".join(buffers), work), np.array(plan, work)
-
-
-def _adopt(core: Any, columns: Any, sizes: Sizes, work: DType) -> Tucker:
-    """Make a tensor of the memory that a kernel has returned."""
-    return tucker.adopt(np.ndarray(sizes.ranks, work, core), np.frombuffer(columns, work), sizes)

@@ -195,6 +195,11 @@ def as_tensors(values: Any, name: str) -> list[Any]:
     return [as_tensor(x, f"{name}[{at}]") for at, x in enumerate(in_order(values, name))]
 
 
+def as_tensor_list(values: Any, name: str) -> list[Any]:
+    """Do the same for a list that may also be given as its only tensor."""
+    return as_tensors([values] if is_tensor_like(values) else values, name)
+
+
 def check_terms(terms: Any, is_weighted: bool) -> list[Any]:
     """Return the terms that a user gave for a sum as a list of our tensors."""
     if type(terms) is list and terms and all([isinstance(x, AnyTucker) for x in terms]):

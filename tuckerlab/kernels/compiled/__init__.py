@@ -22,7 +22,8 @@ class Kernels(NamedTuple):
     round_sums: Callable[..., Any]
     inner: Callable[..., Any]
     project: Callable[..., Any]
-    form_product: Callable[..., Any]
+    form_products: Callable[..., Any]
+    copy_pieces: Callable[..., Any]
     threads: int  # the cores that this process may use, or NUMBA_NUM_THREADS
 
 

@@ -12,7 +12,7 @@ import numba
 from numba import types
 from numba.core import event
 
-from . import Kernels, products, projections, sums
+from . import Kernels, products, projections, rounding
 
 _HERE = Path(__file__).parent
 _SOURCES = [*sorted(_HERE.glob("*.py")), _HERE.parent / "budget.py"]
@@ -51,12 +51,13 @@ def build(is_complex: bool) -> Kernels:
 
 def _compile(numbers: Any, cache: bool) -> Kernels:
     packed = term = (_INTEGERS, numbers, numbers)  # the shape, stream and plan; or a term's arrays
-    settings = (_INTEGERS, _REAL, _REAL, _REAL, types.int64, types.boolean, types.boolean)
+    settings = (numbers, _INTEGERS, _REAL, _REAL, _REAL, types.int64, types.boolean, types.boolean)
     return Kernels(
-        round_sums=_entry(sums.round_sums, (*packed, *settings), cache),
+        round_sums=_entry(rounding.round_sums, (*packed, *settings), cache),
         inner=_entry(projections.inner, (_INTEGERS, *term, *term), cache),
         project=_entry(projections.project, (*packed, *term), cache),
-        form_product=_entry(products.form_product, packed, cache),
+        form_products=_entry(products.form_products, packed, cache),
+        copy_pieces=_entry(products.copy_pieces, (*term, _INTEGERS, _INTEGERS), cache),
         threads=numba.config.NUMBA_NUM_THREADS,  # type: ignore[attr-defined]
     )
 

@@ -130,7 +130,7 @@ def truncate_mode(
     Returns the new core, whose cut mode comes last, the rank, and the norm that was discarded.
     """
     (core, factor), height = borrowed((core, factor)), len(basis)
-    left, values, beyond = _left_singular(core, height, allowed)
+    left, values, beyond = left_singular(core, height, allowed)
     rank, discarded = len(values), beyond
     while rank > 1 and (rank > limit or math.hypot(discarded, values[rank - 1]) <= allowed):
         rank -= 1
@@ -148,8 +148,8 @@ def truncate_mode(
     return smaller, rank, discarded
 
 
-@inlined
-def _left_singular(core: Array, height: int, allowed: float) -> tuple[Array, Array, float]:
+@compiled
+def left_singular(core: Array, height: int, allowed: float) -> tuple[Array, Array, float]:
     """Return the left singular vectors times their values, the values, and the norm left out."""
     width = len(core) // height
     most = min(height, width)

@@ -36,11 +36,11 @@ def read_sum(shape: Array, stream: Array, plan: Array) -> tuple[Terms, int]:
     ranks, starts = np.empty((count, order), np.int64), np.zeros((count + 1, 2), np.int64)
     for term in range(count):
         for leaf in range(int(plan[2 * term + 2].real)):
-            in_core, in_columns = _count_entries(shape, stream[at:])
+            in_core, in_columns = count_entries(shape, stream[at:])
             for mode in range(order):
                 ranks[term, mode] = int(stream[at + mode].real) * (ranks[term, mode] if leaf else 1)
             at += order + in_core + in_columns
-        in_core, in_columns = _count_entries(shape, ranks[term])
+        in_core, in_columns = count_entries(shape, ranks[term])
         starts[term + 1, 0] = starts[term, 0] + in_core
         starts[term + 1, 1] = starts[term, 1] + in_columns
     cores, columns = np.empty(starts[-1, 0], plan.dtype), np.empty(starts[-1, 1], plan.dtype)
@@ -56,13 +56,34 @@ def read_sum(shape: Array, stream: Array, plan: Array) -> tuple[Terms, int]:
 
 
 @compiled
-def _count_entries(shape: Array, ranks: Array) -> tuple[int, int]:
+def count_entries(shape: Array, ranks: Array) -> tuple[int, int]:
     """Return the entries of a core and of its factors."""
     in_core, in_columns = 1, 0
     for mode, size in enumerate(shape):
         in_core *= int(ranks[mode].real)
         in_columns += int(ranks[mode].real) * size
     return in_core, in_columns
+
+
+@compiled
+def new_leaf(ranks: Array, factor: float, core: Array, columns: Array) -> Array:
+    """Return `factor` times a tensor, as a stream of one leaf."""
+    leaf = np.empty(len(ranks) + len(core) + len(columns), core.dtype)
+    for mode, rank in enumerate(ranks):
+        leaf[mode] = rank
+    loops.scale_into(leaf[len(ranks) :], factor, core)
+    loops.scale_into(leaf[len(ranks) + len(core) :], 1.0, columns)
+    return leaf
+
+
+@compiled
+def open_leaf(shape: Array, stream: Array) -> tuple[Array, Array, Array]:
+    """Return the ranks, the core and the columns of a stream's first leaf."""
+    ranks = np.empty(len(shape), np.int64)
+    for mode in range(len(shape)):
+        ranks[mode] = int(stream[mode].real)
+    in_core, in_columns = count_entries(shape, ranks)
+    return ranks, stream[len(shape) :][:in_core], stream[len(shape) + in_core :][:in_columns]
 
 
 @loops.inlined
@@ -72,11 +93,11 @@ def _multiply(
     """Write the product of the first `leaves`; return what they take, and their scales' span."""
     order = len(shape)
     if leaves == 1:
-        in_core, in_columns = _count_entries(shape, ranks)
+        in_core, in_columns = count_entries(shape, ranks)
         loops.scale_into(core, 1.0, stream[order : order + in_core])
         loops.scale_into(columns, 1.0, stream[order + in_core : order + in_core + in_columns])
         return order + in_core + in_columns, 1.0
-    most = _count_entries(shape, ranks)[0]
+    most = count_entries(shape, ranks)[0]
     values = np.empty(most, core.dtype)
     places, shifts = np.empty(most, np.int64), np.empty(most, np.int64)
     so_far = np.ones(order, np.int64)  # the ranks of the product so far
@@ -128,7 +149,18 @@ def _span(values: Array) -> float:
     return max(norm, 1 / norm) if norm else 1.0
 
 
-def form_product(shape: Array, stream: Array, plan: Array) -> tuple[Any, Any, bool]:
-    """Return the `memory` of one product's core and columns, and whether they are within range."""
+def form_products(shape: Array, stream: Array, plan: Array) -> tuple[Any, Any, Any]:
+    """Return the `memory` of the cores, the columns and the weights of one sum's formed terms."""
     terms, _ = read_sum(shape, stream, plan)
-    return memory(terms.cores), memory(terms.columns), terms.weights[0] == terms.weights[0]
+    return memory(terms.cores), memory(terms.columns), memory(terms.weights)
+
+
+def copy_pieces(bounds: Array, source: Array, out: Array, picks: Array, places: Array) -> None:
+    """Copy the pieces `picks` of a source to their `places`, and move each place past its piece.
+
+    Piece i is ``source[bounds[i] : bounds[i + 1]]``.
+    """
+    source, out = borrowed((source, out))
+    for at, pick in enumerate(picks):
+        loops.scale_into(out[places[at] :], 1.0, source[bounds[pick] : bounds[pick + 1]])
+        places[at] += bounds[pick + 1] - bounds[pick]

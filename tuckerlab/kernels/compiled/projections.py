@@ -5,7 +5,7 @@ from typing import Any
 
 from ..._support import Array
 from .loops import buffer, compiled, conjugate_dots, contract, dot, length, padded_matrix
-from .products import read_sum
+from .products import Terms, count_entries, read_sum
 from .simd import borrowed
 
 TRUSTED = 1e-250  # A result this far above what underflow could have lost is accurate.
@@ -21,7 +21,7 @@ def inner(
     if is_swapped:
         ranks, other_ranks, core, other_core = other_ranks, ranks, other_core, core
         columns, other_columns = other_columns, columns
-    projected, reach = _project(shape, other_ranks, other_core, other_columns, ranks, columns)
+    projected, reach = project_term(shape, other_ranks, other_core, other_columns, ranks, columns)
     product = dot(core, projected) if reach < math.inf else core[0] * math.nan
     if not TRUSTED * reach * max(length(core), 1.0) <= abs(product) < math.inf:
         return product * math.nan
@@ -30,35 +30,44 @@ def inner(
 
 def project(
     shape: Array, stream: Array, plan: Array, counts: Array, rows: Array, out: Array
-) -> bool:
-    """Add each sum, contracted with the conjugates of `counts` rows a mode, to its part of `out`.
+) -> None:
+    """Add each sum, contracted with the conjugates of several sets of rows, to its part of `out`.
 
-    `rows` has those of each sum, or one set for all. Returns False if too large, or out of range.
+    `counts` gives the rows per mode of one set after another. A sum that is too large, or out of
+    range, gets a NaN.
     """
-    width, entries, at = 0, 1, 0
-    for mode, size in enumerate(shape):
-        width, entries = width + counts[mode] * size, entries * counts[mode]
     while len(plan):
-        owner, used = read_sum(shape, stream, plan)
-        cores, columns, weights, ranks, starts = borrowed(owner)
-        size = reach = 0.0
-        for term, weight in enumerate(weights):
-            (first, left), (last, right) = starts[term], starts[term + 1]
-            own = rows[at * width % len(rows) :][:width]
-            part, more = _project(
-                shape, ranks[term], cores[first:last], columns[left:right], counts, own
-            )
-            size, reach = size + abs(weight) * length(part), reach + more * max(abs(weight), 1.0)
-            for index in range(len(part)):
-                out[at * entries + index] += weight * part[index]
+        terms, used = read_sum(shape, stream, plan)
+        size, reach, first, left = 0.0, 0.0, 0, 0
+        for at in range(0, len(counts), len(shape)):
+            own = counts[at : at + len(shape)]
+            entries, width = count_entries(shape, own)
+            more, further = project_sum(shape, terms, own, rows[left : left + width], out[first:])
+            size, reach, first, left = size + more, reach + further, first + entries, left + width
         if not TRUSTED * reach <= size < math.inf:
-            return False
-        stream, plan, at = stream[used:], plan[1 + 2 * len(owner.weights) :], at + 1
-    return True
+            out[0] = math.nan
+        stream, plan, out = stream[used:], plan[1 + 2 * len(terms.weights) :], out[first:]
 
 
 @compiled
-def _project(
+def project_sum(
+    shape: Array, terms: Terms, counts: Array, rows: Array, out: Array
+) -> tuple[float, float]:
+    """Add a sum's core in terms of rows to `out`. Return its terms' total size and reach."""
+    cores, columns, weights, ranks, starts = borrowed(terms)
+    size = reach = 0.0
+    for term, weight in enumerate(weights):
+        core = cores[starts[term, 0] : starts[term + 1, 0]]
+        own = columns[starts[term, 1] : starts[term + 1, 1]]
+        part, more = project_term(shape, ranks[term], core, own, counts, rows)
+        size, reach = size + abs(weight) * length(part), reach + more * max(abs(weight), 1.0)
+        for index in range(len(part)):
+            out[index] += weight * part[index]
+    return size, reach
+
+
+@compiled
+def project_term(
     shape: Array, ranks: Array, core: Array, columns: Array, counts: Array, rows: Array
 ) -> tuple[Array, float]:
     """Return a term's core in terms of rows, and how far an underflow could have been magnified."""
@@ -72,7 +81,8 @@ def _project(
         largest, height, width = max(largest, entries), max(height, rank), max(width, count)
     overlaps = padded_matrix(height, width, core.dtype)
     work, spare = buffer(largest, core.dtype), buffer(largest, core.dtype)
-    reach, per_mode = max(length(core), 1.0), max(length(columns), 1.0) * max(length(rows), 1.0)
+    reach = magnification(length(core))
+    per_mode = max(length(columns), 1.0) * max(length(rows), 1.0)
     for size, rank, count in zip(shape, ranks, counts):
         for row in range(rank):
             conjugate_dots(columns[row * size : (row + 1) * size], rows, count, overlaps[row])
@@ -80,3 +90,9 @@ def _project(
         core = work[: contract(core, overlaps[:rank], count, work)]
         work, spare, reach = spare, work, reach * per_mode
     return core, reach
+
+
+@compiled
+def magnification(size: float) -> float:
+    """Return how far a part of this size can magnify what another part has lost to underflow."""
+    return max(size, 1.0) if size else 0.0

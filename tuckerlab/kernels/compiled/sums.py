@@ -1,7 +1,7 @@
-"""A whole small sum in one call: stack the terms, find bases, project, and truncate."""
+"""Round one small sum: stack the terms, find bases, project, and truncate."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba.extending import register_jitable
@@ -12,9 +12,9 @@ from ..multilinear import EPS
 from . import NARROW, loops
 from .factorisations import Factorisation, Goal, factorise, new_factorisation, truncate_mode
 from .loops import buffer, compiled, contract, inlined, length, scale_into, seconds
-from .products import Terms, read_sum
-from .projections import TRUSTED
-from .simd import borrowed, memory
+from .products import Terms, new_leaf
+from .projections import TRUSTED, magnification
+from .simd import borrowed
 
 register_jitable(allowance)
 register_jitable(estimated_error)
@@ -43,10 +43,17 @@ _GROUP, _GROUP_ENTRIES = 48, 2**20
 # exceed the first number of entries, plus the second for each entry of the factors.
 _EXPANDED, _EXPANDED_PER_ENTRY = 2**20, 24
 
-# The `memory` of the core, of the factors' columns and of the ranks, which are 0 for a zero; the
-# sum's norm, its error estimated and bounded, its terms' roundoff, and whether the tolerance is
-# out of reach; the seconds for the bases, the projection and the truncation.
-Outcome = tuple[Any, Any, Any, float, float, float, float, bool, float, float, float]
+
+class Rounded(NamedTuple):
+    """A rounded sum."""
+
+    leaf: Array
+    norm: float  # of the sum; NaN if it was declined
+    error: float  # relative, and estimated
+    bound: float  # on the absolute error
+    noise: float  # the terms' roundoff
+    unreliable: bool  # whether that puts the tolerance out of reach
+    seconds: tuple[float, float, float]  # for the bases, the projection and the truncation
 
 
 class Settings(NamedTuple):
@@ -76,50 +83,46 @@ class Stack(NamedTuple):
     scale: float  # NaN if double precision could not hold it, or an entry is not finite
 
 
-def round_sums(
-    shape: Array, stream: Array, plan: Array, max_rank: Array,
-    tol: float, atol: float, storage: float, room: int, may_cut: bool, norm_only: bool,
-) -> list[Outcome]:  # fmt: skip
-    """Round the sums that `read_sum` finds. The norm of a declined sum is NaN.
-
-    The other arguments are the fields of `Settings`, which Numba reads faster one by one.
-    """
-    shape, stream, plan, max_rank = borrowed((shape, stream, plan, max_rank))
-    settings = Settings(max_rank, tol, atol, storage, room, may_cut, norm_only)
-    outcomes = []
-    while len(plan):
-        started = seconds()
-        terms, used = read_sum(shape, stream, plan)
-        stack = _stack_terms(shape, terms)
-        outcomes.append(_round(borrowed(stack), settings, started))
-        stream, plan = stream[used:], plan[1 + 2 * len(stack.ranks) :]
-    return outcomes
+@compiled
+def round_terms(shape: Array, terms: Terms, settings: Settings, share: float) -> Rounded:
+    """Round a sum to this `share` of the tolerance."""
+    started = seconds()
+    max_rank, tol, atol, storage, room, may_cut, norm_only = settings
+    settings = Settings(max_rank, share * tol, share * atol, storage, room, may_cut, norm_only)
+    owner = _stack_terms(shape, terms)
+    stack = borrowed(owner)
+    # Until the last step, all is in units of the stack's scale.
+    core, norm, missed, projecting = _core(stack, settings)
+    projected = seconds()
+    kept, columns, ranks = core[:0], core[:0], shape[:0]
+    error, bound, noise, unreliable = 0.0, 0.0, 0.0, False
+    if stack.scale > 0 and not math.isnan(norm):
+        budget = _budget(stack, settings, norm)
+        noise = _noise(stack, min(budget, norm))
+        allowed = allowance(norm, budget, noise, storage * norm, missed)
+        error, discarded = 1.0, norm
+        unreliable = allowed.out_of_reach and (tol > 0 or atol > 0)
+        if not (allowed.is_noise or norm_only):
+            kept, columns, ranks, discarded = _st_hosvd(stack, core, allowed.cut, max_rank)
+            likely_missed = _likely_missed(stack) if missed else 0.0
+            spread = 1.0  # The stack's cores have a joint norm of 1.
+            error = estimated_error(norm, discarded, likely_missed, spread, storage * norm)
+        bound = math.hypot(discarded, missed) + noise + storage * norm
+    leaf = new_leaf(ranks, stack.scale, kept, columns) if len(kept) else _zero(shape, kept)
+    times = projected - started - projecting, projecting, seconds() - projected
+    scale = owner.scale
+    return Rounded(leaf, norm * scale, error, bound * scale, noise * scale, unreliable, times)
 
 
 @inlined
-def _round(stack: Stack, settings: Settings, started: float) -> Outcome:
-    """Form the core, and truncate it. Until the last step, all is in units of `stack.scale`."""
-    core, norm, missed, projecting = _core(stack, settings)
-    projected = seconds()
-    kept, columns, ranks = core[:0], core[:0], np.zeros(len(stack.shape), np.int64)
-    error, bound, noise, unreliable = 0.0, 0.0, 0.0, False
-    if stack.scale > 0 and not math.isnan(norm) and not settings.norm_only:
-        budget, storage = _budget(stack, settings, norm), settings.storage * norm
-        noise = _noise(stack, min(budget, norm))
-        allowed = allowance(norm, budget, noise, storage, missed)
-        error, discarded = 1.0, norm
-        unreliable = allowed.out_of_reach and (settings.tol > 0 or settings.atol > 0)
-        if not allowed.is_noise:
-            kept, columns, ranks, discarded = _st_hosvd(stack, core, allowed.cut, settings.max_rank)
-            likely_missed = _likely_missed(stack) if missed else 0.0
-            spread = 1.0  # The stack's cores have a joint norm of 1.
-            error = estimated_error(norm, discarded, likely_missed, spread, storage)
-        bound = math.hypot(discarded, missed) + noise + storage
-    return (
-        _scaled_copy(kept, stack.scale), _scaled_copy(columns, 1.0), memory(ranks),
-        norm * stack.scale, error, bound * stack.scale, noise * stack.scale, unreliable,
-        projected - started - projecting, projecting, seconds() - projected,
-    )  # fmt: skip
+def _zero(shape: Array, like: Array) -> Array:
+    """Return a leaf that is zero, and has orthonormal factors like any other result."""
+    order = len(shape)
+    leaf, first = np.zeros(order + 1 + sum(shape), like.dtype), order + 1
+    for mode, size in enumerate(shape):
+        leaf[mode] = leaf[first] = 1
+        first += size
+    return leaf
 
 
 @inlined
@@ -192,14 +195,6 @@ def _st_hosvd(
     return core, columns[:filled], ranks, discarded
 
 
-@compiled
-def _scaled_copy(values: Array, factor: float) -> Any:
-    """Return the `memory` of a copy that has no spare room."""
-    exact = np.empty(len(values), values.dtype)
-    scale_into(exact, factor, values)
-    return memory(exact)
-
-
 # Stacking the terms
 
 
@@ -226,7 +221,7 @@ def _stack_terms(shape: Array, terms: Terms) -> Stack:
     reach = 0.0  # how far a term's other parts could magnify one that vanished
     for term, weight in enumerate(weights):
         start, stop = places[term, 0], places[term + 1, 0]
-        magnification = _magnification(abs(weight)) * _magnification(length(given[start:stop]))
+        own_reach = magnification(abs(weight)) * magnification(length(given[start:stop]))
         # The outer product of the columns' lengths, built up from the last mode.
         lengths, end = magnitudes[start:], places[term + 1, 1]
         lengths[0], filled = 1.0, np.int64(1)
@@ -234,11 +229,11 @@ def _stack_terms(shape: Array, terms: Terms) -> Stack:
             rank, first = ranks[term, mode], first_rows[term, mode]
             factor = columns[end - rank * shape[mode] : end]
             longest = _read_factor(factor, rank, modes[mode], first, lengths, filled)
-            magnification *= _magnification(longest)
+            own_reach *= magnification(longest)
             end, filled = end - len(factor), filled * rank
         for at in range(filled):
             cores[start + at] = weight * lengths[at] * given[start + at]
-        reach += magnification
+        reach += own_reach
 
     scale = length(cores)
     if not TRUSTED * reach <= scale < _LARGEST:
@@ -250,11 +245,6 @@ def _stack_terms(shape: Array, terms: Terms) -> Stack:
         for mode in range(order):
             _weigh_columns(magnitudes, starts, ranks, mode, modes[mode].importance)
     return Stack(modes, owners, shape, bounds, sizes, terms.ranks, first_rows, cores, starts, scale)
-
-
-@compiled
-def _magnification(size: float) -> float:
-    return max(size, 1.0) if size else 0.0
 
 
 @compiled
