@@ -102,6 +102,7 @@ LAYERS = [
     "tensors",
     "summation",
     "evaluation",
+    "arrays",
     "functions",
     "solvers",
     "io",

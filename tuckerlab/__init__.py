@@ -9,6 +9,7 @@ from .tensors import interface as _interface  # noqa: F401  (It must come first;
 # isort: split
 from ._support.memory import TooLargeError
 from ._support.messages import RoundoffWarning
+from .arrays.array import TuckerArray
 from .evaluation.rounding import relative_error, round_sum, round_sums
 from .functions.sampling import elementwise
 from .io.streaming import stream_sum
@@ -31,6 +32,7 @@ __all__ = [
     "SumInfo",
     "TooLargeError",
     "Tucker",
+    "TuckerArray",
     "TuckerProduct",
     "TuckerSum",
     "concatenate",

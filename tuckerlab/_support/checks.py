@@ -92,7 +92,7 @@ def is_from(value: Any, package: str, name: str | None = None) -> bool:
 
 
 def is_tensor(value: Any) -> bool:
-    """Tell whether `value` is one of our tensors, sums or products."""
+    """Tell whether `value` is one of our tensors, sums, products or arrays."""
     return hasattr(value, "to_dense") and is_from(value, "tuckerlab")
 
 

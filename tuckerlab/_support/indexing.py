@@ -1,6 +1,7 @@
 """Checks of axes, indices and broadcast arrays, by NumPy's rules."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from numbers import Integral
 from types import EllipsisType
@@ -32,6 +33,13 @@ def distinct_modes(axes: Any, order: int, name: str = "axis") -> list[int]:
     if len(set(modes)) < len(modes):
         raise ValueError(f"{name} is repeated in {tuple(given)}; give each mode once")
     return modes
+
+
+def require_one_each(given: list[Any], name: str, modes: list[int], named: Any) -> None:
+    """Refuse a list that has no item for each mode. `named` is the user's argument for the modes."""
+    if len(given) != len(modes):
+        advice = "give one for each" + (", or name the modes" if named is None else "")
+        raise ValueError(f"there are {len(given)} {name} for {len(modes)} modes; {advice}")
 
 
 def integers(values: Any, name: str) -> Array:
@@ -121,9 +129,9 @@ def _index(index: Any, size: int, mode: int) -> Any:
     return array.astype(np.intp)
 
 
-def as_floats(value: Any, name: str) -> Array:
+def as_floats(value: Any, name: str, convert: Callable[..., Array] = numeric_array) -> Array:
     """Return a finite array; integers get the least precision that NumPy would promote them to."""
-    array = numeric_array(value, name)
+    array = convert(value, name)
     if array is not value and isinstance(value, np.ndarray) and value.dtype.kind in "biu":
         return array.astype(np.promote_types(value.dtype, np.float32))
     return array

@@ -192,7 +192,7 @@ def round_checked(expressions: list[Any], options: Options, conserve: Any) -> li
         results = round_quietly(expressions, options)
     else:
         results = round_conserving(expressions, options, conserve, round_quietly)
-    warn_if_unreliable(results)
+    warn_if_unreliable([z.info.unreliable for z in results])
     return results
 
 
@@ -225,13 +225,13 @@ def _try_again(z: Tucker, flat: Flat, later: Iterator[Flat], options: Options) -
     return amend(z, error=max(z.info.error or 0, likely), unreliable=True)
 
 
-def warn_if_unreliable(results: Sequence[Tucker]) -> None:
+def warn_if_unreliable(flags: list[bool], name: str = "sum") -> None:
     """Give one `RoundoffWarning` if roundoff may have pushed any error above the tolerance."""
-    if not (doubtful := [index for index, z in enumerate(results) if z.info.unreliable]):
+    if True not in flags:
         return
-    which = "the sum"
-    if len(results) > 1:
-        which = f"sum {doubtful[0]} ({len(doubtful)} of {len(results)} sums are affected)"
+    which = f"the {name}"
+    if len(flags) > 1:
+        which = f"{name} {flags.index(True)} ({sum(flags)} of {len(flags)} {name}s are affected)"
     warn_caller(
         f"The tolerance cannot be assured for {which}: the roundoff of its terms, about "
         "eps * sum(|w_i| * norm(X_i)), is too large for it, as happens under cancellation. "

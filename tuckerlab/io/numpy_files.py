@@ -11,11 +11,16 @@ from zipfile import ZIP_DEFLATED, ZipFile
 
 import numpy as np
 
+from .._support.checks import PRECISION, numeric_array
+from ..arrays.array import TuckerArray, from_table
+from ..arrays.pools import Pool, join_pools
+from ..arrays.table import new_table
+from ..evaluation.values import as_stored
 from ..tensors.tree import TuckerSum
 from ..tensors.tucker import Tucker
 from .limits import Limits, check_modes, damaged
 
-VERSION = 1  # of our own format
+_TENSOR, _ARRAY = 1, 2  # the versions of our own format. The second only adds cells.
 
 
 def _check_header(stream: IO[bytes], available: int, limits: Limits) -> np.dtype[Any]:
@@ -68,7 +73,7 @@ def write_npz(stream: BinaryIO, x: Tucker | TuckerSum, note: str = "") -> None:
     terms = x.terms if isinstance(x, TuckerSum) else (x,)
     dtype = np.result_type(*{term.dtype for term in terms})
     arrays: dict[str, Any] = {note: []} if note else {}
-    arrays |= {"tuckerlab_version": VERSION, "shape": x.shape, "ranks": [t.ranks for t in terms]}
+    arrays |= {"tuckerlab_version": _TENSOR, "shape": x.shape, "ranks": [t.ranks for t in terms]}
     if isinstance(x, TuckerSum):
         arrays["weights"] = x.weights
     arrays["cores"] = np.concatenate([term.core for term in terms], axis=None, dtype=dtype)
@@ -77,10 +82,43 @@ def write_npz(stream: BinaryIO, x: Tucker | TuckerSum, note: str = "") -> None:
     np.savez(stream, **arrays)
 
 
-def from_own_format(arrays: dict[str, Any], limits: Limits) -> Tucker | TuckerSum:
-    """Return the tensor whose arrays `write_npz` wrote."""
-    if not np.array_equal(version := arrays.get("tuckerlab_version", "missing"), VERSION):
-        raise ValueError(f"its format version is {version}, not {VERSION}; upgrade tuckerlab")
+def write_cells(stream: BinaryIO, x: TuckerArray) -> None:
+    """Write an array's terms as those of a sum, and then the table of their weights."""
+    if not all(isinstance(pool, Pool) for pool in x.table.pools):
+        x = TuckerArray([as_stored(TuckerSum(cell)) for cell in x])
+    table, pool = x.table, join_pools(x.table.pools)
+    _, cores, *rows = pool.pieces
+    arrays = {"tuckerlab_version": _ARRAY, "shape": pool.shape, "ranks": pool.ranks, "cores": cores}
+    arrays |= {f"factors_{k}": own.reshape(-1, pool.shape[k]).T for k, own in enumerate(rows)}
+    arrays |= {"cell_count": len(x), "dtype": np.zeros(0, x.dtype), "weights": table.weights}
+    arrays |= {"cells": table.places[0], "terms": table.terms()}
+    np.savez(stream, **arrays)
+
+
+def _read_cells(arrays: dict[str, Any], pool: Pool, limits: Limits) -> TuckerArray:
+    names = "cell_count", "cells", "terms", "weights", "dtype"
+    count, cells, terms, weights, typed = (np.asarray(arrays.get(name)) for name in names)
+    weights = numeric_array(weights, "the array 'weights'") * np.ones(1)
+    are_indices = all(own.dtype.kind == "i" and (own >= 0).all() for own in (count, cells, terms))
+    are_alike = count.shape == () and cells.shape == terms.shape == weights.shape == (weights.size,)
+    dtype = np.promote_types(typed.dtype, np.float32)
+    is_typed = dtype in PRECISION and np.can_cast(
+        np.result_type(weights, pool.pieces[1]), dtype, "same_kind"
+    )
+    if not (are_indices and are_alike and is_typed):
+        raise damaged(f"its arrays {', '.join(names)} do not fit each other")
+    if cells.max(initial=0) >= count or terms.max(initial=0) >= len(pool):
+        raise damaged("its table names a cell or a term that it does not have")
+    limits.add("data", 8 * int(count))
+    places = cells, np.zeros_like(cells), terms
+    return from_table(new_table((int(count), *pool.shape), dtype, [pool], places, weights))
+
+
+def from_own_format(arrays: dict[str, Any], limits: Limits) -> Tucker | TuckerSum | TuckerArray:
+    """Return what `write_npz` or `write_cells` wrote."""
+    version = np.asarray(arrays.get("tuckerlab_version", "missing")).tolist()
+    if version not in (_TENSOR, _ARRAY):
+        raise ValueError(f"its format version is {version}, not 1 or 2; upgrade tuckerlab")
     shape, ranks = (np.asarray(arrays.get(name)) for name in ("shape", "ranks"))
     are_counts = all(a.dtype.kind in "iu" and a.size and a.min() > 0 for a in (shape, ranks))
     if not are_counts or shape.ndim != 1 or ranks.shape[1:] != shape.shape:
@@ -92,6 +130,12 @@ def from_own_format(arrays: dict[str, Any], limits: Limits) -> Tucker | TuckerSu
     for name, wanted in zip(names, [(sum(sizes),), *zip(shape.tolist(), ranks.sum(0).tolist())]):
         if np.shape(arrays.get(name, 0)) != wanted:
             raise damaged(f"its ranks need an array {name!r} of shape {wanted}")
+    if version == _ARRAY:
+        pieces = [numeric_array(arrays[name], f"the array {name!r}").T for name in names]
+        pool = Pool(
+            tuple(shape.tolist()), ranks.astype(int), [ranks, *pieces], np.zeros(len(ranks))
+        )
+        return _read_cells(arrays, pool, limits)
     cores = np.split(arrays["cores"], np.cumsum(sizes)[:-1])
     by_mode = [np.hsplit(arrays[name], own.cumsum()[:-1]) for name, own in zip(names[1:], ranks.T)]
     terms = [Tucker(core.reshape(own), rest) for own, core, *rest in zip(ranks, cores, *by_mode)]

@@ -104,8 +104,9 @@ def stream_sum(
     terms = _SplitTerms(parts, weights, variable, client, progress or (lambda *_: None))
     job = Job(options, terms.result_dtype, len(terms.shape))
     job.timings["survey"] = perf_counter() - start
-    warn_if_unreliable(results := adaptive_sum(terms, job))
-    return results[0]
+    (z,) = adaptive_sum(terms, job)
+    warn_if_unreliable([z.info.unreliable])
+    return z
 
 
 def _client_holding(bag: Any) -> Any:

@@ -7,11 +7,13 @@ returns plain arrays by name, `layouts.py` finds the tensor among them, and `bui
 import os
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from .._support.checks import least_tolerance, tolerance
 from .._support.files import atomic_write
+from ..arrays.array import TuckerArray
 from ..evaluation.values import as_stored
 from ..tensors.tree import TensorLike, TuckerSum
 from ..tensors.tucker import Tucker
@@ -19,13 +21,13 @@ from .building import Builder
 from .exports import read_export
 from .limits import reading
 from .matlab import read_mat, write_mat
-from .numpy_files import from_own_format, read_npy, read_npz, write_npz
+from .numpy_files import from_own_format, read_npy, read_npz, write_cells, write_npz
 
 _WRITERS = {".npz": write_npz, ".mat": write_mat}
 
 
 def save(path: str | os.PathLike[str], x: TensorLike | Iterable[TensorLike]) -> None:
-    """Write a tensor, a sum or a list of terms, exactly and atomically.
+    """Write a tensor, a sum, a list of terms or a `TuckerArray`, exactly and atomically.
 
     Parameters
     ----------
@@ -33,17 +35,24 @@ def save(path: str | os.PathLike[str], x: TensorLike | Iterable[TensorLike]) -> 
         Ending in ``.npz`` for our own format, or ``.mat`` for a Tensor Toolbox ``ttensor``
         (a cell array of them, with ``weights``, for a sum). An existing file is replaced only
         once the new one is complete, and keeps its permissions.
-    x : Tucker, TuckerSum, or anything that `TuckerSum` takes
+    x : Tucker, TuckerSum, TuckerArray, or anything that `TuckerSum` takes
         The formats hold only Tucker terms, so a product is formed, or refused if it does not fit.
+        Only our own format holds a `TuckerArray`.
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError("the file's name comes first: save(path, x)")
     write = find_writer(Path(path))
-    total = as_stored(TuckerSum(x))
-    # A sum or a list of one term stays a sum, so that `load` returns the type that was saved.
-    is_single = not isinstance(x, TuckerSum | list) and total.weights.tolist() == [1]
+    if isinstance(x, TuckerArray):
+        if write is not write_npz:
+            raise ValueError(f"{path}: only an .npz file holds a TuckerArray; or save each cell")
+        write = write_cells
+    else:
+        total = as_stored(TuckerSum(x))
+        # A sum or a list of one term stays a sum, so that `load` returns the type that was saved.
+        is_single = not isinstance(x, TuckerSum | list) and total.weights.tolist() == [1]
+        x = total.terms[0] if is_single else total
     with atomic_write(path) as stream:
-        write(stream, total.terms[0] if is_single else total)
+        write(stream, x)
 
 
 def find_writer(path: Path) -> Callable[..., None]:
@@ -55,7 +64,7 @@ def find_writer(path: Path) -> Callable[..., None]:
 
 def load(
     path: str | os.PathLike[str], *, variable: str | None = None, tol: float = 0.0
-) -> Tucker | TuckerSum:
+) -> Tucker | TuckerSum | Any:
     """Read the tensor that a file holds, or refuse where that is in doubt.
 
     Parameters
@@ -72,8 +81,8 @@ def load(
 
     Returns
     -------
-    Tucker or TuckerSum
-        A sum where the file holds several terms, or a CP tensor.
+    Tucker, TuckerSum or TuckerArray
+        A sum where the file holds several terms, or a CP tensor; an array where one was saved.
 
     Raises
     ------
@@ -89,10 +98,13 @@ def load(
 def load_term(path: str | os.PathLike[str], variable: str | None) -> Tucker | TuckerSum:
     """Load a term of a sum, in which only some files may have variables to choose from."""
     # Sums may cancel, so keep every digit.
-    return _read(Path(path), variable, least_tolerance(np.dtype(float)))[0]
+    term, _ = _read(Path(path), variable, least_tolerance(np.dtype(float)))
+    if isinstance(term, TuckerArray):
+        raise ValueError(f"{path}: it holds a TuckerArray; load such files and add them with +")
+    return term
 
 
-def _read(path: Path, variable: str | None, tol: float) -> tuple[Tucker | TuckerSum, bool]:
+def _read(path: Path, variable: str | None, tol: float) -> tuple[Any, bool]:
     """Return a file's tensor, and whether it was chosen among variables."""
     ending = path.suffix.lower()
     with reading(path) as limits:

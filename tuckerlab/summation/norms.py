@@ -23,7 +23,7 @@ _ADVICE = "Compare slices or inner products instead."
 _LARGEST_CORE = 4 * CHUNK  # Past this many entries, another way may take less memory than the core.
 _PROBES = 8  # This many random vectors give a norm's order of magnitude.
 # Multiplying out two sums squares their cancellation. Below this share of their terms, it shows.
-_CANCELLED = 1e-2
+CANCELLED = 1e-2
 
 
 def estimate_norm(flat: Flat) -> float:
@@ -44,7 +44,7 @@ def cancels(flat: Flat) -> bool:
     """Tell whether a sum is far smaller than its terms."""
     if len(flat.weights) == 1:
         return False
-    return estimate_norm(flat) < _CANCELLED * estimate_norm(uncancelled(flat))
+    return estimate_norm(flat) < CANCELLED * estimate_norm(uncancelled(flat))
 
 
 def norm_of_terms(flat: Flat) -> float:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._support import Array, DType, checks, in_double
-from .._support.checks import floating_array, in_order, is_finite, is_from, numeric_array
+from .._support.checks import floating_array, in_order, is_finite, is_from, is_tensor, numeric_array
 from .._support.memory import require_memory
 from ..kernels.budget import NOISE
 from ..kernels.hosvd import BLURRED, drop_unused_ranks, st_hosvd
@@ -204,7 +204,7 @@ def check_terms(terms: Any, is_weighted: bool) -> list[Any]:
     """Return the terms that a user gave for a sum as a list of our tensors."""
     if type(terms) is list and terms and all([isinstance(x, AnyTucker) for x in terms]):
         return terms
-    if is_tensor_like(terms):
+    if is_tensor_like(terms) or is_tensor(terms):  # The cells of a TuckerArray are no terms.
         terms = [terms]
     elif isinstance(terms, str | np.ndarray | Mapping) or not np.iterable(terms):
         advice = "; compress a dense array with Tucker.from_dense" * isinstance(terms, np.ndarray)
@@ -232,6 +232,11 @@ def is_tensor_like(value: Any) -> bool:
 
 def _convert(value: Any) -> Any:
     """Return a foreign tensor as ours, or say why it is not understood."""
+    if is_tensor(value):
+        raise TypeError(
+            "this is a TuckerArray, and not one tensor. Add arrays with +, round them with "
+            "F.round(tol), and join them with np.concatenate; list(F) gives the cells"
+        )
     if _is_factored(value):
         return _from_attributes(value)
     if isinstance(value, tuple | list) and _is_pair(value):

@@ -308,7 +308,7 @@ class AnyTucker(Generic[Same, Scaled, Mapped]):
         is_one_array = len(chosen) == 1 < len(given) and isinstance(vectors, np.ndarray)
         if is_one_array or (given and isinstance(given[0], numbers.Number | np.generic)):
             given = [vectors]
-        _require_one_each(given, "vectors", chosen, modes)
+        indexing.require_one_each(given, "vectors", chosen, modes)
         checked = {k: indexing.vector_for(v, self._shape[k], k) for k, v in zip(chosen, given)}
         return contraction.contract(self, checked, np.result_type(self._dtype, *checked.values()))
 
@@ -333,15 +333,8 @@ class AnyTucker(Generic[Same, Scaled, Mapped]):
         array([[ 10.,  30.,  60.],
                [ 30.,  90., 180.]])
         """
-        modes = indexing.distinct_modes(mode, self.ndim, "mode")
-        is_list = not isinstance(mode, numbers.Integral) and matrices.is_list_of_maps(matrix)
-        given = list(matrix) if is_list else [matrix] * len(modes)
-        _require_one_each(given, "matrices", modes, mode)
-        row = {
-            k: matrices.matrix_along(own, self, k)
-            for k, own in zip(modes, given)
-            if own is not None or not is_list
-        }
+        given = matrices.by_mode(matrix, mode, self.ndim)
+        row = {k: matrices.matrix_along(own, self, k) for k, own in given.items()}
         return contraction.apply_matrices(self, [row])
 
     def conj(self) -> Same:
@@ -378,7 +371,7 @@ class AnyTucker(Generic[Same, Scaled, Mapped]):
     # A tensor never passes for an array or a number.
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        return numpy_functions.call_function(function, args, kwargs)
+        return numpy_functions.call_function(function, args, kwargs, numpy_functions.FUNCTIONS)
 
     if not TYPE_CHECKING:  # A type checker would take a tensor for something like an array.
 
@@ -424,12 +417,6 @@ def _add(x: AnyTucker, other: Any, sign: float) -> Any:
         return NotImplemented
     x, vector, mode = entrywise.broadcast(x, other)
     return tree.add(x, tucker.scale(tucker.ones(x.shape, vector.dtype), vector, mode), sign)
-
-
-def _require_one_each(given: list[Any], name: str, modes: list[int], named: Any) -> None:
-    if len(given) != len(modes):
-        advice = "give one for each" + (", or name the modes" if named is None else "")
-        raise ValueError(f"there are {len(given)} {name} for {len(modes)} modes; {advice}")
 
 
 # These build on the class above, whose methods call them in turn.

@@ -6,6 +6,7 @@ An *operator* has a `shape`, and a `matvec` or a `matmat`. LU factors and functi
 import math
 from collections.abc import Callable
 from functools import partial
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy.sparse.linalg import SuperLU
 
 from .._support import Array, DType, in_double
 from .._support.checks import PRECISION, floating_array, numeric_array
+from .._support.indexing import distinct_modes, require_one_each
 from .._support.threads import on_one_blas_thread
 from ..kernels.multilinear import divide, frobenius
 from .entries import block, peak
@@ -37,6 +39,15 @@ def is_list_of_maps(value: Any) -> bool:
     if not isinstance(value, list | tuple):
         return len(getattr(value, "shape", ())) == 3
     return not value or any(own is None or callable(own) or np.ndim(own) > 1 for own in value)
+
+
+def by_mode(value: Any, mode: Any, order: int) -> dict[int, Any]:
+    """Return by their modes the maps that the arguments of `ttm` give, as they were given."""
+    modes = distinct_modes(mode, order, "mode")
+    if isinstance(mode, Integral) or not is_list_of_maps(value):
+        return dict.fromkeys(modes, value)
+    require_one_each(given := list(value), "matrices", modes, mode)
+    return {k: own for k, own in zip(modes, given) if own is not None}
 
 
 def is_operator(value: Any) -> bool:

@@ -17,15 +17,15 @@ from .._support.indexing import distinct_modes
 from .concatenation import concatenate
 
 
-def call_function(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-    """Answer for a NumPy function that has met a tensor among its arguments."""
-    if function not in FUNCTIONS:
+def call_function(function: Any, args: Any, kwargs: dict[str, Any], known: dict[Any, Any]) -> Any:
+    """Answer for a NumPy function that has met a tensor among its arguments, if it is `known`."""
+    if function not in known:
         raise _refusal(function)
     try:
-        bound = inspect.signature(FUNCTIONS[function]).bind(*args, **kwargs)
+        bound = inspect.signature(known[function]).bind(*args, **kwargs)
     except TypeError:
         raise _refusal(function, " with these arguments") from None
-    answer = FUNCTIONS[function](*bound.args, **bound.kwargs)
+    answer = known[function](*bound.args, **bound.kwargs)
     if answer is NotImplemented:
         raise _refusal(function, " with these arguments")
     return answer
@@ -105,19 +105,21 @@ def _fourier(
     return a.ttm(along, modes)
 
 
-# Each takes NumPy's names for the arguments that it supports.
-FUNCTIONS: dict[Any, Callable[..., Any]] = {
+# Each takes NumPy's names for the arguments that it supports. The first serve a `TuckerArray` too.
+ABOUT_ARRAYS: dict[Any, Callable[..., Any]] = {
     np.shape: lambda a: a.shape,
     np.ndim: lambda a: a.ndim,
     np.size: _size,
     np.iscomplexobj: lambda x: x.dtype.kind == "c",
     np.isrealobj: lambda x: x.dtype.kind != "c",
     np.result_type: lambda *xs: np.result_type(*[x.dtype if is_tensor(x) else x for x in xs]),
+    np.linalg.norm: _norm,
+}
+FUNCTIONS = ABOUT_ARRAYS | {
     np.real: lambda val: val.real,
     np.imag: lambda val: val.imag,
     np.sum: lambda a, axis=None: a.sum(axis),
     np.mean: lambda a, axis=None: a.mean(axis),
-    np.linalg.norm: _norm,
     np.vdot: _vdot,
     np.transpose: lambda a, axes=None: a.transpose(axes),
     np.moveaxis: lambda a, source, destination: _reorder_modes(a, np.moveaxis, source, destination),

@@ -32,7 +32,9 @@ from .sums import Rounded, Settings, round_terms
 
 register_jitable(leak_roundoff)
 
-_TIGHTER = 4  # A correction that adds too much error is tried again with a tolerance this much less.
+_TIGHTER = (
+    4  # A correction that adds too much error is tried again with a tolerance this much less.
+)
 _TRIES = 5
 
 
@@ -91,7 +93,9 @@ def _conserve(
             z = round_terms(shape, terms, settings, 1 / _TIGHTER**attempt)
         if not z.norm > 0:
             break
-        correction, excess = _correct(shape, terms, z.leaf, span, settings.max_rank, scale, roundoff)
+        correction, excess = _correct(
+            shape, terms, z.leaf, span, settings.max_rank, scale, roundoff
+        )
         if attempt == 0 and len(correction) == 0 and excess == 0:
             return first, correction
         error = scale / norm * math.sqrt(abs((z.error * norm / scale) ** 2 + excess))
@@ -131,7 +135,9 @@ def _correct(
     square = dot(core, project_term(shape, counts, core, directions, counts, directions)[0]).real
     overlap = dot(core, _project_error(shape, terms, z, counts, directions, scale)).real
     reach *= length(amounts)  # The c_j · w may cancel.
-    return new_leaf(counts, scale, core, directions), square - 2 * overlap + EPS * (reach + reach**2)
+    return new_leaf(counts, scale, core, directions), square - 2 * overlap + EPS * (
+        reach + reach**2
+    )
 
 
 @compiled

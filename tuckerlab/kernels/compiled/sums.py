@@ -98,7 +98,7 @@ def round_terms(shape: Array, terms: Terms, settings: Settings, share: float) ->
     error, bound, noise, unreliable = 0.0, 0.0, 0.0, False
     if stack.scale > 0 and not math.isnan(norm):
         budget = _budget(stack, settings, norm)
-        noise = _noise(stack, min(budget, norm))
+        noise = _noise(stack, math.inf if norm_only else min(budget, norm))
         allowed = allowance(norm, budget, noise, storage * norm, missed)
         error, discarded = 1.0, norm
         unreliable = allowed.out_of_reach and (tol > 0 or atol > 0)
