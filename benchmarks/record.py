@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+import cells
 import fixed_rank
 import functions
 import products
@@ -16,6 +17,8 @@ RECORDED = Path(__file__).with_name("recorded")
 TABLES = {
     "solver_calls": small_calls.speed,
     "compiling": small_calls.compiling,
+    "cell_speed": cells.speed,
+    "cell_scaling": cells.scaling,
     "sum_switch": switches.of_sums,
     "product_switch": switches.of_products,
     "product_speed": products.speed,

@@ -34,7 +34,7 @@ from .table import (
     take,
 )
 
-_WORTH_A_THREAD = 2**15  # entries of terms
+_CHUNK = 2**18  # entries of terms. For fewer, starting a thread and waiting for the GIL do not pay.
 _LARGEST_WEIGHT = 1e30  # A larger core of a moment's tensor could magnify an underflow.
 
 
@@ -235,8 +235,8 @@ def _in_chunks(table: Table, work: DType, call: Callable[..., Any], extra: int =
     plan[heads[:-1]] = starts[1:] - starts[:-1]
     plan[table.places[0] + np.arange(1, 2 * len(lengths), 2)] = table.weights
     totals = np.append(0, sizes[cells] + extra + shape.sum()).cumsum()
-    threads = min(kernels.threads, math.ceil(totals[-1] / _WORTH_A_THREAD))
-    chunks = threads * math.ceil(totals[-1] / (threads * SMALL_ENTRIES))
+    threads = min(kernels.threads, math.ceil(totals[-1] / _CHUNK))
+    chunks = threads * math.ceil(totals[-1] / (threads * _CHUNK))
     cuts = sorted({*totals.searchsorted(np.arange(chunks) * totals[-1] / chunks), len(cells)})
 
     def run(cut: tuple[int, int]) -> Any:

@@ -121,6 +121,8 @@ def _correct(
     count = len(cores) // size
     leaks, system = np.empty(count, z.dtype), np.empty(count * count, z.dtype)
     conjugate_dots(_project_error(shape, terms, z, counts, bases, scale), cores, count, leaks)
+    if length(leaks) < roundoff:
+        return z[:0], 0.0
     directions, reach = _directions(shape, z, counts, bases, max_rank)
     for j in range(count):
         image, _ = project_term(shape, counts, cores[j * size :][:size], directions, counts, bases)
