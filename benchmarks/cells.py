@@ -30,9 +30,9 @@ def derivative(n: int, h: float) -> sp.csr_array:
 
 
 class Vlasov:
-    """The solver of the notebook on plasmas, on an array and on a list. `cells` is a multiple of 64.
+    """The solver of the notebook on plasmas, on an array and on a list.
 
-    More cells repeat the first 64, so that each has the same work.
+    Cells beyond the first 64 repeat those, so that the work per cell stays the same.
     """
 
     def __init__(self, cells: int, magnetic: float) -> None:
@@ -63,7 +63,7 @@ class Vlasov:
         return f
 
     def step_by_loop(self, old: list[Tucker]) -> list[Tucker]:
-        """Take the same step on a list. Each sum is made in one call, and all are rounded in one."""
+        """Take the same step on a list. One call makes each sum, and one rounds them all."""
         f, count = old, len(old)
         for keep in STAGES:
             fields = (self.poisson @ [self.invariants[0].inner(x) for x in f]).tolist()
@@ -99,7 +99,7 @@ def _with_kernels(call: Callable[[], Any], **changes: Any) -> Any:
 
 
 def _share_outside_kernels(call: Callable[[], Any]) -> float:
-    """Return the share of a call's time that is not spent in the kernels. BLAS counts as outside."""
+    """Return the share of a call's time outside the kernels, which includes that in BLAS."""
     inside = [0.0]
 
     def clocked(kernel: Any, *arguments: Any) -> Any:

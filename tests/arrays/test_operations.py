@@ -161,7 +161,7 @@ def test_python_makes_no_call_per_cell(rng, tmp_path):
     def in_turn(work, items, threads):
         return list(map(work, items))
 
-    with no_cell_alone(), mock.patch("tuckerlab.arrays.evaluation.run_on_threads", in_turn):
+    with no_cell_alone(), mock.patch("tuckerlab.arrays.chunks.run_on_threads", in_turn):
         program(10)
         # Only the chunks grow in number, and NumPy's writer copies in blocks.
         assert calls(1000) - calls(10) < 3 * 1000

@@ -52,6 +52,11 @@ def objects():
     if hasattr(found.get("inverse"), "with_shift"):
         matrices, mass = [STIFFNESS, np.diag(np.arange(5.0))], [MASS, 2 * np.eye(5)]
         found["inverse with mass"] = tuckerlab.kronecker_sum_inverse(matrices, 1.0, mass=mass)
+    if hasattr(tuckerlab, "TuckerArray"):
+        cells = tuckerlab.TuckerArray([x, x + 2 * single, wide])
+        found["array"] = cells.ttm(np.eye(3, k=1), 0) - cells
+        huge = Tucker(np.ones((24, 24)), [np.ones((n, 24)) for n in x.shape])
+        found["array with a product"] = tuckerlab.TuckerArray([x, huge * huge])
     return found
 
 
@@ -62,3 +67,5 @@ if __name__ == "__main__":
     for ending in ".npz", ".mat":
         tuckerlab.save(folder / f"tensor{ending}", stored["tensor"])
         tuckerlab.save(folder / f"sum{ending}", TuckerSum(stored["sum"].terms[1:3], [-1, 2]))
+    if "array" in stored:
+        tuckerlab.save(folder / "array.npz", stored["array"])

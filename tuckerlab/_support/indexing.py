@@ -36,7 +36,7 @@ def distinct_modes(axes: Any, order: int, name: str = "axis") -> list[int]:
 
 
 def require_one_each(given: list[Any], name: str, modes: list[int], named: Any) -> None:
-    """Refuse a list that has no item for each mode. `named` is the user's argument for the modes."""
+    """Refuse a list that has no item for each mode. `named` is how the user gave the modes."""
     if len(given) != len(modes):
         advice = "give one for each" + (", or name the modes" if named is None else "")
         raise ValueError(f"there are {len(given)} {name} for {len(modes)} modes; {advice}")

@@ -76,7 +76,7 @@ class TuckerArray:
 
     @staticmethod
     def outer(vectors: Iterable[ArrayLike]) -> TuckerArray:
-        """Return an outer product in each cell. Each of `vectors` is (m, n_k), or (n_k,) for all."""
+        """Return an outer product per cell. ``vectors[k]`` is (m, n_k), or (n_k,) for all cells."""
         given = checks.in_order(vectors, "vectors")
         stacks = [_per_cell(own, f"vectors[{mode}]", 2) for mode, own in enumerate(given)]
         count = max(map(len, stacks), default=0)
@@ -157,7 +157,10 @@ class TuckerArray:
         return result
 
     def moments(self, tensors: Iterable[TensorLike]) -> Array:
-        """Return the (m, k) array of ``c.inner(self[i])`` for k tensors c, to the terms' roundoff."""
+        """Return the (m, k) array of ``c.inner(self[i])`` for k tensors c.
+
+        They are good to the roundoff of the terms, and need no `round` first.
+        """
         if not (given := conversion.as_tensor_list(tensors, "tensors")):
             return np.zeros((len(self), 0))
         names = ["a cell", *(f"tensors[{at}]" for at in range(len(given)))]
@@ -234,7 +237,7 @@ class TuckerArray:
     __rmul__ = __mul__
 
     def __truediv__(self, other: TensorLike | ArrayLike) -> TuckerArray:
-        """``F / y``: the quotient by a number, a NumPy array as for ``*``, or a tensor of rank 1."""
+        """``F / y``: divide by a number, a NumPy array as for ``*``, or a tensor of rank 1."""
         if (number := checks.scalar(other)) is not None:
             return self * (1 / number)
         if conversion.is_tensor_like(other):
@@ -255,8 +258,8 @@ class TuckerArray:
         fits = all(size in (1, own) for size, own in zip(sizes, self.shape[1:]))
         if not fits or (count != len(self) and 1 not in (count, len(self))):
             raise ValueError(
-                f"an array of shape {np.shape(array)} does not match {self.shape}. As in NumPy, its "
-                f"last axis meets the last; write a value per cell as a[:{', None' * len(sizes)}]"
+                f"an array of shape {np.shape(array)} does not match {self.shape}. As in NumPy, "
+                f"the last axes meet, so write a value per cell as a[:{', None' * len(sizes)}]"
             )
         if len(sizes) - sizes.count(1) > 1:
             raise ValueError(
@@ -308,7 +311,7 @@ def _is_dense(value: Any) -> bool:
 
 
 def _per_cell(value: Any, name: str, ndim: int) -> Array:
-    """Return a finite array of `ndim` axes, of which the first has a place per cell, or only one."""
+    """Return a finite array of `ndim` axes, of which the first is for the cells."""
     values = indexing.as_floats(value, name, checks.floating_array)
     if values.ndim > ndim or not values.size:
         raise ValueError(f"{name} has shape {values.shape}, but needs entries in up to {ndim} axes")

@@ -63,7 +63,9 @@ class Pool:
         return from_rows(core.reshape(self.ranks[at]).copy(), matrices, origin)
 
     def take(self, picks: Array) -> Pool:
-        """Return a pool of some of the tensors."""
+        """Return a pool of some of the tensors, in their order."""
+        if len(picks) == len(self):
+            return self
         starts, stops = self.bounds[:, picks], self.bounds[:, picks + 1]
         pieces = [own[ranges(a, b - a)] for own, a, b in zip(self.pieces, starts, stops)]
         return Pool(self.shape, self.ranks[picks], pieces, self.errors[picks])
@@ -71,7 +73,7 @@ class Pool:
     def mapped(
         self, mode: int, of_rows: Callable[[Array], Array], of_tensor: Callable[[Any], Any]
     ) -> Pool | Products:
-        """Apply a linear map to the rows of a mode; or to each tensor, if their scale needs that."""
+        """Apply a linear map to the rows of a mode; or to each tensor, if their scale needs it."""
         rows = self.pieces[2 + mode].reshape(-1, self.shape[mode])
         if not is_moderate(rows, _SAFE_ROWS):
             return pool_of([of_tensor(self[at]) for at in range(len(self))])

@@ -45,14 +45,16 @@ class Table(NamedTuple):
         """Return for each entry what a field of the pools holds for its term."""
         return np.concatenate([getattr(pool, field) for pool in self.pools])[self.terms()]
 
-    def cell(self, at: int) -> Any:
+    def cell(self, at: Any) -> Any:
         """Return a cell as a `Tucker`, or as a sum if it is not one."""
         own = slice(*self.starts[at : at + 2])
         terms = [self.pools[home][pick] for home, pick in self.places[1:, own].T.tolist()]
         weights = self.weights[own].tolist()
         if len(terms) == 1 and isinstance(terms[0], Tucker):
             return cast(terms[0] * weights[0] if weights != [1] else terms[0], self.dtype)
-        return cast(TuckerSum(terms, weights) if terms else zero(self.shape[1:], float), self.dtype)
+        if not terms:
+            return zero(self.shape[1:], self.dtype)
+        return cast(TuckerSum(terms, weights), self.dtype)
 
 
 def new_table(shape: Any, dtype: DType, pools: Sequence[Any], places: Any, weights: Any) -> Table:
@@ -66,14 +68,14 @@ def new_table(shape: Any, dtype: DType, pools: Sequence[Any], places: Any, weigh
     weights = np.add.reduceat(weights[order], firsts)
     (kept,) = weights.nonzero()
     places = places.take(order[firsts[kept]], axis=1)
-    pools = _drop_unused(pools, *places[1:]) or [pool_of([zero(shape[1:], float)])]
+    pools = _drop_unused(pools, *places[1:]) or [pool_of([zero(shape[1:], dtype)])]
     starts = places[0].searchsorted(np.arange(shape[0] + 1))
     return Table(shape, dtype, pools, places, weights[kept], starts)
 
 
 def _drop_unused(pools: Sequence[Any], homes: Array, picks: Array) -> list[Any]:
     """Renumber in place, so that a few cells neither cost nor hold on to what all cells took."""
-    kept = []
+    kept: list[Any] = []
     for pool, uses in zip(pools, np.bincount(homes, minlength=len(pools)).tolist()):
         if uses == 0:
             homes[homes > len(kept)] -= 1

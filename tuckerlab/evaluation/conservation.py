@@ -209,9 +209,9 @@ def _correct(
     core = (amounts @ functionals).reshape(span.ranks)
     size = frobenius(multi_ttm(core[None], [np.linalg.qr(own.T, mode="r").T for own in directions]))
     # ‖E − δ‖² − ‖E‖², for the error E of the rounding and the correction δ.
-    excess = size * size - 2 * np.vdot(amounts, inner_products(directions)).real
+    excess = size * size - 2 * float(np.vdot(amounts, inner_products(directions)).real)
     excess += EPS * math.prod(map(frobenius, [amounts, *directions]))  # The c_j · w may cancel.
-    excess = float(excess) if is_solved else math.inf
+    excess = excess if is_solved else math.inf
     lost = (ROUNDING_NOISE + storage) * plain.norm  # in adding the correction
     error = scale * math.sqrt(abs((plain.error / scale) ** 2 + excess))
     bound = scale * math.sqrt(max((plain.bound / scale) ** 2 + excess, 0)) + lost

@@ -41,7 +41,7 @@ class Span(NamedTuple):
 def span_of(
     tensors: Sequence[Any], shapes: Sequence[tuple[int, ...]], work: DType, max_rank: Any
 ) -> Span | None:
-    """Return their span, for sums of these shapes and this arithmetic; None if they are all zero."""
+    """Return their span, for sums of these shapes and this arithmetic; None if they are zero."""
     if not tensors:
         return None
     shape = tensors[0].shape

@@ -6,6 +6,7 @@ JupyterLab each result shows as an interactive plot, and `png` gives a static on
 
 from .display import png
 from .paper import figure1, figure2, figure3, figure4, figure5, figure6
+from .plasma import landau_damping, two_streams
 from .solvers import (
     cookie,
     cookie_fields,
@@ -47,6 +48,7 @@ __all__ = [
     "figure5",
     "figure6",
     "images",
+    "landau_damping",
     "low_rank",
     "oversampling",
     "phase_space",
@@ -57,4 +59,5 @@ __all__ = [
     "solution_slice",
     "transport_convergence",
     "transport_speedup",
+    "two_streams",
 ]

@@ -52,6 +52,8 @@ STYLES = {
     "dense": Style("#A2142F", "h", "hex"),
 }
 OTHER_STYLE = Style("#8A8A8A", "h", "hex")
+COLOURS = ("#D99A00", "#D95319", "#0072BD", "#7E2F8E", "#77AC30")  # for cases that are no methods
+EXACT = "#222222"
 _BUSY = "The machine was busy, so these times are unreliable. Run again when it is idle."
 
 
@@ -159,6 +161,28 @@ def panel(layers: Sequence[Any], title: str, xlabel: str, ylabel: str, **options
         {"responsive": True, "shared_axes": False, "toolbar": None, "active_tools": []},
     )
     return make_displayable(overlay)
+
+
+def image_panel(image: Any, title: str) -> Any:
+    """Return a picture of a distribution f, with a colour bar."""
+    bokeh = {"tools": ["hover"], "toolbar": None, "shared_axes": False, "active_tools": []}
+    both = {"title": title, "cmap": "magma", "colorbar": True, "clabel": "f"}
+    return apply_options(image, both, {"aspect": "auto"}, bokeh | {"responsive": True})
+
+
+def curves_by_case(
+    table: pd.DataFrame, x: str, y: str, colours: tuple[str, ...] = COLOURS
+) -> list[Any]:
+    """Return a curve for each value of the column ``case``."""
+    return [
+        apply_options(
+            hv.Curve(own, x, y, label=str(case)),
+            {"color": colours[index % len(colours)]},
+            {"linewidth": 1.5},
+            {"line_width": 2, "tools": ["hover"]},
+        )
+        for index, (case, own) in enumerate(table.groupby("case", sort=False))
+    ]
 
 
 def curves(

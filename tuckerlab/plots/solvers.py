@@ -11,7 +11,18 @@ from scipy.interpolate import griddata
 
 from ..experiments.transport import phase_pixels
 from .display import make_displayable
-from .panels import add_speed_ups, apply_options, curves, grid, limits, panel
+from .panels import (
+    COLOURS,
+    EXACT,
+    add_speed_ups,
+    apply_options,
+    curves,
+    curves_by_case,
+    grid,
+    image_panel,
+    limits,
+    panel,
+)
 from .settings import name_other_sizes
 
 _SAMPLES = "samples per parameter N"
@@ -20,9 +31,6 @@ _PIXEL_CENTRES = np.linspace(-1, 1, 121)
 _TRANSPORT_AXES = {"degree": "polynomial degree k", "velocities": "velocity cells Nξ"}
 _GAIN = "speed-up over lazy"
 TRANSPORT_CASE = ["panel", "degree", "velocities", "start"]  # the columns that identify a case
-
-_COLOURS = ("#D99A00", "#D95319", "#0072BD", "#7E2F8E", "#77AC30")
-_EXACT = "#222222"
 
 
 def cookie_mesh(triangles: pd.DataFrame) -> Any:
@@ -135,18 +143,7 @@ def _phase_panel(frame: pd.DataFrame) -> Any:
     x, picture = phase_pixels(values.index.to_numpy(), values.to_numpy())
     xi = np.linspace(values.columns[0], values.columns[-1], values.shape[1])
     title = f"f(x, ξx) at t = {frame['time'].iloc[0]:.3g}"
-    return apply_options(
-        hv.Image((x, xi, picture), ["x", ("xi", "velocity ξx")], "f"),
-        {"title": title, "cmap": "magma", "colorbar": True, "clabel": "f"},
-        {},
-        {
-            "tools": ["hover"],
-            "toolbar": None,
-            "shared_axes": False,
-            "active_tools": [],
-            "responsive": True,
-        },
-    )
+    return image_panel(hv.Image((x, xi, picture), ["x", ("xi", "velocity ξx")], "f"), title)
 
 
 def phase_space(frames: pd.DataFrame) -> Any:
@@ -215,17 +212,17 @@ def solution_slice(points: pd.DataFrame) -> Any:
 
 def shock_tube(profiles: pd.DataFrame) -> Any:
     """Plot ``density`` against ``position``, a curve per ``case``; the first is the exact one."""
-    layers = _curves_by_case(profiles, "position", "density", (_EXACT, *_COLOURS))
+    layers = curves_by_case(profiles, "position", "density", (EXACT, *COLOURS))
     title = "BGK shock tube: towards the Euler solution"
     return panel(layers, title, "position x", "density", ylim=limits(profiles["density"], False))
 
 
-def drift(history: pd.DataFrame) -> Any:
+def drift(history: pd.DataFrame, title: str = "Drift, net of boundary fluxes") -> Any:
     """Plot ``drift`` against ``time``, a curve per ``case``."""
     history = history[history["drift"] > 0]  # a logarithmic axis has no zero
-    layers = _curves_by_case(history, "time", "drift", _COLOURS)
+    layers = curves_by_case(history, "time", "drift")
     options = {"logy": True, "ylim": limits(history["drift"], True)}
-    return panel(layers, "Drift, net of boundary fluxes", "time t", "relative drift", **options)
+    return panel(layers, title, "time t", "relative drift", **options)
 
 
 def energy_convergence(runs: pd.DataFrame) -> Any:
@@ -234,22 +231,10 @@ def energy_convergence(runs: pd.DataFrame) -> Any:
     guide = runs.assign(case="order 2", error=finest["error"] * (finest["n"] / runs["n"]) ** 2)
     points = hv.Scatter(runs, "n", "error", label="computed")
     layers = [
-        *_curves_by_case(guide, "n", "error", (_EXACT,)),
-        apply_options(points, {"color": _COLOURS[1]}, {"s": 40}, {"size": 8, "tools": ["hover"]}),
+        *curves_by_case(guide, "n", "error", (EXACT,)),
+        apply_options(points, {"color": COLOURS[1]}, {"s": 40}, {"size": 8, "tools": ["hover"]}),
     ]
     options = {"logx": True, "logy": True, "xticks": [(n, str(n)) for n in runs["n"]]}
     options |= {"xlim": limits(runs["n"], True), "ylim": limits(runs["error"], True)}
     title = "Helium: distance from the Hartree-Fock limit"
     return panel(layers, title, "points per axis n", "error in hartree", **options)
-
-
-def _curves_by_case(table: pd.DataFrame, x: str, y: str, colours: tuple[str, ...]) -> list[Any]:
-    return [
-        apply_options(
-            hv.Curve(own, x, y, label=str(case)),
-            {"color": colours[index % len(colours)]},
-            {"linewidth": 1.5},
-            {"line_width": 2, "tools": ["hover"]},
-        )
-        for index, (case, own) in enumerate(table.groupby("case", sort=False))
-    ]

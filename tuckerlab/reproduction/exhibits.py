@@ -45,6 +45,7 @@ class Exhibit(NamedTuple):
 _SUM, _CANCEL, _COOKIE = "01_low_rank_sum", "02_cancellation", "03_cookie_problem"
 _ORDERS, _SPEED = "04_transport_convergence", "05_transport_speedup"
 _SCALING, _HARD, _OWN = "06_scaling", "07_reliability", "08_your_own_solver"
+_PLASMA = "09_plasma"
 
 # Keep these keys: they name the pictures' files, and appear in the dashboard's addresses.
 EXHIBITS = {
@@ -152,6 +153,13 @@ EXHIBITS = {
         ("own_speed",),
         # The exhibit own_solves already has the times of the Tucker solves.
         summary=lambda runs: summaries.beside_dense(runs).drop(columns="Tucker"),
+    ),
+    "landau": Exhibit(_PLASMA, "A plasma: Landau damping", ("landau",), plots.landau_damping),
+    "two_streams": Exhibit(
+        _PLASMA,
+        "A plasma: two streams in a magnetic field",
+        ("two_streams_frames", "two_streams"),
+        plots.two_streams,
     ),
 }
 

@@ -42,7 +42,7 @@ def round_sums(
     shape: Array, stream: Array, plan: Array, span: Array, max_rank: Array,
     tol: float, atol: float, storage: float, room: int, may_cut: bool, norm_only: bool,
 ) -> list[tuple[Any, ...]]:  # fmt: skip
-    """Round the sums that `read_sum` finds. Return the fields of `Rounded`, with leaves as `memory`.
+    """Round the sums that `read_sum` finds. Return the fields of `Rounded`, a leaf as `memory`.
 
     The `span` is empty, or holds orthonormal tensors to conserve: it is a leaf that has several
     cores. The other arguments are the fields of `Settings`, which Numba
