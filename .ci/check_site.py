@@ -18,6 +18,7 @@ OPERATORS = re.compile("__(getitem|add|sub|neg|mul|truediv|pow|matmul|call)__")
 IN_NODES = {"columns", "depth", "length", "operands", "origin", "packed", "rows", "sizes"}
 INTERNAL = dict.fromkeys(["Tucker", "TuckerSum", "TuckerProduct"], IN_NODES)
 INTERNAL["SumInfo"] = {"bound", "noise", "unreliable"}
+INTERNAL["TuckerArray"] = {"table"}
 
 # One of each form of name that docs/conf.py links, with a page that uses it.
 LINKED = {

@@ -17,8 +17,8 @@ from tuckerlab.problems.cookie import field_at
 
 DATA = Path(__file__).parent / "data"
 # Each folder is named for the commit that wrote it.
-VERSIONS = "b3c1d75", "97457c0", "c807981", "b35ccc9", "a9769ab"
-FIRST, FLAT_FACTORS, PRODUCTS, MASSES, TREES = VERSIONS
+VERSIONS = "b3c1d75", "97457c0", "c807981", "b35ccc9", "a9769ab", "3890f44"
+FIRST, FLAT_FACTORS, PRODUCTS, MASSES, TREES, ARRAYS = VERSIONS
 TODAY = "today"
 MATRIX = FACTORS[0] @ CORE @ FACTORS[1].T
 X = Tucker(CORE, FACTORS)
@@ -42,6 +42,16 @@ def test_files(ending):
     np.testing.assert_equal((x.core, x.factors), (CORE, FACTORS))
     assert isinstance(total, TuckerSum) and total.weights.tolist() == [-1, 2]
     np.testing.assert_array_equal(total.to_dense(), 2j - MATRIX)
+
+
+@pytest.mark.parametrize("version", [ARRAYS, TODAY])
+def test_arrays(version):
+    stored, wide = opened(version), np.full_like(MATRIX, 14**2)
+    expected = [2j + 0 * MATRIX, wide - MATRIX - 2j, -wide]
+    for array in stored["array"], load(DATA / ARRAYS / "array.npz"):
+        np.testing.assert_allclose(array.round(1e-13).to_dense(), expected)
+    expected = [MATRIX, np.full_like(MATRIX, 24**4)]
+    np.testing.assert_allclose(stored["array with a product"].to_dense(), expected)
 
 
 def test_pickles_open_in_a_process_that_has_imported_nothing():
@@ -82,7 +92,7 @@ def test_problems(stored):
     np.testing.assert_allclose(field_at(x, [3], samples), exact, rtol=1e-6)
 
 
-@pytest.mark.parametrize("version", [PRODUCTS, MASSES, TREES, TODAY])
+@pytest.mark.parametrize("version", [PRODUCTS, MASSES, TREES, ARRAYS, TODAY])
 def test_products_and_inverses(version):
     stored = opened(version)
     expected = {
@@ -101,7 +111,7 @@ def test_products_and_inverses(version):
     np.testing.assert_allclose(dense(inverse.with_shift(3) @ X), shifted, rtol=1e-7)
 
 
-@pytest.mark.parametrize("version", [MASSES, TREES, TODAY])
+@pytest.mark.parametrize("version", [MASSES, TREES, ARRAYS, TODAY])
 def test_inverses_with_mass_matrices(version):
     matrix = np.kron(MASS + STIFFNESS, 2 * np.eye(5)) + np.kron(MASS, np.diag(np.arange(5.0)))
     z = opened(version)["inverse with mass"] @ X
