@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from reference import assert_orthonormal, dense, draw, mixed_terms, random_tucker
 
 from tuckerlab import RoundoffWarning, Tucker, TuckerArray, load, round_sums, save
+from tuckerlab.arrays.pools import Pool
 from tuckerlab.arrays.table import Table
 from tuckerlab.summation.options import METHODS
 
@@ -171,11 +172,12 @@ def test_indexing_follows_numpy(rng):
     f, a = random_array(rng)
     for cells in slice(1, None), slice(None, None, -2), [0, 0, -1], np.arange(CELLS) % 2 == 0:
         assert_close(f[cells], a[cells])
-    for at in 0, -1, np.int64(2):
+    for at in 0, -1, np.array(2):
         assert isinstance(f[at], Tucker)
         np.testing.assert_allclose(dense(f[at]), a[at])
     assert (f.ndim, np.shape(f), f.errors) == (4, a.shape, None)
     assert np.linalg.norm(f) == pytest.approx(np.linalg.norm(a))
+    np.testing.assert_allclose(f.cell_norms(), cell_norms(a))
     assert_close(sum([f, f, f]), 3 * a)
     assert_close(TuckerArray(f), a)
 
@@ -263,7 +265,26 @@ def test_parts_out_of_range_do_not_spoil_a_cell_that_is_in_range(rng, power):
     assert_close(f.ttm(np.eye(6) * 10.0 ** (-power / 2), 1), a * 10.0 ** (-power / 2))
     assert_close(f * np.full((6, 1, 1), small), a * small)
     assert_close((f * f).round(1e-12), a * a, 1e-12)
+    first, second = (np.eye(6) * 10.0 ** (-share * power) for share in (0.4, 0.8))
+    assert_close((f * big).ttm(first, 1).ttm(second, 1), a * 10.0 ** (-0.2 * power))
     np.testing.assert_allclose(f.moments([lopsided])[:, 0], np.tensordot(a, dense(x), 3))
+
+
+def test_a_cold_beam_against_the_wind_needs_no_loop(rng):
+    v = np.linspace(-8, 8, 32)
+    beams = np.exp(-((v - np.array([[-5], [0], [1]])) ** 2) / 0.08)
+    upwind, matrix = TuckerArray.outer([beams, v]) * np.maximum(v, 0)[:, None], draw(rng, (32, 32))
+    with mock.patch.object(Pool, "__getitem__", side_effect=AssertionError):
+        g = upwind.ttm(matrix, 1)
+    assert_close(g, (beams * np.maximum(v, 0) @ matrix.T)[:, :, None] * v)
+
+
+def test_a_vacuum_in_single_precision():
+    density = np.exp(-(np.linspace(-12, 12, 25, dtype="f4") ** 2))
+    f = TuckerArray.outer([np.outer(density, np.ones(3, "f4")), np.ones(2, "f4")]) / 1000
+    z = f.round(1e-4, atol=1e-12)
+    assert {x.dtype for x in [*f, *z]} == {np.dtype("f4")}
+    np.testing.assert_allclose(z.to_dense()[:, 0, 0], density / 1000, 1e-4, 1e-12)
 
 
 def test_only_a_large_cell_takes_the_general_way(rng):

@@ -169,7 +169,7 @@ def bad_files(x):
         ("flipped.npz", flipped, "damaged"),
         ("empty.npz", b"", "cut"),
         ("foreign.npz", written(np.savez, a=np.ones(2), b=np.ones(2)), "several tensors: a, b"),
-        ("newer.npz", written(np.savez, **arrays | {"tuckerlab_version": 3}), "version is 2"),
+        ("newer.npz", written(np.savez, **arrays | {"tuckerlab_version": 3}), "version is 3"),
         ("ranks.npz", written(np.savez, **arrays | {"ranks": [[1, 1, 1]]}), "its ranks need"),
         ("nan.npz", written(np.savez, **arrays | {"cores": arrays["cores"] * np.nan}), "NaN"),
         ("shape.npz", written(write_npz, x.ttm(np.ones((2, 5)), 0)), "one shape"),

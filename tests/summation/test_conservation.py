@@ -144,6 +144,15 @@ def test_a_functional_that_lives_where_the_result_vanishes(size, max_rank):
     assert error(z, f[...]) <= 1e-3 and leak(z, f[...], outflow) < 2e-15
 
 
+def test_a_correction_that_cancels_leaks_nothing():
+    v, one = np.linspace(-12, 12, 24), Tucker.outer([np.ones(24)] * 2)
+    vx, bells = v[:, None], np.exp(-((v - np.c_[[0, 0.5, -0.5]]) ** 2) / np.c_[[0.2, 2, 2]])
+    tensors = [(vx > 3) * one, (vx < -3) * one, (vx**2 * one + v**2 * one) * vx]
+    x = Tucker.outer(bells[[0, 0]]) + 1e-4 * Tucker.outer(bells[1:])
+    lost = x.round(1e-2, atol=0.5, max_rank=4, conserve=tensors) - x
+    assert max(abs(c.inner(lost)) / c.norm() for c in tensors) < 5e-15 * x.norm()
+
+
 @pytest.mark.parametrize("method", ["auto", "adaptive"])
 def test_a_sum_below_atol_keeps_its_moments(rng, method):
     f = 1e-9 * mixture(rng, "signed")

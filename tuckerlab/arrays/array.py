@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +22,11 @@ from ..tensors.tucker import ones
 from . import evaluation
 from .pools import Pool
 from .table import Table, add_tables, combine, map_along, reweigh, table_of, table_of_pool, take
+
+_ADVICE = (
+    "F.ttm(A, axis) applies a matrix along any axis, as for a stencil, a shift or a sum; list(F) "
+    "gives the cells, and F.to_dense() the full array"
+)
 
 
 class TuckerArray:
@@ -59,8 +63,10 @@ class TuckerArray:
     __array_ufunc__ = None  # NumPy then leaves ``a * F`` to the array.
     __pandas_priority__ = AnyTucker.__pandas_priority__
     if not TYPE_CHECKING:  # Like a tensor, it never passes for a dense array or for a number.
-        __array__, __bool__ = AnyTucker.__array__, AnyTucker.__bool__
-        __eq__, __hash__ = AnyTucker.__eq__, object.__hash__
+        __bool__, __eq__, __hash__ = AnyTucker.__bool__, AnyTucker.__eq__, object.__hash__
+
+        def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+            raise TypeError(f"a TuckerArray is not expanded unasked. {_ADVICE}")
 
     def __init__(self, tensors: Iterable[TensorLike]) -> None:
         if isinstance(tensors, TuckerArray):
@@ -121,11 +127,11 @@ class TuckerArray:
 
     def __getitem__(self, cells: Any) -> Any:
         """``F[i]`` is a cell's tensor. A slice, a list or a mask of cells gives an array."""
-        if isinstance(cells, numbers.Integral) and not isinstance(cells, bool):
-            indexing.require_within(np.array(cells), len(self), 0)
-            return self.table.cell(int(cells) % len(self))
-        if isinstance(cells, tuple) or (picks := np.arange(len(self))[cells]).ndim != 1:
+        picks = None if isinstance(cells, tuple) else np.arange(len(self))[cells]
+        if picks is None or picks.ndim > 1:
             raise IndexError("only the cells can be indexed; for entries, write F[i][j, k, ...]")
+        if picks.ndim == 0:
+            return self.table.cell(picks)
         if not len(picks):
             raise IndexError("this selects no cell; an array needs at least one")
         return from_table(take(self.table, picks))
@@ -169,7 +175,11 @@ class TuckerArray:
 
     def norm(self) -> float:
         """Return the Frobenius norm of all cells together, good to the roundoff of their terms."""
-        return frobenius(evaluation.cell_norms(self.table))
+        return frobenius(self.cell_norms())
+
+    def cell_norms(self) -> Array:
+        """Return the Frobenius norm of each cell, as accurately."""
+        return evaluation.cell_norms(self.table)
 
     def to_dense(self) -> Array:
         """Return the full array; raises `TooLargeError` at once if it cannot fit."""
@@ -188,7 +198,7 @@ class TuckerArray:
             # A function is tried on a tensor whose entries are as large as any of ours.
             is_function = callable(given) and not hasattr(given, "shape")
             model = ones(self.shape, self.dtype) * self.norm() if is_function else self
-            own = matrices.matrix_along(given, model, axis)
+            own = matrices.matrix_along(given, model, axis, "axis")
             table = _apply_along(table, own, axis) if axis else _combine_cells(table, own)
         return from_table(table)
 
@@ -196,25 +206,20 @@ class TuckerArray:
         """``F + G``: add an array, a tensor, a number, or a NumPy array as for ``F * G``."""
         if isinstance(other, int) and other == 0:  # Python's sum() starts with this.
             return self
-        if (tables := self._broadcast(other)) is None:
-            return NotImplemented
-        count = tables[0].shape[0]
-        return from_table(add_tables(tables, [np.arange(count)] * 2, count))
+        return self._add(other, 1)
 
     __radd__ = __add__
 
     def __sub__(self, other: TuckerArray | TensorLike | ArrayLike) -> TuckerArray:
         """``F - G``: the difference, for the same operands."""
-        if (tables := self._broadcast(other)) is None:
-            return NotImplemented
-        return from_table(tables[0]) + -from_table(tables[1])
+        return self._add(other, -1)
 
     def __rsub__(self, other: TuckerArray | TensorLike | ArrayLike) -> TuckerArray:
         return (-self).__add__(other)
 
     def __neg__(self) -> TuckerArray:
         """``-F``: the same as ``F * -1``."""
-        return from_table(self.table._replace(weights=-self.table.weights))
+        return self * -1
 
     def __mul__(self, other: TuckerArray | TensorLike | ArrayLike) -> TuckerArray:
         """``F * G``: multiply elementwise by an array, a tensor, a number, or a NumPy array.
@@ -226,7 +231,7 @@ class TuckerArray:
             return from_table(reweigh(table, number, WEAK[type(number)]))
         if _is_dense(other):
             other = self._along_axes(other)
-            if other.size == len(other) in (1, len(self)):
+            if other.shape[1:] == (1,) * (self.ndim - 1) and len(other) <= len(self):
                 factors = other.ravel()[table.places[0] % len(other)]
                 return from_table(reweigh(table, factors, other.dtype))
             if len(other) == 1 and is_moderate(other.reshape(1, -1)):
@@ -248,8 +253,15 @@ class TuckerArray:
         with np.errstate(all="ignore"):
             inverse = 1 / values.astype(np.promote_types(values.dtype, np.finfo(self.dtype).dtype))
         for at in np.argwhere(~np.isfinite(inverse))[:1].tolist():
-            raise ZeroDivisionError(f"cell {at[0]}: the divisor is zero, or nearly, at {tuple(at)}")
+            cell = f" for cell {at[0]}" * (len(values) > 1)
+            raise ZeroDivisionError(f"the divisor is zero, or nearly, at {tuple(at)}{cell}")
         return self * inverse
+
+    def _add(self, other: Any, sign: int) -> Any:
+        if (tables := self._broadcast(other)) is None:
+            return NotImplemented
+        tables[1], count = tables[1]._replace(weights=sign * tables[1].weights), tables[0].shape[0]
+        return from_table(add_tables(tables, [np.arange(count)] * 2, count))
 
     def _along_axes(self, array: Any) -> Array:
         """Return a NumPy array with as many axes as we have, if it can be an operand."""
@@ -296,6 +308,8 @@ class TuckerArray:
         return [x if x.shape[0] == count else take(x, np.zeros(count, int)) for x in tables]
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if function not in _FUNCTIONS:
+            raise TypeError(f"NumPy's {function.__name__} does not take a TuckerArray. {_ADVICE}")
         return numpy_functions.call_function(function, args, kwargs, _FUNCTIONS)
 
 
@@ -371,17 +385,19 @@ def _combine_cells(table: Table, matrix: Any) -> Table:
     return combine(table, matrix.shape[0], rows, columns, indexing.as_floats(values, "the matrix"))
 
 
-def _concatenate(arrays: Any, /, axis: int = 0) -> Any:
+def _concatenate(arrays: Any, /, axis: int = 0) -> TuckerArray:
     if axis != 0 or not all(isinstance(own, TuckerArray) for own in arrays):
-        return NotImplemented
+        raise TypeError("arrays join only along axis 0, and a tensor f goes as TuckerArray([f])")
     ends = np.cumsum(list(map(len, arrays))).tolist()
     checks.require_same_shapes([x.shape[1:] for x in arrays], [f"cell {n}" for n in (0, *ends)])
     cells = list(map(np.arange, [0, *ends], ends))
     return from_table(add_tables([own.table for own in arrays], cells, ends[-1]))
 
 
-def _roll(a: TuckerArray, shift: int, axis: int | None = None) -> Any:
-    return a[np.roll(np.arange(len(a)), shift)] if axis == 0 else NotImplemented
+def _roll(a: TuckerArray, shift: int, axis: int | None = None) -> TuckerArray:
+    if axis != 0:
+        raise TypeError(f"np.roll takes a TuckerArray only with axis=0. {_ADVICE}")
+    return a[np.roll(np.arange(len(a)), shift)]
 
 
 _FUNCTIONS = {np.concatenate: _concatenate, np.roll: _roll} | numpy_functions.ABOUT_ARRAYS

@@ -164,7 +164,8 @@ def multiply(left: Table, right: Table) -> Table:
     )
     entries = piece_lengths(shape, ranks.prod(axis=0, dtype=float)).sum(axis=1)
     is_general = np.bincount(cells, np.maximum(entries, lengths.max(axis=0)), count) > SMALL_ENTRIES
-    is_general |= _both_cancel(left, right) | ((kernels := compiled.load(work.kind == "c")) is None)
+    kernels = compiled.load(work.kind == "c")
+    is_general |= kernels is None or _both_cancel(left, right)
     is_general[cells[leaves_range(weights)]] = True
 
     tables, places = [], []

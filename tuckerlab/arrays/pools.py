@@ -14,7 +14,7 @@ from .._support.memory import require_memory
 from ..kernels.scaling import is_moderate
 from ..tensors.tucker import SumInfo, Tucker, from_rows
 
-_SAFE_ROWS = 400  # Rows of a length within this power of two leave a moderate map ample range.
+_SAFE = 1e280  # A row within this factor of 1 has lost nothing to the limits of the range.
 
 
 def ranges(starts: Array, lengths: Array) -> Array:
@@ -63,24 +63,29 @@ class Pool:
         return from_rows(core.reshape(self.ranks[at]).copy(), matrices, origin)
 
     def take(self, picks: Array) -> Pool:
-        """Return a pool of some of the tensors, in their order."""
+        """Return a pool of some of the tensors. Picking all of them leaves their order."""
         if len(picks) == len(self):
             return self
         starts, stops = self.bounds[:, picks], self.bounds[:, picks + 1]
         pieces = [own[ranges(a, b - a)] for own, a, b in zip(self.pieces, starts, stops)]
         return Pool(self.shape, self.ranks[picks], pieces, self.errors[picks])
 
-    def mapped(
-        self, mode: int, of_rows: Callable[[Array], Array], of_tensor: Callable[[Any], Any]
-    ) -> Pool | Products:
-        """Apply a linear map to the rows of a mode; or to each tensor, if their scale needs it."""
+    @np.errstate(all="ignore")
+    def mapped(self, mode: int, of_rows: Callable[[Array], Array], of_tensor: Any) -> Pool:
+        """Apply a linear map to the rows of a mode; or to a tensor, if its scale needs that."""
         rows = self.pieces[2 + mode].reshape(-1, self.shape[mode])
-        if not is_moderate(rows, _SAFE_ROWS):
-            return pool_of([of_tensor(self[at]) for at in range(len(self))])
-        rows = numeric_array(of_rows(rows), f"the result along axis {mode + 1}")
-        shape = (*self.shape[:mode], rows.shape[1], *self.shape[mode + 1 :])
-        pieces = [*self.pieces[: 2 + mode], rows, *self.pieces[3 + mode :]]
-        return Pool(shape, self.ranks, pieces, self.errors)
+        image, order, slow = of_rows(rows), np.arange(len(self)), []
+        if not is_moderate(rows):
+            peaks = abs(image).max(axis=1)
+            is_lost = rows.any(axis=1) & ~((peaks > 1 / _SAFE) & (peaks < _SAFE))
+            lost = np.unique(order.repeat(self.ranks[:, mode])[is_lost])
+            slow = [of_tensor(self[at]) for at in lost]
+            image[is_lost], order[lost] = 0, len(self) + np.arange(len(lost))
+        image = numeric_array(image, f"the result along axis {mode + 1}")
+        shape = (*self.shape[:mode], image.shape[1], *self.shape[mode + 1 :])
+        pieces = [*self.pieces[: 2 + mode], image, *self.pieces[3 + mode :]]
+        pool = Pool(shape, self.ranks, pieces, self.errors)
+        return join_pools([pool, pool_of(slow)]).take(order) if slow else pool
 
 
 class Products(tuple[Any, ...]):
@@ -110,8 +115,8 @@ class Products(tuple[Any, ...]):
         return Products(map(of_tensor, self))
 
 
-def pool_of(terms: Sequence[Any]) -> Pool | Products:
-    """Pack terms, unless some of them are products."""
+def pool_of(terms: Sequence[Any]) -> Any:
+    """Return terms as a `Pool`, or as `Products` if there are any among them."""
     if not all(isinstance(x, Tucker) for x in terms):
         return Products(terms)
     work = in_double(np.result_type(*{x.dtype for x in terms}))

@@ -17,7 +17,7 @@ from ..summation.products import form_products
 from ..summation.small import entries_if_small
 from ..tensors.entrywise import cast
 from ..tensors.tree import TuckerSum, terms_of
-from ..tensors.tucker import Tucker, zero
+from ..tensors.tucker import Tucker, assemble, zero
 from .pools import pool_of, ranges
 
 _BYTES_PER_ENTRY = 160  # of a table, with the work of sorting it
@@ -51,7 +51,9 @@ class Table(NamedTuple):
         terms = [self.pools[home][pick] for home, pick in self.places[1:, own].T.tolist()]
         weights = self.weights[own].tolist()
         if len(terms) == 1 and isinstance(terms[0], Tucker):
-            return cast(terms[0] * weights[0] if weights != [1] else terms[0], self.dtype)
+            x = terms[0] if weights == [1] else terms[0] * weights[0]
+            # In single precision, the factors may have to share the scale.
+            return x if x.dtype == self.dtype else assemble(x.core, x.rows, 0, self.dtype, x.origin)
         if not terms:
             return zero(self.shape[1:], self.dtype)
         return cast(TuckerSum(terms, weights), self.dtype)

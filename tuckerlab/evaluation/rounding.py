@@ -229,13 +229,13 @@ def warn_if_unreliable(flags: list[bool], name: str = "sum") -> None:
     """Give one `RoundoffWarning` if roundoff may have pushed any error above the tolerance."""
     if True not in flags:
         return
-    which = f"the {name}"
+    which, estimate = f"the {name}", ".errors" if name == "cell" else "info.error"
     if len(flags) > 1:
         which = f"{name} {flags.index(True)} ({sum(flags)} of {len(flags)} {name}s are affected)"
     warn_caller(
         f"The tolerance cannot be assured for {which}: the roundoff of its terms, about "
         "eps * sum(|w_i| * norm(X_i)), is too large for it, as happens under cancellation. "
-        "The result stops at that roundoff; info.error estimates its accuracy, or with products "
+        f"The result stops at that roundoff; {estimate} estimates its accuracy, or with products "
         "of products gives a worst case. Raise tol, or set atol, to accept this.",
         RoundoffWarning,
     )

@@ -197,7 +197,7 @@ def as_tensors(values: Any, name: str) -> list[Any]:
 
 def as_tensor_list(values: Any, name: str) -> list[Any]:
     """Do the same for a list that may also be given as its only tensor."""
-    return as_tensors([values] if is_tensor_like(values) else values, name)
+    return as_tensors([values] if is_tensor_like(values) or is_tensor(values) else values, name)
 
 
 def check_terms(terms: Any, is_weighted: bool) -> list[Any]:
@@ -234,8 +234,9 @@ def _convert(value: Any) -> Any:
     """Return a foreign tensor as ours, or say why it is not understood."""
     if is_tensor(value):
         raise TypeError(
-            "this is a TuckerArray, and not one tensor. Add arrays with +, round them with "
-            "F.round(tol), and join them with np.concatenate; list(F) gives the cells"
+            "this is a TuckerArray, and not one tensor; list(F) gives its cells. Add arrays with "
+            "+, round one with F.round(tol), and join them with np.concatenate, where a single "
+            "tensor f goes as TuckerArray([f])"
         )
     if _is_factored(value):
         return _from_attributes(value)

@@ -74,7 +74,7 @@ def _solve(factors: SuperLU, columns: Array) -> Array:
     return on_one_blas_thread(lambda: factors.solve(columns))
 
 
-def matrix_along(value: Any, x: Any, mode: int) -> Any:
+def matrix_along(value: Any, x: Any, mode: int, word: str = "mode") -> Any:
     """Do what `as_matrix` does for a mode of x, where a function of columns will do too."""
     if not hasattr(value, "shape"):
         if callable(value):
@@ -82,10 +82,10 @@ def matrix_along(value: Any, x: Any, mode: int) -> Any:
         if not np.ndim(value):
             kind = type(value).__name__
             raise ValueError(f"ttm takes matrices, operators or functions, not a {kind}")
-    matrix = as_matrix(value, f"the matrix of mode {mode}")
+    matrix = as_matrix(value, f"the matrix of {word} {mode}")
     if matrix.shape[1] != x.shape[mode]:
         raise ValueError(
-            f"mode {mode} has size {x.shape[mode]}, so the matrix needs that many columns; "
+            f"{word} {mode} has size {x.shape[mode]}, so the matrix needs that many columns; "
             f"its shape is {matrix.shape}"
         )
     return matrix

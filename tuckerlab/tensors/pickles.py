@@ -1,6 +1,6 @@
 """Open the pickles of every release, though classes have moved and their fields have changed.
 
-Whatever an old pickle needs belongs here. Files need nothing yet: they have one format version.
+Whatever an old pickle needs belongs here. Files need nothing yet: each version is read as it is.
 """
 
 import sys

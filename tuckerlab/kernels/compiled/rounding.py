@@ -32,10 +32,8 @@ from .sums import Rounded, Settings, round_terms
 
 register_jitable(leak_roundoff)
 
-_TIGHTER = (
-    4  # A correction that adds too much error is tried again with a tolerance this much less.
-)
-_TRIES = 5
+# Where a correction adds too much error, each further try divides the tolerance by this.
+_TIGHTER, _TRIES = 4, 5
 
 
 def round_sums(
@@ -136,10 +134,9 @@ def _correct(
         core[at % size] += amounts[at // size] * cores[at]
     square = dot(core, project_term(shape, counts, core, directions, counts, directions)[0]).real
     overlap = dot(core, _project_error(shape, terms, z, counts, directions, scale)).real
-    reach *= length(amounts)  # The c_j · w may cancel.
-    return new_leaf(counts, scale, core, directions), square - 2 * overlap + EPS * (
-        reach + reach**2
-    )
+    reach *= length(amounts)  # The c_j · w may cancel, and leave this many ε of roundoff.
+    excess = square - 2 * overlap + EPS * reach * (1 + reach)
+    return new_leaf(counts, scale, core, directions), excess if EPS * reach < roundoff else math.inf
 
 
 @compiled
