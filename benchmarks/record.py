@@ -6,6 +6,7 @@ from pathlib import Path
 import cells
 import fixed_rank
 import functions
+import ivp
 import products
 import small_calls
 import switches
@@ -19,6 +20,8 @@ TABLES = {
     "compiling": small_calls.compiling,
     "cell_speed": cells.speed,
     "cell_scaling": cells.scaling,
+    "ivp_speed": ivp.speed,
+    "ivp_accuracy": ivp.accuracy,
     "sum_switch": switches.of_sums,
     "product_switch": switches.of_products,
     "product_speed": products.speed,

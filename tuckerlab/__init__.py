@@ -16,6 +16,7 @@ from .io.streaming import stream_sum
 from .io.tensors import load, save
 from .solvers.gmres import Iteration, Solution, gmres
 from .solvers.inverse import kronecker_sum_inverse
+from .solvers.ivp import Trajectory, solve_ivp
 from .solvers.operators import KroneckerOperator
 from .tensors import pickles as _pickles
 from .tensors.concatenation import concatenate
@@ -31,6 +32,7 @@ __all__ = [
     "Solution",
     "SumInfo",
     "TooLargeError",
+    "Trajectory",
     "Tucker",
     "TuckerArray",
     "TuckerProduct",
@@ -44,6 +46,7 @@ __all__ = [
     "round_sum",
     "round_sums",
     "save",
+    "solve_ivp",
     "stream_sum",
 ]
 

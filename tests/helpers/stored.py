@@ -57,6 +57,9 @@ def objects():
         found["array"] = cells.ttm(np.eye(3, k=1), 0) - cells
         huge = Tucker(np.ones((24, 24)), [np.ones((n, 24)) for n in x.shape])
         found["array with a product"] = tuckerlab.TuckerArray([x, huge * huge])
+    if hasattr(tuckerlab, "solve_ivp"):
+        found["scaled operator"] = 2j * operator - operator
+        found["trajectory"] = tuckerlab.solve_ivp(lambda t, y: x, (0, 1), x, t_eval=[0, 1])
     return found
 
 

@@ -31,8 +31,8 @@ _FACTOR_COPIES = 4  # Applying a matrix to a product's factor takes this many ti
 Matrices = Mapping[int, Any]  # by mode: arrays, sparse matrices or operators
 
 
-def apply_matrices(x: Any, rows: Sequence[Matrices]) -> Any:
-    """Apply a sum of Kronecker products, each given by its matrices that are not the identity."""
+def apply_matrices(x: Any, rows: Sequence[Matrices], weights: Sequence[complex] = (1.0,)) -> Any:
+    """Apply a weighted sum of Kronecker products. A row has the matrices that are no identity."""
     if isinstance(x, Tucker) and len(rows) == 1:
         return _image(x, rows[0])
     require_few_terms(x.length * (len(rows) - 1))
@@ -45,8 +45,9 @@ def apply_matrices(x: Any, rows: Sequence[Matrices]) -> Any:
     if is_coarse and cancels(flat):
         flat = Flat.of(to_roundoff(x))
     images = _images(flat, rows)
+    images.weights = [own * weight for own in flat.weights for weight in weights]
     # An operator may give complex numbers, whatever type it declares.
-    kind = np.complex64 if images.dtype.kind == "c" else np.float32
+    kind = np.complex64 if images.dtype.kind == "c" or np.iscomplexobj(weights) else np.float32
     return _as_expression(x, images, np.result_type(x.dtype, kind, *types))
 
 

@@ -72,8 +72,8 @@ _RULES: dict[Any, _Rule] = {
     "starts": _one_of(["rank 6", "rounded"]),
     "workloads": _one_of(WORKLOADS),
     "grid_sizes": _whole(2),
-    "burgers_sizes": _whole(8),  # The solver takes a step for every 8 points.
-    "dense_size": _whole(8),
+    "burgers_sizes": _whole(8),
+    "dense_size": _whole(8),  # The dense solver takes a step for every 8 points.
     "tube_cells": _even(2),
     "tube_velocities": _whole(8),
     "dense_cells": _even(2),

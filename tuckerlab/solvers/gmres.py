@@ -26,7 +26,7 @@ from ..summation.options import Method, Options
 from ..tensors.tree import TensorLike, TuckerProduct, TuckerSum
 from ..tensors.tucker import Tucker
 from .inverse import KroneckerSumInverse, replace_advice
-from .operators import TIGHTEST, KroneckerOperator, as_double_sum, round_one
+from .operators import HUGE_CORE, TIGHTEST, KroneckerOperator, as_double_sum, round_one
 
 Operator = KroneckerOperator | Callable[[Tucker], TensorLike]
 
@@ -45,8 +45,8 @@ _NOISE = 100  # Singular values of the Hessenberg matrix this far below inner_to
 # The search for the loosest rounding of the solution costs a residual in each trial.
 _MOST_TRIALS, _AIM, _LEAST_STEP = 8, 0.8, 1.9
 
-# A core has stopped compressing at this share of the full array, or at this many entries.
-_FULL_SHARE, _HUGE_CORE = 0.1, 2**18
+# A core has stopped compressing at this share of the full array, or once it is huge.
+_FULL_SHARE = 0.1
 _SMALLEST_ARRAY = 2**12  # With fewer entries, even full ranks cost next to nothing.
 _NEARLY_DONE = 20  # With only this many iterations to go, high ranks do no harm.
 _SLOW_START = 10  # The pace of a preconditioned solve says little before this iteration.
@@ -462,7 +462,7 @@ def _warn_of_high_ranks(
     gained, wanted = first_residual / step.residual, step.residual / tol
     is_far = step.iteration * math.log(wanted) > _NEARLY_DONE * math.log(gained)
     core, full = math.prod(step.ranks), math.prod(system.rhs.shape)
-    compresses = full < _SMALLEST_ARRAY or core < min(_FULL_SHARE * full, _HUGE_CORE)
+    compresses = full < _SMALLEST_ARRAY or core < min(_FULL_SHARE * full, HUGE_CORE)
     if compresses or not is_far:
         return False
     warn_caller(

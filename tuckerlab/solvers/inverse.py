@@ -25,7 +25,7 @@ from ..summation.options import Options
 from ..tensors.matrices import is_operator
 from ..tensors.tree import TensorLike, TuckerSum
 from ..tensors.tucker import Tucker, from_rows
-from .operators import TIGHTEST, KroneckerOperator, Matrix, as_double_sum, require_fit, round_one
+from .operators import TIGHTEST, Matrix, as_double_sum, per_mode, require_fit, round_one
 
 _LEAST_TOL, _LARGEST_TOL = 1e-12, 0.5
 # These shares of tol go to the sum of exponentials, to rounding x, and to rounding the result.
@@ -225,8 +225,8 @@ def replace_advice(error: TooLargeError, advice: str) -> None:
 
 def _diagonalise_modes(matrices: Any, mass: Any) -> list[Spectrum | None]:
     """Diagonalise each mode's matrix, and one that recurs only once. None stays None."""
-    given = _per_mode(matrices, "matrices")
-    masses = [None] * len(given) if mass is None else _per_mode(mass, "mass")
+    given = per_mode(matrices, "matrices")
+    masses = [None] * len(given) if mass is None else per_mode(mass, "mass")
     if len(masses) != len(given):
         raise ValueError(
             f"mass has {len(masses)} entries for {len(given)} modes; give one for each"
@@ -236,19 +236,6 @@ def _diagonalise_modes(matrices: Any, mass: Any) -> list[Spectrum | None]:
         if (id(a), id(m)) not in known:
             known[id(a), id(m)] = _diagonalise(a, m, mode)
     return [known[id(a), id(m)] for a, m in zip(given, masses)]
-
-
-def _per_mode(matrices: Any, name: str) -> list[Any]:
-    is_one_matrix = len(getattr(matrices, "shape", ())) == 2
-    if is_one_matrix or isinstance(matrices, KroneckerOperator):
-        raise TypeError(
-            f"{name}: give a list with one matrix per mode, such as [A, A, A], "
-            f"not a {type(matrices).__name__}"
-        )
-    given = checks.in_order(matrices, name)
-    if not given:
-        raise ValueError(f"{name}: the list of matrices is empty; give one per mode")
-    return given
 
 
 def _diagonalise(matrix: Any, mass: Any, mode: int) -> Spectrum:

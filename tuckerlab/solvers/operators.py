@@ -1,5 +1,8 @@
-"""Operators that are sums of Kronecker products, and the steps that both solvers share."""
+"""Operators that are sums of Kronecker products, and the steps that the solvers share."""
 
+from __future__ import annotations
+
+import copy
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -8,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator, SuperLU
 
 from .._support import in_double
-from .._support.checks import numeric_array
+from .._support.checks import in_order, numeric_array, scalar
 from ..evaluation.contraction import apply_matrices
 from ..evaluation.rounding import round_quietly
 from ..kernels.multilinear import EPS
@@ -19,7 +22,7 @@ from ..tensors.tree import TensorLike, TuckerSum
 from ..tensors.tucker import Tucker
 
 TIGHTEST = 16 * EPS  # No smaller tolerance leaves room for roundoff.
-
+HUGE_CORE = 2**18  # A solver warns of a core with more entries, since it has stopped compressing.
 
 Matrix: TypeAlias = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix
 
@@ -28,7 +31,8 @@ class KroneckerOperator:
     """The operator ``Σ_t rows[t][0] ⊗ rows[t][1] ⊗ ...``, where entry k acts on mode k.
 
     ``op @ x`` is exact: a `TuckerSum` with one term per row and term of `x`, at the same ranks.
-    The core of a large product in `x` stays unformed.
+    The core of a large product in `x` stays unformed. Operators can be added, subtracted, and
+    multiplied or divided by a number.
 
     Parameters
     ----------
@@ -67,6 +71,40 @@ class KroneckerOperator:
             for t, row in enumerate(rows)
         ]
         self._shapes = [_mode_shape(column, k) for k, column in enumerate(zip(*self._rows))]
+        self._weights: list[complex] = [1.0] * len(rows)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_weights": [1.0] * len(state["_rows"])} | state)
+
+    def __add__(self, other: KroneckerOperator) -> KroneckerOperator:
+        """``op + other``: the operator with the rows of both."""
+        if not isinstance(other, KroneckerOperator):
+            return NotImplemented
+        total = KroneckerOperator(self._rows + other._rows)
+        total._weights = self._weights + other._weights
+        return total
+
+    def __mul__(self, number: complex) -> KroneckerOperator:
+        """``op * c`` or ``c * op``: the operator times a number. To apply it, write ``op @ x``."""
+        if (factor := scalar(number, "scale an operator by {}")) is None:
+            raise TypeError("* scales an operator by a number; to apply it, write op @ x")
+        scaled = copy.copy(self)
+        scaled._weights = [factor * weight for weight in self._weights]
+        return scaled
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> KroneckerOperator:
+        """``-op``: the same as ``op * -1``."""
+        return self * -1
+
+    def __sub__(self, other: KroneckerOperator) -> KroneckerOperator:
+        """``op - other``: the same as ``op + -other``."""
+        return self + -other
+
+    def __truediv__(self, number: complex) -> KroneckerOperator:
+        """``op / c``: the same as ``op * (1 / c)``."""
+        return self * (1 / number)
 
     def __matmul__(self, x: TensorLike) -> TuckerSum:
         """``op @ x``: the exact result, as an unevaluated `TuckerSum`."""
@@ -75,7 +113,7 @@ class KroneckerOperator:
         rows = [
             {k: entry for k, entry in enumerate(row) if entry is not None} for row in self._rows
         ]
-        return apply_matrices(total, rows)
+        return apply_matrices(total, rows, self._weights)
 
     def __repr__(self) -> str:
         sizes = ", ".join("any" if s is None else f"{s[0]} x {s[1]}" for s in self._shapes)
@@ -107,6 +145,20 @@ def _mode_shape(column: Sequence[Any], mode: int) -> tuple[int, int] | None:
     if len(given) < len(column) and shape[0] != shape[1]:
         raise ValueError(f"row {first}, mode {mode} must be square, as another row has None there")
     return shape
+
+
+def per_mode(matrices: Any, name: str) -> list[Any]:
+    """Return the argument `name`, which has a matrix or None for each mode, as a list."""
+    is_one_matrix = len(getattr(matrices, "shape", ())) == 2
+    if is_one_matrix or isinstance(matrices, KroneckerOperator):
+        raise TypeError(
+            f"{name}: give a list with one matrix per mode, such as [A, A, A], "
+            f"not a {type(matrices).__name__}"
+        )
+    given = in_order(matrices, name)
+    if not given:
+        raise ValueError(f"{name}: the list of matrices is empty; give one per mode")
+    return given
 
 
 def require_fit(

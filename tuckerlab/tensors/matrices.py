@@ -25,7 +25,7 @@ _NONLINEAR = 1e-4
 _ROUNDINGS = 100  # Applying a function may cost this many ε.
 
 
-class _ColumnMap(NamedTuple):
+class ColumnMap(NamedTuple):
     """An operator that is given by a function of many columns."""
 
     matmat: Callable[[Array], Array]
@@ -38,7 +38,9 @@ def is_list_of_maps(value: Any) -> bool:
     """Tell a list of matrices or functions from one matrix that is given as a list of rows."""
     if not isinstance(value, list | tuple):
         return len(getattr(value, "shape", ())) == 3
-    return not value or any(own is None or callable(own) or np.ndim(own) > 1 for own in value)
+    return not value or any(
+        own is None or callable(own) or is_operator(own) or np.ndim(own) > 1 for own in value
+    )
 
 
 def by_mode(value: Any, mode: Any, order: int) -> dict[int, Any]:
@@ -52,7 +54,7 @@ def by_mode(value: Any, mode: Any, order: int) -> dict[int, Any]:
 
 def is_operator(value: Any) -> bool:
     """Tell whether `value` is a `LinearOperator`, has what SciPy needs to make one, or is ours."""
-    return isinstance(value, _ColumnMap) or (hasattr(value, "matvec") and hasattr(value, "shape"))
+    return isinstance(value, ColumnMap) or (hasattr(value, "matvec") and hasattr(value, "shape"))
 
 
 def as_matrix(value: Any, name: str) -> Any:
@@ -60,7 +62,7 @@ def as_matrix(value: Any, name: str) -> Any:
     if isinstance(value, SuperLU):
         # A trial solve shows the dtype. Asking `value.U` for it would copy that whole factor.
         dtype = value.solve(np.zeros(value.shape[0], np.float32)).dtype
-        return _ColumnMap(partial(_solve, value), value.shape, dtype, dtype)
+        return ColumnMap(partial(_solve, value), value.shape, dtype, dtype)
     is_ready = type(value) is np.ndarray and value.dtype.kind in "biufc"
     if not (is_ready or scipy.sparse.issparse(value) or is_operator(value)):
         value = floating_array(value, name)
@@ -110,7 +112,7 @@ def apply_matrix(matrix: Any, factor: Array) -> Array:
 
 def _apply_operator(operator: Any, factor: Array) -> Array:
     """An operator may work in place or reuse its output, so both are copied."""
-    if isinstance(operator, _ColumnMap) or _has_own_matmat(operator, factor[:, :0]):
+    if isinstance(operator, ColumnMap) or _has_own_matmat(operator, factor[:, :0]):
         product = np.array(operator.matmat(factor.copy("K")))
     else:
         product = np.array([np.array(operator.matvec(c.copy())).ravel() for c in factor.T]).T
@@ -134,7 +136,7 @@ def _has_own_matmat(operator: Any, no_columns: Array) -> bool:
         return False
 
 
-def _try_function(function: Callable[[Array], Any], x: Any, mode: int) -> _ColumnMap:
+def _try_function(function: Callable[[Array], Any], x: Any, mode: int) -> ColumnMap:
     """Return a linear function of columns as an operator. A trial finds its shape and its dtype.
 
     The function is applied to factors and not to fibres. So one that is not linear, or that works
@@ -162,7 +164,7 @@ def _try_function(function: Callable[[Array], Any], x: Any, mode: int) -> _Colum
     scale = -(2.0 ** min(max(math.frexp(peak(x))[1] + 2, -limit), limit))
     with np.errstate(all="ignore"):
         if _is_linear(trial, image, call(scale * trial) / scale, mix):
-            return _ColumnMap(at_unit_scale, (len(image), len(trial)), image.dtype, x.dtype)
+            return ColumnMap(at_unit_scale, (len(image), len(trial)), image.dtype, x.dtype)
     advice = ". irfft is linear only over the reals: use fft and ifft, then .real"
     raise ValueError(
         f"the function is not linear on each column of a {x.dtype} array. Give a transform "
