@@ -23,7 +23,7 @@ from .tensors.concatenation import concatenate
 from .tensors.tree import TuckerProduct, TuckerSum
 from .tensors.tucker import SumInfo, Tucker
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Iteration",
