@@ -14,7 +14,7 @@ from tuckerlab import KroneckerOperator, Tucker, solve_ivp
 from tuckerlab.experiments.measure import format_seconds, median_times, timed
 
 GOAL = 1e-5  # the relative error at which the methods are compared
-TOLERANCES = [10 ** (-power / 2) for power in range(6, 19)]
+TOLERANCES = [digit / 10**power for power in range(3, 10) for digit in (7, 5, 3, 2, 1)]
 
 
 def accuracy() -> pd.DataFrame:

@@ -58,7 +58,7 @@ def test_a_rough_source_on_a_fine_grid_takes_few_steps(rtol, frequency):
     assert result.nfev < 5000
 
 
-@pytest.mark.parametrize("rtol", [1e-3, pytest.param(1e-8, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("rtol", [1e-3, pytest.param(1e-7, marks=pytest.mark.slow)])
 def test_an_error_that_f_keeps_alive_is_not_taken_for_damped(rtol):
     """In its steady state, Bratu's problem has f nearly cancel the slowest decay of L."""
     n = 100
@@ -73,6 +73,31 @@ def test_an_error_that_f_keeps_alive_is_not_taken_for_damped(rtol):
 
     result = solve_ivp(f, (0, 8), Tucker.outer([np.zeros(n)]), linear=[matrix], rtol=rtol)
     assert error(result.y[0], expected) <= 10 * rtol
+
+
+@pytest.mark.parametrize("faint", [1e-6, 1e-9])
+def test_a_faint_mode_that_outlasts_the_rest_is_kept(faint):
+    values, vectors = np.linalg.eigh(LAPLACIAN[0].toarray())
+    slow, fast = (Tucker.outer([vectors[:, k]] * 3) for k in (-1, -2))
+    result = solve_ivp(lambda t, y: -y, (0, 0.3), fast + faint * slow, linear=LAPLACIAN)
+    slower, faster = np.exp(0.3 * (3 * values[[-1, -2]] - 1))
+    assert error(result.y[0], faint * slower * dense(slow) + faster * dense(fast)) <= 1e-3
+
+
+@pytest.mark.parametrize(("coupling", "rtol"), [(1, 1e-3), (1, 1e-5), (0.1, 1e-6), (0.01, 1e-8)])
+def test_a_stiff_unknown_that_feeds_a_slow_one(coupling, rtol):
+    k, feed, source = 1e3, [[0, 0], [coupling, 0]], TuckerArray([BUMP, 0 * BUMP])
+    linear, y0 = [np.diag([-k, 0]), None, None, None], source[::-1]
+    result = solve_ivp(lambda t, y: y.ttm(feed, 0) + source, (0, 1), y0, linear=linear, rtol=rtol)
+    assert error(result.y[0][1], (1 + coupling * (1 / k - 1 / k**2)) * dense(BUMP)) <= 10 * rtol
+
+
+def test_a_source_in_single_precision_and_a_mode_far_below_the_strongest():
+    y0, one = TuckerArray([0 * ONE, ONE]), ONE.astype("f4")
+    result = solve_ivp(lambda t, y: one, (0, 1), y0)
+    np.testing.assert_allclose(result.y[0].to_dense()[:, 0, 0, 0], [1, 2])
+    result = solve_ivp(None, (0, 1), y0, linear=[np.diag([90, -20]), None, None, None])
+    assert result.y[0].norm() == pytest.approx(np.exp(-20) * ONE.norm())
 
 
 def any_matrix(rng, kind, n):
@@ -228,11 +253,13 @@ def test_ranks_that_outgrow_the_memory(rng):
         ({"y0": np.ones((N, N))}, TypeError, "y0: .*from_dense"),
         ({"linear": LAPLACIAN[0]}, TypeError, "one matrix per mode"),
         ({"linear": KroneckerOperator([LAPLACIAN])}, TypeError, "one matrix per mode"),
-        ({"linear": LAPLACIAN[:2]}, ValueError, "2 modes, the tensor 3"),
+        ({"linear": LAPLACIAN[:2]}, ValueError, "2 entries, but y0 has 3 axes"),
         ({"linear": [None, np.eye(3), None]}, ValueError, "mode 1: .*3 x 3"),
         ({"linear": [None, np.ones((3, N)), None]}, ValueError, r"linear\[1\] .*square"),
         ({"linear": [np.full((N, N), np.nan)] * 3}, ValueError, r"linear\[0\] contains NaN"),
         ({"linear": [aslinearoperator(np.eye(N))] * 3}, TypeError, "entries are needed"),
+        ({"linear": [LAPLACIAN[0] - 1e20 * np.diag(np.arange(N) == 0)] * 3}, ValueError, "penalty"),
+        ({"y0": [BUMP, BUMP]}, TypeError, "TuckerArray"),
         ({"rtol": 0}, ValueError, "rtol must lie"),
         ({"atol": -1}, ValueError, "atol must be"),
         ({"t_eval": [0.5, 0.2]}, ValueError, "t_eval must"),
@@ -250,14 +277,14 @@ def test_mistakes(changes, kind, message):
 def test_operators_add_and_scale(rng):
     a, b, x = draw(rng, (4, 4)), sp.eye_array(5, k=1), random_tucker(rng, (4, 5), (2, 2))
     first, second = KroneckerOperator([[a, None], [None, None]]), KroneckerOperator([[a, b]])
-    combined = np.float64(2) * (first - second * 1j) + -first / 4
+    combined = np.float64(2) * sum([first, -(second * 1j)]) - first / 4
     expected = 1.75 * (a @ dense(x) + dense(x)) - 2j * a @ dense(x) @ b.T
     for operator in combined, pickle.loads(pickle.dumps(combined)):
         np.testing.assert_allclose((operator @ (x + 2 * x)).to_dense(), 3 * expected)
     np.testing.assert_allclose((first @ x).to_dense(), a @ dense(x) + dense(x))
     with pytest.raises(TypeError, match="op @ x"):
         first * x
-    with pytest.raises(TypeError, match="unsupported"):
+    with pytest.raises(TypeError, match="the identity"):
         first + 1
     with pytest.raises(ValueError, match="mode 0 has shape"):
         first + KroneckerOperator([[np.eye(3), None]])

@@ -80,7 +80,7 @@ _RULES: dict[Any, _Rule] = {
     "helium_sizes": _even(16),  # A coarser grid may have no bound state.
     "mesh_cells": _whole(8),
     "damping_time": _number("a time of at least 10", lambda x: 10 <= x < math.inf),
-    ("09_plasma", "velocities"): _whole(24),  # Fewer do not resolve a Maxwellian.
+    ("09_plasma", "velocities"): _whole(48),  # With fewer, the damped wave soon comes back.
     ("02_cancellation", "n"): _whole(12),  # the rank of the noise
     ("04_transport_convergence", "methods"): _one_of(METHODS),
     ("05_transport_speedup", "methods"): _one_of([*METHODS, *VARIANTS, "block core"]),

@@ -25,7 +25,15 @@ from ..summation.options import Options
 from ..tensors.matrices import is_operator
 from ..tensors.tree import TensorLike, TuckerSum
 from ..tensors.tucker import Tucker, from_rows
-from .operators import TIGHTEST, Matrix, as_double_sum, per_mode, require_fit, round_one
+from .operators import (
+    DROP_PENALTIES,
+    TIGHTEST,
+    Matrix,
+    as_double_sum,
+    per_mode,
+    require_fit,
+    round_one,
+)
 
 _LEAST_TOL, _LARGEST_TOL = 1e-12, 0.5
 # These shares of tol go to the sum of exponentials, to rounding x, and to rounding the result.
@@ -40,7 +48,6 @@ _ROUNDINGS = 16  # Roundoff moves an eigenvalue or an entry by at most 16 ε tim
 _LARGEST_CONDITION = 1e250  # Beyond this, the rates of the exponentials could underflow.
 
 _FOR_GMRES = "and give the result to gmres as the preconditioner of the true operator"
-_DROP_PENALTIES = "Drop any rows that set boundary values, as by a penalty, and their columns"
 
 
 def kronecker_sum_inverse(
@@ -259,7 +266,7 @@ def _diagonalise(matrix: Any, mass: Any, mode: int) -> Spectrum:
         if weights.min() <= _ROUNDINGS * EPS * abs(weights).max():
             raise ValueError(
                 f"{mass_name} is not positive definite to working precision: its eigenvalues run "
-                f"from {weights.min():.3g} to {weights.max():.3g}. {_DROP_PENALTIES}"
+                f"from {weights.min():.3g} to {weights.max():.3g}. {DROP_PENALTIES}"
             )
         skew = math.sqrt(weights.max() / weights.min())
 
@@ -341,7 +348,7 @@ def _require_hermitian(matrix: Any, precision: float, name: str, advice: str) ->
     above, below = rows[columns > rows], rows[columns < rows]
     start = "1" if above.size and above.min() > 0 else ""
     end = "-1" if below.size and below.max() < matrix.shape[0] - 1 else ""
-    advice = f"{_DROP_PENALTIES}. {advice}"
+    advice = f"{DROP_PENALTIES}. {advice}"
     if start or end:
         advice = (
             "Drop the rows that set boundary values, and their columns: pass "
@@ -368,7 +375,7 @@ def _eigenvalue_range(spectra: list[Spectrum | None], shift: float) -> tuple[flo
         return least, largest
     if least >= -doubt:
         raise ValueError(
-            f"the sum is singular to working precision: {span}. {_DROP_PENALTIES}, and build the "
+            f"the sum is singular to working precision: {span}. {DROP_PENALTIES}, and build the "
             "matrices in double precision. Periodic and Neumann Laplacians need a shift. Pass a "
             f"shift above {shift:g}, but far below the least eigenvalue that is not zero, "
             f"{_FOR_GMRES}"

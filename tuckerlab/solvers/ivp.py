@@ -19,14 +19,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._support import Array, checks
+from .._support import Array, checks, in_double
 from .._support.memory import TooLargeError
 from .._support.messages import RoundoffWarning, collect_warnings, say, warn_caller
 from ..arrays.array import TuckerArray
 from ..kernels.multilinear import EPS, TINY, frobenius
 from ..tensors.conversion import as_tensor, as_tensor_list
 from .operators import HUGE_CORE, TIGHTEST, Matrix
-from .propagator import propagator
+from .propagator import Propagator
 
 # Per stage after the first, its time and the weights of the earlier slopes (Dormand and Prince,
 # 1980). The last stage is the new state, and its slope is the first of the next step.
@@ -47,6 +47,7 @@ _LEAST_SHARE = 1e-4
 _ROUNDING = 1 / 3  # of a step's share, for each rounding
 # The estimate is for order 4, and the step has order 5. So it may take this power of the share.
 _SLACK = 0.75
+_ROUNDOFF_ALLOWED = 10  # times rtol, for a bound on roundoff in exp(tL) that is seldom reached
 _BLOW_UP = 1e20  # Growth by this factor ends a solve.
 _SECONDS_PER_LINE = 0.5
 _NEARLY = 0.999  # A step that covers this share of the way to a stop goes all the way.
@@ -111,11 +112,11 @@ def solve_ivp(
         The state at the first time, of any rank. The work is done in double precision.
     linear : sequence, optional
         Per axis of `y0` a square array or sparse matrix, or None. L is their Kronecker sum: it
-        applies each along its axis, and adds the results. It is treated exactly, however stiff.
+        applies each along its axis, and adds the results. It is treated exactly, and may be stiff.
     rtol, atol : float
         The relative tolerance, from 1e-12 on, and the absolute one.
     t_eval : array_like, optional
-        The times at which to keep the state, in order. A step ends at each.
+        The times at which to keep the state, in order. The solve ends at the last.
     max_step : float
         A limit on the step, so that no short pulse in `f` is stepped over.
     max_rank, conserve, rng
@@ -127,6 +128,11 @@ def solve_ivp(
     Returns
     -------
     Trajectory
+
+    Raises
+    ------
+    ValueError
+        For bad input, and for a matrix in `linear` so stiff that roundoff rules `rtol` out.
 
     Warns
     -----
@@ -151,12 +157,15 @@ def solve_ivp(
     if max_step != math.inf and checks.non_negative(max_step, "max_step") == 0:
         raise ValueError("max_step must be positive")
     start, stops = _check_times(t_span, t_eval)
+    if isinstance(y0, list) and y0 and all(map(checks.is_tensor, y0)):
+        raise TypeError("y0 is a list; give the unknowns of a system as TuckerArray([u, v])")
     y = y0 if isinstance(y0, TuckerArray) else as_tensor(y0, "y0")
     y = y * np.ones(1)  # in double precision
     options = {"rng": np.random.default_rng(checks.random_state(rng)), "max_rank": max_rank}
     options["conserve"] = None if conserve is None else as_tensor_list(conserve, "conserve")
     tolerances = float(rtol), checks.non_negative(atol, "atol")
-    solver = _Solver(f, propagator(linear, y.shape), tolerances, stops[-1] - start, options)
+    propagator = Propagator(linear, y.shape, stops[-1] - start, _ROUNDOFF_ALLOWED * rtol)
+    solver = _Solver(f, propagator, tolerances, stops[-1] - start, options)
 
     kept: list[tuple[float, Any]] = []
     last, shown, failure = (start, y), -math.inf, ""
@@ -191,7 +200,9 @@ def _check_times(t_span: Any, t_eval: Any) -> tuple[float, list[float]]:
     is_list = stops.ndim == 1 and stops.size > 0 and stops.dtype.kind == "f"
     sign = 1 if span[1] >= span[0] else -1
     if not is_list or (sign * np.diff([span[0], *stops, span[1]]) < 0).any():
-        raise ValueError("t_eval must list one or more times within t_span, in the same order")
+        raise ValueError(
+            f"t_eval must list one or more times, in order from {span[0]} to {span[1]} at most"
+        )
     return float(span[0]), stops.tolist()
 
 
@@ -231,21 +242,21 @@ class _Point(NamedTuple):
     lost: float  # the relative error of rounding y
 
 
-def _response_time(point: _Point, y: Any, slope: Any, noise: float) -> float:
-    """Estimate one over the Lipschitz constant of f, from its values at two states."""
-    change = (point.slope - slope).norm()
-    return (point.y - y).norm() / change if change > 2 * noise else math.inf
-
-
 class _Solver:
     """One solve: its steps, and what it has counted and said so far."""
 
     def __init__(
-        self, f: Any, propagate: Any, tolerances: tuple[float, float], span: float, options: Any
+        self,
+        f: Any,
+        propagate: Propagator,
+        tolerances: tuple[float, float],
+        span: float,
+        options: Any,
     ) -> None:
         self._f, self._propagate, self._options = f, propagate, options
         self._rtol, self._atol = tolerances
         self._span, self._sign = abs(span), math.copysign(1, span)
+        self._margin = 1.0  # Rounding is this much tighter, since its errors will outlast y.
         self.calls = 0
         self.warned: dict[str, str] = {}
 
@@ -253,36 +264,38 @@ class _Solver:
         self, t: float, y0: Any, stops: list[float], max_step: float
     ) -> Iterator[tuple[float, Any]]:
         """Yield the time and the state: at the start, and after each step."""
-        yield t, (y := self._round_state(y0, _LEAST_SHARE))
+        yield t, (y := self._round_state(y0, 0.0))
         if self._f is None:
             yield from self._exactly(t, y0, stops)
             return
         point = _Point(t, y, self._slope(t, y, 0.0), *_norm_and_loss(y))
-        lost = point.lost
+        lost, self._margin = point.lost, self._find_margin(point, stops[-1], -math.inf)
         reach = point.norm + self._span * point.slope.norm()  # if f stayed as it is
         wanted = self._span * (max(point.norm / reach, _LEAST_SHARE) if point.norm else 1) / 10
         for stop in stops:
             recent: deque[tuple[float, float]] = deque(maxlen=2 * _WINDOW + 1)
             while point.t != stop:
                 h, left = min(_on_grid(wanted, 4), max_step), abs(stop - point.t)
-                t, cause = stop if h > _NEARLY * left else point.t + self._sign * h, ""
+                t = stop if h > _NEARLY * left else point.t + self._sign * h
+                why = "f is singular here, or the solution is nearly zero and needs an atol"
                 try:
                     new, excess = self._try(point, t, stop)
                 except TooLargeError:
                     raise
                 except (ValueError, ArithmeticError) as error:  # Too long a step can overflow.
-                    excess, cause = math.inf, f". The last try failed: {error}"
+                    excess, why = math.inf, f"every try fails with {error!r}"
                 factor = min(5, max(0.2, 0.9 * max(excess, TINY) ** -0.2))
                 if excess > 1 or t != stop:  # A step that was cut short says little of the next.
                     wanted = factor * min(h, left)
                 if excess <= 1:
+                    rate = math.log(max(new.norm, TINY) / max(point.norm, TINY)) / min(h, left)
+                    self._margin = self._find_margin(new, stops[-1], rate)
                     point, lost = new, lost + new.lost
                     self._check_state(t, reach, point.norm, lost)
                     yield t, point.y
                 recent.append((point.t, point.norm))
                 if wanted < EPS * max(self._span, abs(point.t)):
-                    why = "f is singular here, or the solution is nearly zero and needs an atol"
-                    raise _Failure(f"the step has collapsed, since {why}{cause}")
+                    raise _Failure(f"the step has collapsed, since {why}")
                 if wanted < max_step and len(recent) == recent.maxlen:
                     self._check_pace(recent, wanted, stop)
 
@@ -304,48 +317,81 @@ class _Solver:
         """Take a step to the time t. Also return its error, over what it may have."""
         step = t - old.t
         share = max(abs(step) / self._span, _LEAST_SHARE)
-        noise = _ROUNDING * share * self._tolerance(old.norm) / abs(step)  # allowed in a slope
+        noise = _ROUNDING * share * self._tolerance(old.norm / self._margin) / abs(step)  # in f
         moved, slopes, stages, reached = old.y, [old.slope], [(old.y, old.slope)], 0.0
         for node, weights in _STAGES:
             moved, *slopes = (self._propagate(x, (node - reached) * step) for x in (moved, *slopes))
             y = self._round_state(moved + step * _weighted(weights, slopes), share)
-            slopes.append(self._slope(old.t + node * step, y, noise))
+            slopes.append(self._slope(t if node == 1 else old.t + node * step, y, noise))
             stages, reached = [*stages, (y, slopes[-1])], node
         new = _Point(t, y, slopes[-1], *_norm_and_loss(y))
         if old.norm == 0 and abs(step) < _LEAST_SHARE * self._rtol * self._span:
             return new, 0.0  # However short, a step away from zero may be wrong beside its result.
-        error = self._round(step * _weighted(_ERROR, slopes), 0, 0, max_rank=None, conserve=None)
+        estimate = self._round(step * _weighted(_ERROR, slopes), 0, 0, max_rank=None, conserve=None)
+        error, norm = estimate.norm(), new.norm
+        with suppress(ValueError):  # L may as well make these overflow.
+            error, norm = self._after_damping(estimate, stages, abs(step), abs(stop - t), noise)
+        return new, error / max(share**_SLACK * self._tolerance(norm), new.lost * norm, TINY)
 
-        def excess(error: float, norm: float) -> float:
-            return error / max(share**_SLACK * self._tolerance(norm), new.lost * norm, TINY)
+    def _after_damping(
+        self, error: Any, stages: list[Any], h: float, left: float, noise: float
+    ) -> tuple[float, float]:
+        """Return the norms of a step's error and of its state, as they will count later.
 
-        # Where f drives stiff modes, a long step gets those wrong, but L soon wipes that error out.
-        # So the error counts as it will be at the next stop, or once f can have acted on it.
-        response = min(_response_time(new, *stage, noise) for stage in stages[:2])
-        time = self._sign * _on_grid(min(abs(stop - t), response), 1)
-        with suppress(ValueError):  # L may as well make it overflow.
-            # An f that responds at all may keep alive what L damps, in the state and the error.
-            norm = new.norm if response == math.inf else self._propagate(y, time).norm()
-            return new, excess(self._propagate(error, time).norm(), norm)
-        return new, excess(error.norm(), new.norm)
+        Where f drives stiff modes, a long step gets those wrong, but L soon wipes that error out.
+        So it counts as it will be at the stop that is `left` away, or once f can have acted on it.
+        """
+        (other, other_slope), (y, slope) = stages[-2:]  # two states at the same time
+        response = slope - other_slope
+        if response.norm() <= TIGHTEST * slope.norm():  # f does not depend on the state.
+            return self._propagate(error, self._sign * _on_grid(left, 1)).norm(), y.norm()
+        for earlier, its_slope in stages[:2]:  # This estimates one over f's Lipschitz constant.
+            if (change := (slope - its_slope).norm()) > 2 * noise:
+                left = min(left, (y - earlier).norm() / change)
+
+        def damped(x: Any) -> float:
+            return float(self._propagate(x, self._sign * _on_grid(left, 1)).norm())
+
+        # During the step, f has already passed a part of the error on to modes that last.
+        passed_on = min(1, h * damped(response) / max((y - other).norm(), TINY))
+        # It may also keep alive what L damps, so the state is damped alike.
+        return max(damped(error), passed_on * error.norm()), damped(y)
+
+    @np.errstate(all="ignore")
+    def _find_margin(self, point: _Point, end: float, rate: float) -> float:
+        """Return by what factor L's strongest mode will outgrow y, which grows at this `rate`.
+
+        The less of two forecasts counts: that the rate stays as it is, and that only L acts.
+        """
+        time = self._sign * _on_grid(abs(end - point.t), 1)
+        margin = self._propagate.growth(time) - rate * abs(time) if time and point.norm else 0.0
+        if margin > 0:
+            with suppress(ValueError):
+                shrinking = max(self._propagate(point.y, time).norm(), TINY) / point.norm
+                margin = min(margin, self._propagate.growth(time) - math.log(shrinking))
+        return float(np.clip(np.exp(margin), 1, 1 / EPS))
 
     def _tolerance(self, norm: float) -> float:
         return self._atol + self._rtol * norm
 
     def _round_state(self, y: Any, share: float) -> Any:
-        tol = max(_ROUNDING * share * self._rtol, TIGHTEST)
+        tol = max(_ROUNDING * share * self._rtol / self._margin, TIGHTEST)
         return self._round(y, tol, _ROUNDING * share * self._atol)
 
     def _slope(self, t: float, y: Any, atol: float) -> Any:
         self.calls += 1
-        slope = self._f(t, y)
-        wanted = "f must return a number, or something of the state's kind and shape"
-        if isinstance(slope, Number):
+        slope, is_array = self._f(t, y), isinstance(y, TuckerArray)
+        if not (isinstance(slope, Number) or checks.is_tensor(slope)):
+            raise TypeError(
+                "f must return a number, a tensor or an expression, or for a system a "
+                f"TuckerArray([...]); it returned the type {type(slope).__name__}"
+            )
+        if isinstance(slope, Number) or (is_array and slope.shape == y.shape[1:]):
             slope = 0 * y + slope
-        elif not checks.is_tensor(slope):
-            raise TypeError(f"{wanted}, not a {type(slope).__name__}")
-        elif slope.shape != y.shape or isinstance(slope, TuckerArray) != isinstance(y, TuckerArray):
-            raise ValueError(f"{wanted}. For {y}, it returned {slope}")
+        elif slope.shape != y.shape or isinstance(slope, TuckerArray) != is_array:
+            raise ValueError(f"f must return the state's kind and shape. For {y}, it gave {slope}")
+        if slope.dtype != in_double(slope.dtype):
+            slope = slope * np.ones(1)
         return self._round(slope, TIGHTEST, atol, max_rank=None)
 
     def _round(self, y: Any, tol: float, atol: float, **changes: Any) -> Any:
@@ -362,8 +408,8 @@ class _Solver:
         if norm > _BLOW_UP * reach > 0:
             raise _Failure(f"{_BLOWS_UP}, to a norm of {norm:.1e}; check the signs in linear and f")
         if (limit := self._options["max_rank"]) is not None and lost * norm > self._tolerance(norm):
-            what = f"by t = {t:.6g}, max_rank={limit} has cost more than the tolerance"
-            self._warn("max_rank", f"{what}. Raise it, or raise rtol")
+            what = f"by t = {t:.6g}, max_rank={limit} has cost up to {lost:.0e} of the norm"
+            self._warn("max_rank", f"{what}, which is more than the tolerance. Raise either")
 
     def _check_pace(self, recent: Any, wanted: float, stop: float) -> None:
         """End or warn if the steps are far too short, and are not just crossing a jump in f."""

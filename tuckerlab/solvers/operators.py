@@ -22,6 +22,7 @@ from ..tensors.tree import TensorLike, TuckerSum
 from ..tensors.tucker import Tucker
 
 TIGHTEST = 16 * EPS  # No smaller tolerance leaves room for roundoff.
+DROP_PENALTIES = "Drop any rows that set boundary values, as by a penalty, and their columns"
 HUGE_CORE = 2**18  # A solver warns of a core with more entries, since it has stopped compressing.
 
 Matrix: TypeAlias = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix
@@ -78,11 +79,15 @@ class KroneckerOperator:
 
     def __add__(self, other: KroneckerOperator) -> KroneckerOperator:
         """``op + other``: the operator with the rows of both."""
+        if isinstance(other, int) and other == 0:  # Python's sum() starts with this.
+            return self
         if not isinstance(other, KroneckerOperator):
-            return NotImplemented
+            raise TypeError("add only operators; the identity is one with a single row of None")
         total = KroneckerOperator(self._rows + other._rows)
         total._weights = self._weights + other._weights
         return total
+
+    __radd__ = __add__
 
     def __mul__(self, number: complex) -> KroneckerOperator:
         """``op * c`` or ``c * op``: the operator times a number. To apply it, write ``op @ x``."""

@@ -10,32 +10,56 @@ import scipy.sparse
 
 from .._support import Array, checks, in_double
 from .._support.memory import require_memory
+from ..kernels.multilinear import EPS
 from ..tensors.matrices import ColumnMap, as_matrix, is_operator
-from .operators import per_mode, require_fit
+from .operators import DROP_PENALTIES, per_mode, require_fit
 
 _WORST_BASIS = 1e3  # Eigenvectors with a larger condition number would cost too many digits.
-_NEGLIGIBLE = 100  # exp(−100) of the largest counts as zero, as arithmetic near underflow is slow.
 _REMEMBERED = 16  # matrix exponentials, for a matrix without a good basis of eigenvectors
+_LIFETIMES = 10  # After this many of its time constants, a decaying mode no longer counts.
 
 
-def propagator(linear: Any, shape: tuple[int, ...]) -> Callable[[Any, float], Any]:
-    """Return the function ``(y, time) -> exp(time·L) y``, for the matrices `linear` of a user."""
-    given = [None] * len(shape) if linear is None else per_mode(linear, "linear")
-    matrices = [own if own is None else _check_matrix(own, k) for k, own in enumerate(given)]
-    require_fit("linear part", [own if own is None else (len(own),) * 2 for own in matrices], shape)
-    distinct = {id(own): matrix for own, matrix in zip(given, matrices) if matrix is not None}
-    exponentials = {key: _exponential(matrix) for key, matrix in distinct.items()}
-    modes = [mode for mode, own in enumerate(given) if own is not None]
+class Propagator:
+    """``propagator(y, time)`` is exp(time·L) y, for the matrices `linear` of a user.
 
-    def propagate(y: Any, time: float) -> Any:
-        if not (modes and time):
+    A matrix is refused if roundoff in its eigenvalues would cost more than `accuracy` over `span`.
+    """
+
+    def __init__(self, linear: Any, shape: tuple[int, ...], span: float, accuracy: float) -> None:
+        given = [None] * len(shape) if linear is None else per_mode(linear, "linear")
+        if len(given) != len(shape):
+            raise ValueError(
+                f"linear has {len(given)} entries, but y0 has {len(shape)} axes; give None for an "
+                "axis with no matrix, such as axis 0 of a TuckerArray, which runs over the cells"
+            )
+        matrices = {k: _check_matrix(own, k) for k, own in enumerate(given) if own is not None}
+        sizes = [(len(matrices[k]),) * 2 if k in matrices else None for k in range(len(shape))]
+        require_fit("linear part", sizes, shape)
+        distinct = {id(given[mode]): matrix for mode, matrix in matrices.items()}
+        found = {key: _exponential(matrix) for key, matrix in distinct.items()}
+        self._modes = {mode: found[id(given[mode])] for mode in matrices}
+        decay = max(-self.growth(span) / _LIFETIMES, 1)
+        for mode, matrix in matrices.items():
+            doubt = EPS * abs(self._modes[mode][0]).max() * abs(span) / decay
+            if matrix.ndim == 2 and doubt > accuracy:
+                raise ValueError(
+                    f"linear[{mode}] is so stiff that roundoff in its eigenvalues may cause an "
+                    f"error of {doubt:.0e}. Raise rtol. {DROP_PENALTIES}; or pass a diagonal "
+                    "matrix, after a sine or Fourier transform by ttm"
+                )
+
+    def __call__(self, y: Any, time: float) -> Any:
+        """Return exp(time·L) y, which has the ranks of y."""
+        if not (self._modes and time):
             return y
-        return y.ttm([exponentials[id(given[mode])](time) for mode in modes], modes)
+        return y.ttm([exponential(time) for _, exponential in self._modes.values()], [*self._modes])
 
-    return propagate
+    def growth(self, time: float) -> float:
+        """Return the logarithm of the factor by which the strongest mode grows in this time."""
+        return float(sum((time * values.real).max() for values, _ in self._modes.values()))
 
 
-def _check_matrix(value: Any, mode: int) -> Any:
+def _check_matrix(value: Any, mode: int) -> Array:
     """Return a square matrix in double precision, or its diagonal if that is all of it."""
     matrix = as_matrix(value, name := f"linear[{mode}]")
     if is_operator(matrix):
@@ -51,27 +75,23 @@ def _check_matrix(value: Any, mode: int) -> Any:
     return matrix.astype(in_double(matrix.dtype))
 
 
-def _exponential(a: Array) -> Callable[[float], Any]:
-    """Return the function from a time t to exp(t·a). It diagonalises once, where that is safe."""
+def _exponential(a: Array) -> tuple[Array, Callable[[float], Any]]:
+    """Return the eigenvalues, and the function from t to exp(t·a). It uses them if that is safe."""
     if a.ndim == 1:
-        identity = scipy.sparse.eye_array(len(a), format="csr")
-        return partial(_in_eigenbasis, a, identity, identity, a.dtype)
+        return a, lru_cache(_REMEMBERED)(lambda t: scipy.sparse.diags_array(np.exp(t * a)).tocsr())
     for unit in 1, 1j:  # Diffusion is Hermitian, and waves are skew-Hermitian.
         if np.array_equal(scaled := a / unit, scaled.conj().T):
             values, vectors = np.linalg.eigh(scaled if scaled.imag.any() else scaled.real)
-            return partial(_in_eigenbasis, unit * values, vectors, vectors.conj().T, a.dtype)
+            return unit * values, partial(_in_basis, unit * values, vectors, vectors.conj().T, a)
     values, vectors = np.linalg.eig(a)
     if np.linalg.cond(vectors) < _WORST_BASIS:
-        return partial(_in_eigenbasis, values, vectors, np.linalg.inv(vectors), a.dtype)
-    return lru_cache(_REMEMBERED)(lambda time: scipy.linalg.expm(time * a))
+        return values, partial(_in_basis, values, vectors, np.linalg.inv(vectors), a)
+    return values, lru_cache(_REMEMBERED)(lambda t: scipy.linalg.expm(t * a))
 
 
-def _in_eigenbasis(values: Array, vectors: Any, inverse: Any, dtype: Any, time: float) -> ColumnMap:
-    exponents = time * values
-    factors = np.exp(exponents) * (exponents.real > exponents.real.max() - _NEGLIGIBLE)
-
+def _in_basis(values: Array, vectors: Array, inverse: Array, a: Array, time: float) -> ColumnMap:
     def apply(columns: Array) -> Array:
-        image = vectors @ (factors[:, None] * (inverse @ columns))
-        return image if dtype.kind == "c" else image.real  # A real operator gets real columns.
+        image = vectors @ (np.exp(time * values)[:, None] * (inverse @ columns))
+        return image if a.dtype.kind == "c" else image.real  # A real operator gets real columns.
 
-    return ColumnMap(apply, vectors.shape, dtype, dtype)
+    return ColumnMap(apply, a.shape, a.dtype, a.dtype)
