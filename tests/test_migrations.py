@@ -17,7 +17,7 @@ from tuckerlab.problems.cookie import field_at
 
 DATA = Path(__file__).parent / "data"
 # Each folder is named for the commit that wrote it.
-VERSIONS = "b3c1d75", "97457c0", "c807981", "b35ccc9", "a9769ab", "3890f44"
+VERSIONS = "b3c1d75", "97457c0", "c807981", "b35ccc9", "a9769ab", "7485e81"
 FIRST, FLAT_FACTORS, PRODUCTS, MASSES, TREES, ARRAYS = VERSIONS
 TODAY = "today"
 MATRIX = FACTORS[0] @ CORE @ FACTORS[1].T
@@ -52,6 +52,14 @@ def test_arrays(version):
         np.testing.assert_allclose(array.round(1e-13).to_dense(), expected)
     expected = [MATRIX, np.full_like(MATRIX, 24**4)]
     np.testing.assert_allclose(stored["array with a product"].to_dense(), expected)
+
+
+@pytest.mark.parametrize("version", [ARRAYS, TODAY])
+def test_scaled_operators_and_trajectories(version):
+    scaled, trajectory = map(opened(version).get, ["scaled operator", "trajectory"])
+    np.testing.assert_allclose((scaled @ X).to_dense(), (2j - 1) * (STIFFNESS @ MATRIX + MATRIX))
+    assert trajectory.success and trajectory.t.tolist() == [0, 1]
+    np.testing.assert_allclose(list(map(dense, trajectory.y)), [MATRIX, 2 * MATRIX])
 
 
 def test_pickles_open_in_a_process_that_has_imported_nothing():
