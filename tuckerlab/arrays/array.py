@@ -361,12 +361,10 @@ def _apply_along(table: Table, matrix: Any, axis: int) -> Table:
         is_plain = isinstance(matrix, np.ndarray)  # This order of a product spares a copy.
         return rows @ matrix.T if is_plain else matrices.apply_matrix(matrix, rows.T).T
 
-    dtype = np.dtype(getattr(matrix, "dtype", None))
+    size, dtype = matrix.shape[0], np.dtype(getattr(matrix, "dtype", None))
     if matrices.is_operator(matrix):  # It may give complex numbers, whatever type it declares.
         dtype = np.promote_types(dtype, WEAK[type(of_rows(np.ones((1, matrix.shape[1]))).item(0))])
-    return map_along(
-        table, axis, matrix.shape[0], dtype, of_rows, lambda x: x.ttm(matrix, axis - 1)
-    )
+    return map_along(table, axis, size, dtype, of_rows, lambda x: x.ttm(matrix, axis - 1))
 
 
 def _combine_cells(table: Table, matrix: Any) -> Table:

@@ -102,9 +102,8 @@ def _read_cells(arrays: dict[str, Any], pool: Pool, limits: Limits) -> TuckerArr
     are_indices = all(own.dtype.kind == "i" and (own >= 0).all() for own in (count, cells, terms))
     are_alike = count.shape == () and cells.shape == terms.shape == weights.shape == (weights.size,)
     dtype = np.promote_types(typed.dtype, np.float32)
-    is_typed = dtype in PRECISION and np.can_cast(
-        np.result_type(weights, pool.pieces[1]), dtype, "same_kind"
-    )
+    is_real = np.isrealobj(weights) and np.isrealobj(pool.pieces[1])
+    is_typed = dtype in PRECISION and (is_real or dtype.kind == "c")
     if not (are_indices and are_alike and is_typed):
         raise damaged(f"its arrays {', '.join(names)} do not fit each other")
     if cells.max(initial=0) >= count or terms.max(initial=0) >= len(pool):
@@ -132,9 +131,8 @@ def from_own_format(arrays: dict[str, Any], limits: Limits) -> Tucker | TuckerSu
             raise damaged(f"its ranks need an array {name!r} of shape {wanted}")
     if version == _ARRAY:
         pieces = [numeric_array(arrays[name], f"the array {name!r}").T for name in names]
-        pool = Pool(
-            tuple(shape.tolist()), ranks.astype(int), [ranks, *pieces], np.zeros(len(ranks))
-        )
+        ranks, errors = ranks.astype(np.int64), np.zeros(len(ranks))
+        pool = Pool(tuple(shape.tolist()), ranks, [ranks, *pieces], errors)
         return _read_cells(arrays, pool, limits)
     cores = np.split(arrays["cores"], np.cumsum(sizes)[:-1])
     by_mode = [np.hsplit(arrays[name], own.cumsum()[:-1]) for name, own in zip(names[1:], ranks.T)]

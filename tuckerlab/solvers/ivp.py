@@ -288,8 +288,8 @@ class _Solver:
                 if excess > 1 or t != stop:  # A step that was cut short says little of the next.
                     wanted = factor * min(h, left)
                 if excess <= 1:
-                    rate = math.log(max(new.norm, TINY) / max(point.norm, TINY)) / min(h, left)
-                    self._margin = self._find_margin(new, stops[-1], rate)
+                    growth = math.log(new.norm + TINY) - math.log(point.norm + TINY)
+                    self._margin = self._find_margin(new, stops[-1], growth / min(h, left))
                     point, lost = new, lost + new.lost
                     self._check_state(t, reach, point.norm, lost)
                     yield t, point.y
@@ -328,9 +328,10 @@ class _Solver:
         if old.norm == 0 and abs(step) < _LEAST_SHARE * self._rtol * self._span:
             return new, 0.0  # However short, a step away from zero may be wrong beside its result.
         estimate = self._round(step * _weighted(_ERROR, slopes), 0, 0, max_rank=None, conserve=None)
-        error, norm = estimate.norm(), new.norm
-        with suppress(ValueError):  # L may as well make these overflow.
+        try:
             error, norm = self._after_damping(estimate, stages, abs(step), abs(stop - t), noise)
+        except ValueError:  # L does not damp them, but makes them overflow.
+            error, norm = estimate.norm(), new.norm
         return new, error / max(share**_SLACK * self._tolerance(norm), new.lost * norm, TINY)
 
     def _after_damping(
@@ -361,7 +362,7 @@ class _Solver:
     def _find_margin(self, point: _Point, end: float, rate: float) -> float:
         """Return by what factor L's strongest mode will outgrow y, which grows at this `rate`.
 
-        The less of two forecasts counts: that the rate stays as it is, and that only L acts.
+        The lower of two forecasts counts: that the rate stays as it is, and that only L acts.
         """
         time = self._sign * _on_grid(abs(end - point.t), 1)
         margin = self._propagate.growth(time) - rate * abs(time) if time and point.norm else 0.0
