@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.linalg
-from ivp_cases import Problem, along, dense_solution, problems, rotation
+from ivp_cases import Problem, dense_solution, problems, rotation
 
 from tuckerlab import KroneckerOperator, Tucker, solve_ivp
 from tuckerlab.experiments.measure import format_seconds, median_times, timed
@@ -90,7 +90,7 @@ def speed() -> pd.DataFrame:
     *across, z = problem.y0.factors
     plane = problem._replace(y0=Tucker([[[1]]], [*across, [[1]]]), linear=problem.linear[:2])
     (slab,) = dense_solution(plane, [problem.final_time])
-    expected = along(slab, scipy.linalg.expm(problem.linear[2].toarray()) @ z, 2)
+    expected = slab * (scipy.linalg.expm(problem.linear[2].toarray()) @ z).ravel()
 
     rtol = _cheapest(TOLERANCES, lambda own: _error(_solve(problem, own).y[0].to_dense(), expected))
     tol = _cheapest(TOLERANCES, lambda own: _error(ssp_rk3(problem, own).to_dense(), expected))

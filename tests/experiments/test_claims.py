@@ -199,8 +199,9 @@ def test_trimming_the_sketch_changes_no_verdict_of_figures_1_and_6(recorded):
 
 def test_the_written_answer_names_what_needs_a_variant(recorded):
     helped = claims_table(recorded).query("verdict == 'only with a variant'")
-    assert helped.source.tolist() == ["Figure 2"] * 3 + ["Figure 4"]
-    assert all(case.startswith("literal / ") for case in helped.beside_case)
+    assert helped.source.tolist() == ["Figure 2"] * 3 + ["Figure 4"] * 2
+    variants = [case.partition(",")[0] for case in helped.beside_case]
+    assert variants.pop(3) == "lazy / krp" and all(own.startswith("literal /") for own in variants)
 
 
 def test_the_written_answer_names_what_is_not_reproduced(recorded):
