@@ -12,7 +12,7 @@ from .solvers import drift
 
 
 def landau_damping(history: pd.DataFrame) -> Any:
-    """Plot ``field`` energy beside the ``theory`` of its peaks, and ``mass`` and ``energy``."""
+    """Plot ``field`` energy beside its ``theory``, and ``mass_drift`` and ``energy_drift``."""
     theory = _over_time(history, {"theory": "linear theory"}, (EXACT,))
     return grid([_field_energy(history, theory), _drift(history)])
 
@@ -31,9 +31,13 @@ def two_streams(frames: pd.DataFrame, history: pd.DataFrame) -> Any:
     return grid([*pictures, _field_energy(history, []), ranks, _drift(history)], columns=3)
 
 
+def _by_case(history: pd.DataFrame, names: dict[str, str], value: str) -> pd.DataFrame:
+    """Return some columns as cases with these `names`, in one column of the name `value`."""
+    return history.melt("time", list(names), "case", value).replace({"case": names})
+
+
 def _over_time(history: pd.DataFrame, names: dict[str, str], colours: tuple[str, ...]) -> list[Any]:
-    table = history.melt("time", list(names), "case").replace({"case": names})
-    return curves_by_case(table, "time", "value", colours)
+    return curves_by_case(_by_case(history, names, "value"), "time", "value", colours)
 
 
 def _field_energy(history: pd.DataFrame, guides: list[Any]) -> Any:
@@ -43,6 +47,5 @@ def _field_energy(history: pd.DataFrame, guides: list[Any]) -> Any:
 
 
 def _drift(history: pd.DataFrame) -> Any:
-    totals = history.set_index("time")[["mass", "energy"]]
-    changes = abs(totals / totals.iloc[0] - 1).add_prefix("total ").reset_index()
-    return drift(changes.melt("time", var_name="case", value_name="drift"), "Drift of the totals")
+    names = {"mass_drift": "total mass", "energy_drift": "total energy"}
+    return drift(_by_case(history, names, "drift"), "Drift of the totals")
