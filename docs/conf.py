@@ -79,8 +79,8 @@ def entry_of(code: str, entries: Collection[str], page: str) -> str | None:
         # A plain word may be a parameter or a value, and an internal name may equal a public one.
         if not re.search("[_A-Z]", name) or page.startswith("docs/development/"):
             return None
-        # A plot or an experiment is named like its table, and sums repeat the methods of Tucker.
-        namesakes = r"tuckerlab\.(plots|experiments|TuckerSum|TuckerProduct)\."
+        # A plot or an experiment is named like its table, and other classes repeat Tucker's names.
+        namesakes = r"tuckerlab\.(plots|experiments|TuckerSum|TuckerProduct|TuckerArray)\."
         found = [entry for entry in found if not re.match(namesakes, entry)]
     return found[0] if len(found) == 1 else None
 

@@ -1,5 +1,6 @@
 """Every operation on a `TuckerArray`, beside the dense array and beside a loop over its tensors."""
 
+import contextlib
 import operator
 import pickle
 import sys
@@ -11,7 +12,7 @@ import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg
 from engines import only_compiled, without_numba
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from reference import assert_orthonormal, dense, draw, mixed_terms, random_tucker
 
@@ -21,6 +22,13 @@ from tuckerlab.arrays.table import Table
 from tuckerlab.summation.options import METHODS
 
 CELLS, SHAPE = 5, (6, 4, 7)
+
+
+@pytest.fixture(params=["compiled", "numpy"])
+def both_engines(request):
+    """Unlike the shared fixture, this ends with its test, since others here need the kernels."""
+    with without_numba() if request.param == "numpy" else contextlib.nullcontext():
+        yield
 
 
 def random_array(rng, dtype=float, cells=CELLS, shape=SHAPE):
@@ -88,7 +96,7 @@ def random_step(rng, f, a, dtype):
     return f.round(1e-13, atol=1e-13), a
 
 
-@settings(max_examples=150)
+@settings(max_examples=150, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     seed=st.integers(0, 2**32),
     shape=st.lists(st.integers(1, 5), min_size=1, max_size=4).map(tuple),
