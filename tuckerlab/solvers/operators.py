@@ -75,6 +75,7 @@ class KroneckerOperator:
         self._weights: list[complex] = [1.0] * len(rows)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        # The pickle of an earlier release has no weights.
         vars(self).update({"_weights": [1.0] * len(state["_rows"])} | state)
 
     def __add__(self, other: KroneckerOperator) -> KroneckerOperator:
