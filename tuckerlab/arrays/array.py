@@ -116,7 +116,7 @@ class TuckerArray:
         return np.maximum(ranks, 1)
 
     def __repr__(self) -> str:
-        largest = tuple(self.ranks.max(axis=0).tolist())
+        largest = largest_ranks(self)
         return f"TuckerArray(shape={self.shape}, largest ranks={largest}, dtype={self.dtype})"
 
     def __len__(self) -> int:
@@ -318,6 +318,11 @@ def from_table(table: Table) -> TuckerArray:
     array = object.__new__(TuckerArray)
     array.table = table
     return array
+
+
+def largest_ranks(x: Any) -> tuple[int, ...]:
+    """Return per mode the largest rank among an array's cells, or the ranks of a tensor."""
+    return tuple(x.ranks.max(axis=0).tolist()) if isinstance(x, TuckerArray) else x.ranks
 
 
 def _is_dense(value: Any) -> bool:

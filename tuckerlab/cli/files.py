@@ -20,7 +20,7 @@ from .._support.checks import require_same_shapes, whole_number
 from .._support.files import atomic_write, require_writable
 from .._support.memory import TooLargeError, format_bytes, require_memory
 from .._support.messages import RoundoffWarning, collect_warnings, say
-from ..arrays.array import TuckerArray
+from ..arrays.array import TuckerArray, largest_ranks
 from ..evaluation.rounding import relative_error, round_sum
 from ..io.folders import OUTPUT_MARK, list_files
 from ..io.streaming import Progress, bytes_in_memory, stream_sum
@@ -87,7 +87,7 @@ def describe_file(args: Namespace) -> int:
     x = load(args.file, variable=args.variable)
     facts: dict[str, Any] = {"file": str(args.file)}
     if isinstance(x, TuckerArray):
-        largest = tuple(x.ranks.max(axis=0).tolist())
+        largest = largest_ranks(x)
         facts |= {"cells": len(x), "shape": x.shape[1:], "ranks": largest, "dtype": str(x.dtype)}
     else:
         facts |= {"terms": len(x.terms) if isinstance(x, TuckerSum) else 1, **_describe(x)}

@@ -85,11 +85,12 @@ def round_conserving(
 def _conserve(sums: list[Any], options: Options, span: Span, round_all: Rounder) -> list[Tucker]:
     """Do that work for sums of one dtype."""
     exact = list(map(flat_value, sums))
-    results = round_small(exact, options, span.packed) if options.is_compiled else {}
-    for at, z in list(results.items()):
-        # Only `round_all` weighs what rounded operands have lost, and tries a product again.
-        if exact[at].error_bound or (sums[at].depth and z.info.unreliable):
-            del results[at]
+    # Only `round_all` weighs what rounded operands have lost, and tries a product again.
+    offered = [at for at, flat in enumerate(exact) if options.is_compiled and not flat.error_bound]
+    results = {}
+    for place, z in round_small([exact[at] for at in offered], options, span.packed).items():
+        if not (sums[offered[place]].depth and z.info.unreliable):
+            results[offered[place]] = z
     if left := [at for at in range(len(sums)) if at not in results]:
         for at, z in zip(left, round_all([sums[at] for at in left], options)):
             results[at] = _restore(sums[at], exact[at], z, options, span, round_all)

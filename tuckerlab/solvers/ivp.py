@@ -22,7 +22,7 @@ from numpy.typing import ArrayLike
 from .._support import Array, checks, in_double
 from .._support.memory import TooLargeError
 from .._support.messages import RoundoffWarning, collect_warnings, say, warn_caller
-from ..arrays.array import TuckerArray
+from ..arrays.array import TuckerArray, largest_ranks
 from ..kernels.multilinear import EPS, TINY, frobenius
 from ..tensors.conversion import as_tensor, as_tensor_list
 from .operators import HUGE_CORE, TIGHTEST, Matrix
@@ -172,7 +172,8 @@ def solve_ivp(
     try:
         for t, state in solver.states(start, y, stops, max_step):
             if progress and (t == stops[-1] or perf_counter() > shown + _SECONDS_PER_LINE):
-                say(f"t = {t:.6g}, step {abs(t - last[0]):.1e}, ranks {_ranks(state)}", sys.stderr)
+                step, ranks = abs(t - last[0]), largest_ranks(state)
+                say(f"t = {t:.6g}, step {step:.1e}, ranks {ranks}", sys.stderr)
                 shown = perf_counter()
             last = t, state
             while len(kept) < len(stops) and stops[len(kept)] == t:
@@ -204,11 +205,6 @@ def _check_times(t_span: Any, t_eval: Any) -> tuple[float, list[float]]:
             f"t_eval must list one or more times, in order from {span[0]} to {span[1]} at most"
         )
     return float(span[0]), stops.tolist()
-
-
-def _ranks(y: Any) -> tuple[int, ...]:
-    """Return the ranks of a tensor, or the largest of an array's cells."""
-    return tuple(y.ranks.max(axis=0).tolist()) if isinstance(y, TuckerArray) else y.ranks
 
 
 def _norm_and_loss(y: Any) -> tuple[float, float]:
@@ -399,9 +395,9 @@ class _Solver:
         cells = len(y) if isinstance(y, TuckerArray) else 1
         with collect_warnings(RoundoffWarning):  # The sums of a solver are meant to cancel.
             z = y.round(tol, atol=max(atol / math.sqrt(cells), TINY), **self._options | changes)
-        if math.prod(_ranks(z)) > HUGE_CORE:
+        if math.prod(ranks := largest_ranks(z)) > HUGE_CORE:
             advice = "Raise rtol, or set max_rank"
-            self._warn("ranks", f"the ranks have reached {_ranks(z)}, so steps are slow. {advice}")
+            self._warn("ranks", f"the ranks have reached {ranks}, so steps are slow. {advice}")
         return z
 
     def _check_state(self, t: float, reach: float, norm: float, lost: float) -> None:
